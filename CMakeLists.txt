@@ -1,0 +1,16 @@
+cmake_minimum_required(VERSION 3.18...3.30)
+project(dlr_hpc LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+
+file(GLOB KERNEL_SOURCES CONFIGURE_DEPENDS dlr_hpc/kernels/*.cpp)
+nanobind_add_module(_native NOMINSIZE ${KERNEL_SOURCES})
+# No -march: each kernel carries its own variants and picks one at run time (kernels/common.hpp).
+target_compile_options(_native PRIVATE -O3 -fno-math-errno -fno-trapping-math -fopenmp-simd -Wall -Wno-psabi)
+
+install(TARGETS _native LIBRARY DESTINATION dlr_hpc/kernels)
+install(DIRECTORY meshes DESTINATION dlr_hpc/data)

@@ -1,0 +1,16 @@
+"""What the function that builds a built-in model is given."""
+
+from dataclasses import dataclass
+
+from dlr_hpc.io.measurements import Measurements
+from dlr_hpc.settings import Case
+from dlr_hpc.stack import MPI
+
+
+@dataclass(frozen=True)
+class Request:
+    """`case` holds only what the user and the case file set: `Model.defaults` fills in the rest."""
+
+    comm: MPI.Comm
+    case: Case
+    measurements: Measurements | None = None

@@ -1,0 +1,1 @@
+"""Ensembles, forecast, analysis and the cycle. Knows models only through their protocol."""

@@ -1,0 +1,1 @@
+"""Case files, observation files, meshes and results."""

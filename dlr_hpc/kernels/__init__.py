@@ -1,0 +1,1 @@
+"""C++ inner loops, with vector instructions chosen at run time. `_native.pyi` lists them."""

@@ -1,0 +1,19 @@
+#include "common.hpp"
+
+void bind_products(nb::module_& module);
+
+static const char* instruction_set() {
+#if defined(DLR_DISPATCH)
+  if (__builtin_cpu_supports("avx512f")) return "AVX-512";
+  return __builtin_cpu_supports("avx2") ? "AVX2" : "SSE2";
+#elif defined(__aarch64__)
+  return "NEON";
+#else
+  return "the compiler's default";
+#endif
+}
+
+NB_MODULE(_native, module) {
+  module.def("instruction_set", &instruction_set);
+  bind_products(module);
+}

@@ -1,0 +1,46 @@
+// Entrywise products of columns: the factors of a product of two low-rank matrices.
+#include "common.hpp"
+
+namespace {
+
+DLR_INLINE void multiply(const double* a, const double* b, double factor, double* out,
+                         std::ptrdiff_t rows) {
+#pragma omp simd
+  for (std::ptrdiff_t i = 0; i < rows; ++i) out[i] = factor * a[i] * b[i];
+}
+
+DLR_KERNEL void pair_products(Columns<const double> a, Columns<double> out, double off_diagonal) {
+  std::ptrdiff_t next = 0;
+  for (std::ptrdiff_t i = 0; i < a.columns; ++i)
+    for (std::ptrdiff_t j = i; j < a.columns; ++j)
+      multiply(a[i], a[j], i == j ? 1.0 : off_diagonal, out[next++], a.rows);
+}
+
+DLR_KERNEL void column_products(Columns<const double> a, Columns<const double> b,
+                                Columns<double> out) {
+  for (std::ptrdiff_t i = 0; i < a.columns; ++i)
+    for (std::ptrdiff_t j = 0; j < b.columns; ++j)
+      multiply(a[i], b[j], 1.0, out[i * b.columns + j], a.rows);
+}
+
+}  // namespace
+
+void bind_products(nb::module_& module) {
+  module.def(
+      "pair_products",
+      [](Array2<const double> a, Array2<double> out, double off_diagonal) {
+        require(out.shape(0) == a.shape(0) && out.shape(1) == a.shape(1) * (a.shape(1) + 1) / 2,
+                "out must have a column for each pair");
+        pair_products(Columns(a), Columns(out), off_diagonal);
+      },
+      nb::arg("a"), nb::arg("out").noconvert(), nb::arg("off_diagonal"));
+  module.def(
+      "column_products",
+      [](Array2<const double> a, Array2<const double> b, Array2<double> out) {
+        require(b.shape(0) == a.shape(0) && out.shape(0) == a.shape(0) &&
+                    out.shape(1) == a.shape(1) * b.shape(1),
+                "out must have a column for each pair");
+        column_products(Columns(a), Columns(b), Columns(out));
+      },
+      nb::arg("a"), nb::arg("b"), nb::arg("out").noconvert());
+}

@@ -1,0 +1,1 @@
+"""Tall distributed matrices and their factorisations. Knows no filter and no model."""

@@ -1,0 +1,62 @@
+"""Matrices with a row for each unknown and a column for each particle, held as two factors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlr_hpc.kernels import _native
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The matrix ``left @ right.T``, never formed.
+
+    Attributes:
+        left: (local rows, q), split over processes.
+        right: (P, q), the same on every process. None stands for the identity, so that a dense
+            matrix passes through the same code.
+    """
+
+    left: np.ndarray
+    right: np.ndarray | None = None
+
+    @property
+    def particles(self) -> int:
+        return self.left.shape[1] if self.right is None else len(self.right)
+
+    def rows(self, index: np.ndarray | slice) -> np.ndarray:
+        """Some local rows, for all particles."""
+        return self.left[index] if self.right is None else self.left[index] @ self.right.T
+
+    def columns(self, index: np.ndarray | slice) -> np.ndarray:
+        """All local rows, for some particles."""
+        return self.left[:, index] if self.right is None else self.left @ self.right[index].T
+
+    def with_left(self, left: np.ndarray) -> "Factors":
+        """The image under a linear map, given the image of `left`."""
+        return Factors(left, self.right)
+
+
+def pair_products(a: np.ndarray, off_diagonal: float = 1.0) -> np.ndarray:
+    """The columns ``a_i ∘ a_j`` for i ≤ j, times `off_diagonal` where i < j.
+
+    The entrywise square of ``V Zᵀ`` is ``pair_products(V) @ pair_products(Z, 2).T``.
+    """
+    rows, width = a.shape
+    out = np.empty((rows, width * (width + 1) // 2), order="F")
+    _native.pair_products(np.asfortranarray(a), out, off_diagonal)
+    return out
+
+
+def column_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The columns ``a_i ∘ b_j``, with j running fastest."""
+    out = np.empty((len(a), a.shape[1] * b.shape[1]), order="F")
+    _native.column_products(np.asfortranarray(a), np.asfortranarray(b), out)
+    return out
+
+
+def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Join columns, in the column-major order that PETSc and LAPACK work in."""
+    out = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), order="F")
+    return np.concatenate(parts, axis=1, out=out)

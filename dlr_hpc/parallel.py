@@ -1,0 +1,52 @@
+"""Collective helpers that keep all processes on the same path, also when one fails."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+
+from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.stack import MPI
+
+T = TypeVar("T")
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """If the block raises on any process, raise on all of them. Collective.
+
+    The block itself must not communicate.
+    """
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(failure) if failure else None, root=first)
+    raise failure if failure and comm.rank == first else shared
+
+
+def _portable(error: Exception) -> Exception:
+    """An error that survives pickling, with the same exit status."""
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    return RunError(str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do `work` on process 0, and give every process its result or its error. Collective."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The sum over processes of arrays of one shape. May overwrite `local`. Collective."""
+    # Processes may hold different memory orders, so fix one.
+    summed = np.ascontiguousarray(local)
+    comm.Allreduce(MPI.IN_PLACE, summed)
+    return summed

@@ -1,0 +1,27 @@
+"""MPI, PETSc and SLEPc, loaded in the order that they need.
+
+Take them from here, and import this module before DOLFINx. Differences between versions of
+DOLFINx live in ``models/fem/compat.py``, so that models without a mesh need not load it.
+"""
+
+import importlib
+import importlib.util
+import os
+
+from threadpoolctl import threadpool_limits
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+# One BLAS thread a process unless the user says otherwise: MPI already fills the cores.
+if not any(name in os.environ for name in _THREAD_VARIABLES):
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    threadpool_limits(1)  # for libraries that the user's script loaded before us
+
+if importlib.util.find_spec("dolfinx_solver"):
+    importlib.import_module("dolfinx_solver")
+
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
+
+__all__ = ["MPI", "PETSc", "SLEPc"]

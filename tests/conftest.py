@@ -1,0 +1,48 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from dlr_hpc.stack import MPI
+
+# The same examples on every process and in every run, or collective tests would part ways.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def comm():
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def shared_tmp(comm, tmp_path):
+    """A temporary directory that all processes agree on."""
+    return comm.bcast(tmp_path)
+
+
+@pytest.fixture
+def public_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public data is not in ../shared/data")
+    return folder
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A failure on one process would leave the others waiting, so end them all."""
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        message = f"\n{item.nodeid} failed on process {MPI.COMM_WORLD.rank}\n{report.longreprtext}"
+        with item.config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
+            print(message, flush=True)
+            MPI.COMM_WORLD.Abort(1)
+    return report

@@ -1,0 +1,19 @@
+"""Run every test marked `mpi` again under mpiexec."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from launch import launch
+
+TESTS = Path(__file__).parent
+MARK = "pytest.mark" + ".mpi"
+FOLDERS = sorted({p.parent.name for p in TESTS.glob("*/test_*.py") if MARK in p.read_text()})
+
+
+@pytest.mark.parametrize("processes", [2, 3])
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_marked_tests(folder, processes):
+    command = [sys.executable, "-m", "pytest", "-qx", "-m", "mpi", "-p", "no:cacheprovider"]
+    result = launch(*command, TESTS / folder, processes=processes, cwd=TESTS.parent)
+    assert result.returncode == 0, result.stdout + result.stderr
