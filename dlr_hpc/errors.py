@@ -2,7 +2,15 @@
 
 
 class InputError(Exception):
-    """Bad input (exit status 2). The message gives the file, the place and the remedy."""
+    """Bad input (exit status 2). The message gives the file, the place and the remedy.
+
+    If the fault is in a setting, give its `key`, such as ``"time.step"`` or
+    ``"observations.sensors[2].at"``: the run then puts the file and line before the message.
+    """
+
+    def __init__(self, message: str, key: str | None = None) -> None:
+        super().__init__(message)
+        self.key = key
 
 
 class RunError(Exception):

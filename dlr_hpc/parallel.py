@@ -33,8 +33,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 def _portable(error: Exception) -> Exception:
     """An error that survives pickling, with the same exit status."""
     if isinstance(error, InputError):
-        return InputError(str(error))
-    return RunError(str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}")
+        return InputError(str(error), error.key)
+    return RunError(
+        str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+    )
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
