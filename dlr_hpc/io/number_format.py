@@ -1,0 +1,159 @@
+"""Numbers as people and spreadsheets write them: decimal commas, digit groups, missing values."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlr_hpc.errors import InputError
+
+_MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#nv", "null", "none", "-", "--"]
+)
+_PLAIN_SIGNS = str.maketrans("−–—‐‑’\u00a0\u2009\u202f", "-----'   ")
+_PLAIN = re.compile(r"[-+]?(?:\d+(?:(?P<mark>[.,])\d*)?|(?P<first>[.,])\d+)(?:[ed][-+]?\d+)?")
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?P<separator>[.,' ])\d{3}(?:(?P=separator)\d{3})*"
+    r"(?:(?!(?P=separator))(?P<mark>[.,])\d*)?"
+)
+# 1,234 is about one in Berlin and about a thousand in London.
+_TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _tidy(cell: str) -> str:
+    return cell.translate(_PLAIN_SIGNS).strip().lower()
+
+
+def is_missing(cell: str) -> bool:
+    return _tidy(cell) in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return _parse(_tidy(cell)) is not None
+
+
+def _parse(text: str) -> tuple[float, str | None] | None:
+    """The value and the decimal mark that it shows. A lone mark is taken for a decimal one."""
+    if plain := _PLAIN.fullmatch(text):
+        return float(text.replace(",", ".").replace("d", "e")), plain["mark"] or plain["first"]
+    grouped = _GROUPED.fullmatch(text)
+    if grouped is None:
+        return None
+    separator = grouped["separator"]
+    value = float(text.replace(separator, "").replace(",", "."))
+    return value, grouped["mark"] or _OTHER_MARK.get(separator)
+
+
+@dataclass(frozen=True)
+class _Doubt:
+    values: np.ndarray
+    index: int
+    text: str
+    locate: Callable[[int], str]
+
+
+class NumberReader:
+    """Converts the cells of one file, in blocks. The file as a whole decides what 1,234 means.
+
+    Call `settle` after the last block: it may still correct the arrays that `read` returned.
+    """
+
+    def __init__(self, delimiter: str) -> None:
+        self._delimiter = delimiter
+        self._decimal_marks: set[str] = set()
+        self._doubts: dict[str, list[_Doubt]] = {".": [], ",": []}
+
+    def read(self, cells: Sequence[str], locate: Callable[[int], str]) -> np.ndarray:
+        """The cells' values, NaN where missing. `locate` gives a cell's place, for messages."""
+        values = np.empty(len(cells))
+        tried_quickly = False
+        for index, cell in enumerate(cells):
+            if not tried_quickly and len(self._decimal_marks) == 1:
+                tried_quickly = True
+                if self._read_quickly(cells, index, values):
+                    break
+            values[index] = self._read_cell(cell, values, index, locate)
+        for index in np.flatnonzero(np.isinf(values))[:1].tolist():
+            raise InputError(
+                f"{locate(index)}: {quote(cells[index])} is not a finite number. "
+                "Correct it, or leave the cell empty if there was no reading."
+            )
+        return values
+
+    def settle(self) -> list[str]:
+        """Decide the cells that had two readings. Returns notes for the user."""
+        notes = []
+        for mark, doubts in self._doubts.items():
+            if not doubts or self._decimal_marks == {mark}:
+                continue
+            first = doubts[0]
+            place = first.locate(first.index)
+            small, large = first.text.replace(",", "."), first.text.replace(mark, "")
+            if self._decimal_marks == {_OTHER_MARK[mark]}:
+                for doubt in doubts:
+                    doubt.values[doubt.index] = float(doubt.text.replace(mark, ""))
+                notes.append(
+                    f"{place}: read {first.text} as {large}, and others like it, since the "
+                    f"file's decimal mark is '{_OTHER_MARK[mark]}'."
+                )
+            elif self._decimal_marks or not self._is_usual_mark(mark):
+                raise InputError(
+                    f"{place}: {first.text} could be {small} or {large}, and the rest of the file "
+                    "does not tell which. Save it with decimal points and no thousands separators."
+                )
+            elif self._delimiter == ";" and mark == ".":
+                notes.append(f"{place}: took the point in {first.text} for a decimal point.")
+        return notes
+
+    def _is_usual_mark(self, mark: str) -> bool:
+        if self._doubts[_OTHER_MARK[mark]]:
+            return False
+        return mark == "." or self._delimiter == ";"
+
+    def _read_quickly(self, cells: Sequence[str], start: int, values: np.ndarray) -> bool:
+        """Convert the cells from `start` on, if all are plain and use the known decimal mark."""
+        (mark,) = self._decimal_marks
+        rest = cells[start:]
+        text = "\n".join(rest)
+        if _OTHER_MARK[mark] in text or "_" in text:
+            return False
+        if mark == ",":
+            rest = [cell.replace(",", ".") for cell in rest]
+        try:
+            values[start:] = np.fromiter(map(float, rest), float, len(rest))
+        except ValueError:
+            try:
+                values[start:] = [math.nan if cell in ("", "NA") else float(cell) for cell in rest]
+            except ValueError:
+                return False
+        return True
+
+    def _read_cell(
+        self, cell: str, values: np.ndarray, index: int, locate: Callable[[int], str]
+    ) -> float:
+        text = _tidy(cell)
+        if text in _MISSING:
+            return math.nan
+        if text.lstrip("+-") in ("inf", "infinity", "∞"):
+            return math.inf
+        parsed = _parse(text)
+        if parsed is None:
+            raise InputError(
+                f"{locate(index)}: {quote(cell)} is not a number. Write a plain number without "
+                "a unit, such as 0.25 or 2.5e-1; a missing value is an empty cell, NA or NaN."
+            )
+        value, mark = parsed
+        if mark and _TWO_READINGS.fullmatch(text):
+            self._doubts[mark].append(_Doubt(values, index, text, locate))
+        elif mark:
+            self._decimal_marks.add(mark)
+        return value
+
+
+def quote(text: str, longest: int = 60) -> str:
+    """A user's text for a message: short, and with control characters made visible."""
+    text = text.strip()
+    return repr(text if len(text) <= longest else text[: longest - 3] + "...")
