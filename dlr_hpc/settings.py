@@ -1,13 +1,36 @@
 """The settings of a run: one class for each table of a case file, one field for each key.
 
-None means "not given". `io/case.py` reads, checks and writes them.
+None means "not given". `io/case.py` reads, checks and writes them, guided by the type hints.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
+
+@dataclass(frozen=True)
+class Range:
+    """The values that a number may take, or the lengths that a list may have."""
+
+    least: float | None = None
+    most: float | None = None
+    above: float | None = None
+    below: float | None = None
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The keys that a mapping may have."""
+
+    names: tuple[str, ...]
+
+
+COLUMN_ROLES = ("time", "sensor", "value", "std", "x", "y", "z")
+
+Positive = Annotated[float, Range(above=0)]
+NonNegative = Annotated[float, Range(least=0)]
+Count = Annotated[int, Range(least=1)]
 Variant = Literal["senkf", "venkf", "denkf"]
 
 
@@ -15,18 +38,18 @@ Variant = Literal["senkf", "venkf", "denkf"]
 class ModelSettings:
     kind: str | None = None
     mesh: Path | None = None
-    mesh_size: float | None = None
-    refine: int = 0
+    mesh_size: Positive | None = None
+    refine: Annotated[int, Range(0, 12)] = 0
     network: Path | None = None
-    cell_size: float | None = None
+    cell_size: Positive | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class TimeSettings:
-    step: float | None = None
-    end: float | None = None
-    spin_up: float = 0.0
+    step: Positive | None = None
+    end: Positive | None = None
+    spin_up: NonNegative = 0.0
     scheme: Literal["explicit", "semi-implicit"] = "explicit"
     order: Literal[1] = 1
 
@@ -34,7 +57,7 @@ class TimeSettings:
 @dataclass(frozen=True)
 class ParameterSettings:
     mean: float | None = None
-    std: float | None = None
+    std: Positive | None = None
     lower: float | None = None
     upper: float | None = None
     true: float | None = None
@@ -44,48 +67,48 @@ class ParameterSettings:
 @dataclass(frozen=True)
 class SensorSettings:
     name: str
-    at: tuple[float, ...] | float | None = None
+    at: Annotated[tuple[float, ...], Range(1, 3)] | float | None = None
     vessel: str | None = None
     quantity: str | None = None
-    width: float | None = None
+    width: Positive | None = None
     boundary: str | int | None = None
     field: bool = False
     gain: float = 1.0
-    std: float | None = None
-    intensity: float | None = None
+    std: Positive | None = None
+    intensity: Positive | None = None
 
 
 @dataclass(frozen=True)
 class ObservationSettings:
     file: Path | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-    interval: float | None = None
+    columns: Annotated[Mapping[str, str], Keys(COLUMN_ROLES)] = field(default_factory=dict)
+    interval: Positive | None = None
     sensors: tuple[SensorSettings, ...] = ()
-    std: float | None = None
+    std: Positive | None = None
 
 
 @dataclass(frozen=True)
 class FilterSettings:
     variant: Variant = "denkf"
-    particles: int = 200
-    rank: int | Literal["full"] = 10
-    rank_threshold: float | None = None
-    min_rank: int = 1
-    warm_start: int = 0
+    particles: Annotated[int, Range(2, 1_000_000)] = 200
+    rank: Count | Literal["full"] = 10
+    rank_threshold: NonNegative | None = None
+    min_rank: Count = 1
+    warm_start: Annotated[int, Range(least=0)] = 0
     mean_in_basis: bool = True
     hyper_reduction: Literal["off", "paper", "adaptive"] = "adaptive"
-    hyper_tolerance: float = 1e-4
-    passes: int = 1
+    hyper_tolerance: Annotated[float, Range(above=0, below=1)] = 1e-4
+    passes: Annotated[int, Range(1, 1000)] = 1
 
 
 @dataclass(frozen=True)
 class OutputSettings:
-    history_every: int | None = None
+    history_every: Count | None = None
 
 
 @dataclass(frozen=True)
 class Case:
-    seed: int = 0
+    seed: Annotated[int, Range(least=0)] = 0
     model: ModelSettings = ModelSettings()
     time: TimeSettings = TimeSettings()
     parameters: Mapping[str, ParameterSettings] = field(default_factory=dict)
