@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.errors import InputError, ParticleError, RunError
 from dlr_hpc.stack import MPI
 
 T = TypeVar("T")
@@ -32,6 +32,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def _portable(error: Exception) -> Exception:
     """An error that survives pickling, with the same exit status."""
+    if isinstance(error, ParticleError):
+        return error
     if isinstance(error, InputError):
         return InputError(str(error), error.key)
     return RunError(
