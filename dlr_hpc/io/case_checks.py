@@ -1,0 +1,129 @@
+"""The checks that involve more than one setting. Each fault names its key."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.io.text import suggest
+from dlr_hpc.settings import Case, FilterSettings, ParameterSettings, SensorSettings
+
+MOST_STEPS = 10**9
+
+
+def settle(case: Case, given: Callable[[str], bool], model_parameters: Collection[str]) -> Case:
+    """Check a complete case, and fill in the values that follow from others."""
+    _check_times(case)
+    _check_sensors(case.observations.sensors)
+    parameters = {
+        name: _settle_parameter(name, prior, model_parameters)
+        for name, prior in case.parameters.items()
+    }
+    return replace(case, parameters=parameters, filter=_settle_ranks(case.filter, given))
+
+
+def _check_times(case: Case) -> None:
+    time, interval = case.time, case.observations.interval
+    if time.step is None:
+        raise InputError("time.step is missing. Give the length of a time step.", "time.step")
+    steps = ((time.end or 0) + time.spin_up) / time.step
+    if steps > MOST_STEPS:
+        raise InputError(
+            f"the run would take {steps:.3g} steps of {time.step:g}, and the limit is "
+            f"{MOST_STEPS:,}. Raise time.step, or lower time.end or time.spin_up.",
+            "time.step",
+        )
+    if time.end and interval and time.end / interval > MOST_STEPS:
+        raise InputError(
+            f"observations.interval = {interval:g} gives {time.end / interval:.3g} observation "
+            f"times, and the limit is {MOST_STEPS:,}. Raise it.",
+            "observations.interval",
+        )
+
+
+def _settle_ranks(settings: FilterSettings, given: Callable[[str], bool]) -> FilterSettings:
+    rank, least, particles = settings.rank, settings.min_rank, settings.particles
+    if rank == "full":
+        return settings
+    if isinstance(rank, int) and rank > particles:
+        if given("filter.rank"):
+            raise InputError(
+                f"filter.rank = {rank} is above the particle count, filter.particles = "
+                f'{particles}. Lower the rank, add particles, or set the rank to "full".',
+                "filter.rank",
+            )
+        rank = particles - 1  # All that the anomalies can span.
+    limit, name = (rank, "rank") if isinstance(rank, int) else (particles, "particles")
+    if least > limit and given("filter.min_rank"):
+        raise InputError(
+            f"filter.min_rank = {least} is above filter.{name} = {limit}. "
+            "Lower the first or raise the second.",
+            "filter.min_rank",
+        )
+    return replace(settings, rank=rank, min_rank=min(least, limit))
+
+
+def _check_sensors(sensors: tuple[SensorSettings, ...]) -> None:
+    names: set[str] = set()
+    for index, sensor in enumerate(sensors):
+        has_point, has_boundary = sensor.at is not None, sensor.boundary is not None
+        faults = {
+            "name": (sensor.name in names, "has the same name as an earlier one. Rename it"),
+            "std": (
+                sensor.std is not None and sensor.intensity is not None,
+                "has both std (noise of a sample) and intensity (continuous noise). Keep one",
+            ),
+            "boundary" if has_boundary else "field": (
+                has_point + has_boundary + sensor.field > 1,
+                "has more than one of at, boundary and field. Keep one",
+            ),
+            "width": (
+                sensor.width is not None and not has_point,
+                "has a width but no centre. Give it at, too",
+            ),
+            "gain": (sensor.gain == 0, "has gain 0, so it reads nothing. Remove the sensor"),
+        }
+        for key, (found, message) in faults.items():
+            if found:
+                raise InputError(
+                    f"sensor '{sensor.name}' {message}.", f"observations.sensors[{index}].{key}"
+                )
+        names.add(sensor.name)
+
+
+def _settle_parameter(
+    name: str, prior: ParameterSettings, model_parameters: Collection[str]
+) -> ParameterSettings:
+    key = f"parameters.{name}"
+    centre = prior.true if prior.mean is None else prior.mean
+    std = prior.std
+    if std is None or centre is None:
+        if model_parameters and name not in model_parameters:
+            hint = suggest(name, model_parameters) or f"It has {', '.join(model_parameters)}."
+            remedy = f"The model gives no prior for '{name}'. {hint}"
+        else:
+            remedy = f"Give {key}.{'std' if std is None else 'mean'}."
+        needs = "a std" if std is None else "a mean, or a true value for a twin experiment"
+        raise InputError(f"parameter '{name}' needs {needs}. {remedy}", key)
+    if prior.distribution == "lognormal" and prior.lower is None:
+        prior = replace(prior, lower=0.0)
+    lower = -math.inf if prior.lower is None else prior.lower
+    upper = math.inf if prior.upper is None else prior.upper
+    if lower >= upper:
+        raise InputError(f"{key}.upper = {upper} must be above lower = {lower}.", f"{key}.upper")
+    for field, value in (("mean", prior.mean), ("true", prior.true)):
+        if value is not None and not lower < value < upper:
+            raise InputError(
+                f"{key}.{field} = {value} must lie strictly between the bounds, {lower} and "
+                f"{upper}. Move it, or widen the bounds.",
+                f"{key}.{field}",
+            )
+    # The Bhatia-Davis inequality: the most spread comes with all weight on the two bounds.
+    widest = math.sqrt(centre - lower) * math.sqrt(upper - centre)
+    if std >= widest or math.isclose(std, widest):
+        raise InputError(
+            f"{key}.std = {std:g} is too wide: between {lower:g} and {upper:g}, with mean "
+            f"{centre:g}, it must be below {widest:.4g}. Lower it, or widen the bounds.",
+            f"{key}.std",
+        )
+    return prior
