@@ -1,0 +1,183 @@
+"""Every call whose spelling or behaviour differs between versions of DOLFINx.
+
+Functions that take a communicator, a mesh or a form are collective unless they say otherwise.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from dlr_hpc.models.fem.form_cache import reserved_folder
+from dlr_hpc.stack import MPI, PETSc
+
+
+def compile_form(form: ufl.Form) -> fem.Form:
+    """Compile on one process, or wait for another run that is doing so, and load on all."""
+    form = _with_shared_tags(form)
+    comm = form.ufl_domains()[0].ufl_cargo().comm
+    with reserved_folder(comm, _cache_root(), form.signature()) as options:
+        return fem.form(form, jit_options=options)
+
+
+def _cache_root() -> Path:
+    return Path(dolfinx.jit.get_options()["cache_dir"]) / "dlr-hpc"
+
+
+def _with_shared_tags(form: ufl.Form) -> ufl.Form:
+    """DOLFINx takes the tags from the first integral of each type, which may have none."""
+    integrals = form.integrals()
+    tags = {
+        i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data() is not None
+    }
+    bare = [i.subdomain_data() is None and i.integral_type() in tags for i in integrals]
+    if not any(bare):
+        return form
+    return ufl.Form(
+        [
+            i.reconstruct(subdomain_data=tags[i.integral_type()]) if is_bare else i
+            for i, is_bare in zip(integrals, bare, strict=True)
+        ]
+    )
+
+
+def assemble_vector(form: fem.Form) -> np.ndarray:
+    """The entries of the local dofs; those of the owned ones are complete."""
+    vector = fem.assemble_vector(form)
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    return vector.array
+
+
+def assemble_matrix(form: fem.Form) -> PETSc.Mat:
+    matrix = dolfinx.fem.petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix
+
+
+def add_ghosts_to_owners(function: fem.Function) -> None:
+    function.x.scatter_reverse(dolfinx.la.InsertMode.add)
+
+
+def cell_name(mesh: Mesh) -> str:
+    """Such as "triangle". Local."""
+    return mesh.topology.cell_type.name
+
+
+def owned_cells(mesh: Mesh) -> int:
+    """How many cells this process owns; they come before its ghosts. Local."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_nodes(mesh: Mesh) -> np.ndarray:
+    """For each local cell, its rows of ``mesh.geometry.x``. Local."""
+    return mesh.geometry.dofmaps[0]
+
+
+def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """For each local cell, the dofs of a scalar space or subspace. Local."""
+    return space.dofmap.list
+
+
+def geometry_element(mesh: Mesh) -> Any:
+    """The scalar Basix element that maps the reference cell to the mesh's cells. Local."""
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def scalar_element(space: fem.FunctionSpace) -> Any | None:
+    """The Basix element of a scalar Lagrange space or subspace, or else None. Local."""
+    element = space.ufl_element()
+    if element.element_family != basix.ElementFamily.P:
+        return None
+    return element.basix_element
+
+
+def lagrange_element(cell: str, degree: int) -> Any:
+    """The Basix element with equally spaced nodes."""
+    return _equispaced(cell, degree).basix_element
+
+
+def lagrange_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
+    """The scalar space with equally spaced nodes."""
+    return fem.functionspace(mesh, _equispaced(cell_name(mesh), degree))
+
+
+def _equispaced(cell: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+    # Up to degree 2 all variants agree, and the default shares compiled forms with other meshes.
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+    return basix.ufl.element("Lagrange", cell, degree, lagrange_variant=variant, shape=shape)
+
+
+def quadrature(cell: str, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights on the reference cell."""
+    return basix.make_quadrature(basix.CellType[cell], degree)
+
+
+def reference_cell(cell: str) -> tuple[np.ndarray, list[list[list[int]]]]:
+    """Its vertices, and for each dimension the vertices of each entity."""
+    return basix.geometry(basix.CellType[cell]), basix.topology(basix.CellType[cell])
+
+
+def gmsh_node_order(cell: str, nodes: int) -> np.ndarray:
+    """The columns of a gmsh cell, in the order that DOLFINx wants."""
+    return np.asarray(dolfinx.cpp.io.perm_gmsh(dolfinx.mesh.to_type(cell), nodes))
+
+
+def create_mesh(
+    comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, x: np.ndarray, *, move: bool = True
+) -> Mesh:
+    """A mesh from each process's share of the cells and of the consecutively numbered nodes.
+
+    It is partitioned and has ghost cells; without `move`, cells stay where they are, with none.
+    """
+    domain = ufl.Mesh(_equispaced(cell, degree, (x.shape[1],)))
+    partitioner: Callable[..., Any] | None = None
+    if comm.size > 1 and move:
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.cpp.mesh.create_mesh(
+        comm,
+        np.ascontiguousarray(cells, dtype=np.int64),
+        fem.coordinate_element(domain.ufl_coordinate_element().basix_element)._cpp_object,
+        np.ascontiguousarray(x, dtype=np.float64),
+        partitioner,
+        2,
+    )
+    return Mesh(mesh, domain)
+
+
+def create_tags(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) -> MeshTags:
+    """Tag entities that any process names by their vertices, numbered as for `create_mesh`."""
+    mesh.topology.create_entities(dim)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    local, local_values = dolfinx.io.distribute_entity_data(
+        mesh,
+        dim,
+        np.ascontiguousarray(vertices, dtype=np.int64),
+        np.ascontiguousarray(values, dtype=np.int32),
+    )
+    entities = dolfinx.graph.adjacencylist(np.ascontiguousarray(local, dtype=np.int32))
+    return dolfinx.mesh.meshtags_from_entities(mesh, dim, entities, local_values)
+
+
+def cell_facets(mesh: Mesh) -> np.ndarray:
+    """For each local cell, its facets in the order of the reference cell."""
+    dim = mesh.topology.dim
+    mesh.topology.create_entities(dim - 1)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    per_cell = len(reference_cell(cell_name(mesh))[1][dim - 1])
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, per_cell)
+
+
+def boundary_facets(mesh: Mesh) -> np.ndarray:
+    """The owned facets that have one cell only."""
+    dim = mesh.topology.dim
+    mesh.topology.create_entities(dim - 1)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    return dolfinx.mesh.exterior_facet_indices(mesh.topology)

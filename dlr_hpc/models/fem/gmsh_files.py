@@ -1,0 +1,237 @@
+"""gmsh's .msh and .geo files as arrays, on one process."""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.io.text import read_text
+from dlr_hpc.models.fem import compat
+
+# gmsh meshes on one process, at about a kilobyte a cell.
+MOST_GMSH_CELLS = 20_000_000
+_LARGEST_TEXT = 2_000_000_000
+_CELLS = {
+    "line": "interval",
+    "triangle": "triangle",
+    "quadrilateral": "quadrilateral",
+    "tetrahedron": "tetrahedron",
+    "hexahedron": "hexahedron",
+}
+# A gmsh built with MPI or PETSc would take these for its own.
+_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_COMM_", "OMPI_MCA_", "SLURM_", "PETSC_OPTIONS")
+
+
+class _Block(NamedTuple):
+    dim: int
+    shape: str
+    degree: int
+    nodes: np.ndarray
+    groups: tuple[int, ...]
+
+
+@dataclass
+class MeshArrays:
+    """A mesh in DOLFINx's node order. `tags` and `names` are for cells and then for facets."""
+
+    cell: str
+    degree: int
+    x: np.ndarray
+    cells: np.ndarray
+    tags: list[tuple[np.ndarray, np.ndarray] | None] = field(default_factory=list)
+    names: list[dict[str, int]] = field(default_factory=list)
+    overlaps: dict[int, tuple[int, ...]] = field(default_factory=dict)
+
+    def without_entities(self) -> "MeshArrays":
+        """The share of a process that has read nothing."""
+        tags = [None if t is None else (t[0][:0], t[1][:0]) for t in self.tags]
+        return MeshArrays(
+            self.cell, self.degree, self.x[:0], self.cells[:0], tags, self.names, self.overlaps
+        )
+
+
+def read_gmsh(path: Path, size: float | None) -> MeshArrays:
+    """Read a .msh file or mesh a .geo file. Local."""
+    with tempfile.TemporaryDirectory(prefix="dlr-hpc-") as scratch:
+        copy = _clean_geo if path.suffix.lower() == ".geo" else _clean_msh
+        found = _run_gmsh(path, copy(path, Path(scratch)), Path(scratch) / "result", size)
+    return _arrays(path, found)
+
+
+def _clean_msh(path: Path, scratch: Path) -> Path:
+    """A copy in plain UTF-8. gmsh would run a file with any other start as a script."""
+    clean = scratch / "mesh.msh"
+    with path.open("rb") as file:
+        start = file.read(64)
+        file.seek(max(0, path.stat().st_size - 256))
+        end = file.read()
+    if re.match(rb"\$MeshFormat\s+\S+ 1 ", start):
+        clean.symlink_to(path.resolve())
+        complete = re.search(rb"\$End\w+\s*$", end)
+    else:
+        text = read_text(path, "mesh file", _LARGEST_TEXT)
+        if (first := text.find("$MeshFormat")) < 0:
+            raise InputError(
+                f"{path}: this is not a gmsh mesh, as it has no $MeshFormat line. Save it from "
+                "gmsh in format 4.1 or 2.2."
+            )
+        text = text[first:].rstrip() + "\n"
+        clean.write_text(text, encoding="utf-8")
+        complete = re.search(rb"\$End\w+$", text[-256:].encode())
+    if not complete:
+        raise InputError(f"{path}: the file stops in the middle of a section. Save it again.")
+    return clean
+
+
+def _clean_geo(path: Path, scratch: Path) -> Path:
+    """A copy in plain UTF-8, among links to the files that it may include."""
+    folder = path.resolve().parent
+    text = read_text(path, "geometry file", _LARGEST_TEXT) + "\n"
+    if path.suffix == ".geo" and path.read_bytes() + b"\n" == text.encode() and text[-2:] == "\n\n":
+        return folder / path.resolve().name
+    mirror = scratch / "folder"
+    mirror.mkdir()
+    clean = mirror / f"{path.stem}.geo"
+    clean.write_text(text, encoding="utf-8")
+    for name in {Path(quoted).parts[0] for quoted in re.findall(r'"([^"\n/.][^"\n]*)"', text)}:
+        if os.path.exists(folder / name) and not (mirror / name).exists():
+            (mirror / name).symlink_to(folder / name)
+    return clean
+
+
+def _run_gmsh(path: Path, source: Path, result: Path, size: float | None) -> dict[str, Any]:
+    worker = Path(__file__).with_name("gmsh_worker.py")
+    arguments = [worker, source, result, MOST_GMSH_CELLS, *([] if size is None else [size])]
+    finished = subprocess.run(
+        [sys.executable, "-P", *map(str, arguments)],
+        env={k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if not result.exists():
+        if "import gmsh" in finished.stderr:
+            raise RunError(
+                f"{path} needs gmsh, which does not load: {finished.stderr.splitlines()[-1]}. "
+                "Install it, or give the mesh as XDMF."
+            )
+        raise InputError(
+            f"{path}: gmsh stopped with status {finished.returncode} and no mesh. Check that the "
+            "file opens in gmsh, and that a script has no Exit."
+        )
+    with result.open("rb") as file:
+        found = pickle.load(file)
+    if "error" in found:
+        reason = found["error"].replace(str(source), path.name) or "it gives no reason"
+        raise InputError(f"{path}: gmsh cannot use this file: {reason}. Check it in gmsh.")
+    if "cells" in found:
+        raise InputError(
+            f"{path}: {'its sizes' if size is None else f'a size of {size:g}'} would give about "
+            f"{found['cells']:.1e} cells, and the limit for gmsh is {MOST_GMSH_CELLS:,}. Take a "
+            "larger size, and model.refine for a finer mesh.",
+            key=None if size is None else "model.mesh_size",
+        )
+    return found
+
+
+def _arrays(path: Path, found: dict[str, Any]) -> MeshArrays:
+    blocks = [_Block(*block) for block in found["blocks"] if len(block[3])]
+    dim = max((block.dim for block in blocks), default=0)
+    if dim == 0:
+        raise InputError(f"{path}: there are no cells in it. Define a curve, surface or volume.")
+    volume = [block for block in blocks if block.dim == dim]
+    if path.suffix.lower() == ".geo" and any(block.groups for block in volume):
+        volume = [block for block in volume if block.groups]  # as gmsh would save it
+    cell, degree = _cell_type(path, volume)
+    topology = compat.reference_cell(cell)[1]
+
+    cells = np.concatenate([block.nodes for block in volume])
+    # Format 2 repeats a cell for each group that it is in.
+    cells = cells[np.sort(_distinct(cells[:, : len(topology[0])])[0])]
+    used = np.unique(cells)
+    by_number = np.argsort(found["numbers"])
+    x = found["x"][by_number[np.searchsorted(found["numbers"], used, sorter=by_number)]]
+    order = compat.gmsh_node_order(cell, cells.shape[1])
+    arrays = MeshArrays(cell, degree, x, np.searchsorted(used, cells[:, order]))
+
+    spare = 1 + max((group for block in blocks for group in block.groups), default=0)
+    for tagged in (dim, dim - 1):
+        corners = len(topology[tagged][0])
+        grouped = [block for block in blocks if block.dim == tagged and block.groups]
+        arrays.names.append({n: g for (d, g), n in found["names"].items() if d == tagged and n})
+        if not grouped:
+            arrays.tags.append(None)
+            continue
+        vertices, values = _tags(grouped, corners, arrays.overlaps, spare)
+        on_mesh = np.isin(vertices, used).all(axis=1)
+        arrays.tags.append((np.searchsorted(used, vertices[on_mesh]), values[on_mesh]))
+    return arrays
+
+
+def _cell_type(path: Path, blocks: list[_Block]) -> tuple[str, int]:
+    counts: Counter[tuple[str, int, int]] = Counter()
+    for block in blocks:
+        counts[block.shape, block.degree, block.nodes.shape[1]] += len(block.nodes)
+    if len(counts) > 1:
+        kinds = " and ".join(f"{n} of type {s} ({w} nodes)" for (s, _, w), n in counts.items())
+        raise InputError(
+            f"{path}: the mesh mixes cell types: {kinds}. Only one type is supported. In gmsh, "
+            "drop Recombine, or set Mesh.SubdivisionAlgorithm = 1 for quadrilaterals only."
+        )
+    ((shape, degree, width),) = counts
+    if shape not in _CELLS:
+        raise InputError(
+            f"{path}: cells of type {shape} are not supported. Use lines, triangles, "
+            "quadrilaterals, tetrahedra or hexahedra."
+        )
+    if degree > 2 or width != compat.lagrange_element(_CELLS[shape], degree).dim:
+        raise InputError(
+            f"{path}: cells of type {shape} with {width} nodes are not supported. In gmsh, set "
+            "Mesh.ElementOrder to 1 or 2, and Mesh.SecondOrderIncomplete = 0."
+        )
+    return _CELLS[shape], degree
+
+
+def _distinct(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each distinct entity, and each row's entity."""
+    rows = np.sort(vertices, axis=1)
+    order = np.lexsort(rows.T)
+    is_new = np.concatenate([[True], np.diff(rows[order], axis=0).any(axis=1)])
+    entity = np.empty(len(rows), dtype=np.int64)
+    entity[order] = np.cumsum(is_new) - 1
+    return order[is_new], entity
+
+
+def _tags(
+    blocks: list[_Block], corners: int, overlaps: dict[int, tuple[int, ...]], spare: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Vertices and one tag for each entity; adds to `overlaps`, numbering from `spare`."""
+    vertices = np.concatenate([block.nodes[:, :corners] for block in blocks])
+    first, entity = _distinct(vertices)
+    # Entities are sorted into kinds by the set of groups that they have been seen in so far.
+    kind = np.zeros(len(first), dtype=np.int64)
+    kinds: dict[frozenset[int], int] = {frozenset(): 0}
+    ends = np.cumsum([len(block.nodes) for block in blocks])
+    for block, members in zip(blocks, np.split(entity, ends[:-1]), strict=True):
+        before, sets = kind[members], list(kinds)
+        for old in np.unique(before):
+            new = kinds.setdefault(sets[old].union(block.groups), len(kinds))
+            kind[members[before == old]] = new
+    values = np.zeros(len(kinds), dtype=np.int32)
+    for groups, number in kinds.items():
+        if len(groups) == 1:
+            (values[number],) = groups
+        elif groups:
+            values[number] = tag = spare + len(overlaps)
+            overlaps[tag] = tuple(sorted(groups))
+    return vertices[first], values[kind]
