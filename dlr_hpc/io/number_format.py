@@ -20,6 +20,7 @@ _GROUPED = re.compile(
 )
 # 1,234 is about one in Berlin and about a thousand in London.
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE_OR_CLOCK = re.compile(r"\d+:\d\d|\d+([-/.])\w+\1\d")
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -64,6 +65,7 @@ class NumberReader:
     def __init__(self, delimiter: str) -> None:
         self._delimiter = delimiter
         self._decimal_marks: set[str] = set()
+        self._has_hundreds = False
         self._doubts: dict[str, list[_Doubt]] = {".": [], ",": []}
 
     def read(self, cells: Sequence[str], locate: Callable[[int], str]) -> np.ndarray:
@@ -111,7 +113,10 @@ class NumberReader:
     def _is_usual_mark(self, mark: str) -> bool:
         if self._doubts[_OTHER_MARK[mark]]:
             return False
-        return mark == "." or self._delimiter == ";"
+        if self._delimiter == ";":
+            # Beside 950, and with no fraction in the file, 1.200 may well be twelve hundred.
+            return mark == "," or not self._has_hundreds
+        return mark == "."
 
     def _read_quickly(self, cells: Sequence[str], start: int, values: np.ndarray) -> bool:
         """Convert the cells from `start` on, if all are plain and use the known decimal mark."""
@@ -126,7 +131,9 @@ class NumberReader:
             values[start:] = np.fromiter(map(float, rest), float, len(rest))
         except ValueError:
             try:
-                values[start:] = [math.nan if cell in ("", "NA") else float(cell) for cell in rest]
+                values[start:] = [
+                    math.nan if c.strip().lower() in _MISSING else float(c) for c in rest
+                ]
             except ValueError:
                 return False
         return True
@@ -140,6 +147,11 @@ class NumberReader:
         if text.lstrip("+-") in ("inf", "infinity", "∞"):
             return math.inf
         parsed = _parse(text)
+        if parsed is None and _DATE_OR_CLOCK.match(text):
+            raise InputError(
+                f"{locate(index)}: {quote(cell)} is a date or a time of day. Write a plain "
+                "number: a time counts from the start of the run, in the model's own unit."
+            )
         if parsed is None:
             raise InputError(
                 f"{locate(index)}: {quote(cell)} is not a number. Write a plain number without "
@@ -150,6 +162,8 @@ class NumberReader:
             self._doubts[mark].append(_Doubt(values, index, text, locate))
         elif mark:
             self._decimal_marks.add(mark)
+        elif 100 <= abs(value) < 1000:
+            self._has_hundreds = True
         return value
 
 
