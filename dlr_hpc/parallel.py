@@ -54,3 +54,18 @@ def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     summed = np.ascontiguousarray(local)
     comm.Allreduce(MPI.IN_PLACE, summed)
     return summed
+
+
+def require_same_arithmetic(comm: MPI.Comm) -> None:
+    """Refuse processes that round differently. Collective.
+
+    Each process factors the small matrices for itself and decides ranks from them. If two of them
+    ever decided differently, the run would hang.
+    """
+    a = np.random.default_rng(0).standard_normal((97, 23))
+    probe = np.linalg.svd(np.exp(a).T @ a)[1].tobytes()
+    if comm.allreduce(probe != comm.bcast(probe), MPI.LOR):
+        raise InputError(
+            "the processes do not round alike, probably because their processors differ. Ask for "
+            "nodes of one kind (with SLURM, --constraint)."
+        )

@@ -4,6 +4,7 @@ Take them from here, and import this module before DOLFINx. Differences between 
 DOLFINx live in ``models/fem/compat.py``, so that models without a mesh need not load it.
 """
 
+import ctypes
 import importlib
 import importlib.util
 import os
@@ -16,6 +17,12 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 if not any(name in os.environ for name in _THREAD_VARIABLES):
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     threadpool_limits(1)  # for libraries that the user's script loaded before us
+
+# By default glibc hands every large array back to the system, and a step then spends a third of
+# its time in page faults. These are M_MMAP_THRESHOLD at its maximum, and M_TRIM_THRESHOLD.
+if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+    mallopt(-3, 32 * 2**20)
+    mallopt(-1, 256 * 2**20)
 
 if importlib.util.find_spec("dolfinx_solver"):
     importlib.import_module("dolfinx_solver")

@@ -67,6 +67,10 @@ class SampledTerm(Term):
 class Metric:
     """The matrix W of a step; here the identity. Each ensemble has its own."""
 
+    @property
+    def is_identity(self) -> bool:
+        return type(self).apply is Metric.apply
+
     def adapt(self, theta: np.ndarray) -> None:
         """Suit W to these particles: called before the first step and whenever θ has moved.
 
@@ -78,9 +82,9 @@ class Metric:
         """``W⁻¹ columns``. W does not couple variables. May overwrite `columns`."""
         return columns
 
-    def apply(self, columns: np.ndarray) -> np.ndarray | None:
-        """``W columns``, or None if W is the identity."""
-        return None
+    def apply(self, columns: np.ndarray) -> np.ndarray:
+        """``W columns``."""
+        return columns
 
     def state(self) -> dict[str, np.ndarray]:
         """What `restore` needs to rebuild W exactly; the same on every process. Local."""

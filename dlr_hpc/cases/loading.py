@@ -1,0 +1,115 @@
+"""From the name of a case to its settings, and from `model.kind` to a model."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from dlr_hpc.cases import FOLDER, built_in_cases
+from dlr_hpc.cases.request import Request
+from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.io.case import CaseSource, read_case
+from dlr_hpc.io.text import suggest
+from dlr_hpc.models.protocol import Model
+from dlr_hpc.parallel import together
+
+Builder = Callable[..., Model]
+
+
+def find_case(name: str, overrides: Sequence[str] = ()) -> CaseSource:
+    """A built-in case, or else a case file."""
+    built_in = built_in_cases()
+    if name in built_in:
+        return read_case(built_in[name], overrides, label=name)
+    if not Path(name).suffix and not Path(name).exists():
+        raise InputError(
+            f"'{name}' is neither a file nor a built-in case. {suggest(name, list(built_in))} "
+            f"The built-in cases are {', '.join(built_in)}.".replace("  ", " ")
+        )
+    return read_case(Path(name), overrides)
+
+
+def build_model(request: Request, builder: Model | Builder | None = None) -> Model:
+    """The model that `builder` is or makes, or else that `model.kind` names. Collective."""
+    if isinstance(builder, Model):
+        return builder
+    if builder is None:
+        with together(request.comm):
+            source = _source(request.case.model.kind)
+        builder = source if callable(source) else _from_file(*source)
+    model = builder(request) if _takes_request(builder) else builder()
+    if not isinstance(model, Model):
+        raise InputError(
+            f"the function returned {type(model).__name__}, not a model. End it with `return model`.",
+            "model.kind",
+        )
+    return model
+
+
+def _takes_request(builder: Builder) -> bool:
+    """Whether its first argument is required, or is named `request`."""
+    first = next(iter(inspect.signature(builder).parameters.values()), None)
+    return first is not None and (first.default is first.empty or first.name == "request")
+
+
+def _source(kind: str | None) -> Builder | tuple[Path, str]:
+    kinds = [name for name in built_in_cases() if (FOLDER / _file_of(name)).exists()]
+    choices = f"Use one of {', '.join(kinds)}, or your own as \"file.py:function\"."
+    if kind is None:
+        raise InputError(f"the case names no model. {choices}", "model.kind")
+    if kind.lower() in kinds:
+        return importlib.import_module(f"dlr_hpc.cases.{_file_of(kind.lower())[:-3]}").build
+    file, _, function = kind.rpartition(":")
+    if not file:
+        hint = suggest(kind, kinds)
+        raise InputError(f"there is no model '{kind}'. {hint or choices}", "model.kind")
+    if not Path(file).is_file():
+        raise InputError(f"the model file {file} does not exist. Check its path.", "model.kind")
+    return Path(file), function
+
+
+def _file_of(kind: str) -> str:
+    return kind.replace("-", "_") + ".py"
+
+
+def _from_file(path: Path, function: str) -> Builder:
+    spec = importlib.util.spec_from_file_location("dlr_hpc_user_model", path)
+    if spec is None or spec.loader is None:
+        raise InputError(f"{path} is not a Python file. Its name must end in .py.", "model.kind")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))  # so that it can import its neighbours
+    spec.loader.exec_module(module)
+    if not callable(builder := getattr(module, function, None)):
+        defined = [name for name, value in vars(module).items() if inspect.isfunction(value)]
+        raise InputError(
+            f"{path} has no function '{function}'. {suggest(function, defined)}".strip(),
+            "model.kind",
+        )
+    return builder
+
+
+@contextmanager
+def blaming_user_code(kind: str | None, report_as: type[Exception]) -> Iterator[None]:
+    """Report an error that passed through the user's model file at the user's own line."""
+    try:
+        yield
+    except Exception as error:
+        file = Path((kind or "").rpartition(":")[0])
+        places = [
+            (frame.filename, frame.lineno, frame.line)
+            for frame in traceback.extract_tb(error.__traceback__)
+            if file.name and Path(frame.filename).parent == file.parent
+        ]
+        if isinstance(error, SyntaxError) and file.name:
+            places.append((error.filename or str(file), error.lineno, (error.text or "").strip()))
+        if not places:
+            raise
+        name, number, line = places[-1]
+        what = error.msg if isinstance(error, SyntaxError) else str(error)
+        if not isinstance(error, InputError | RunError):
+            what = f"{type(error).__name__}: {what}"
+        raise report_as(f"{name}, line {number}: {what}\n    {line}") from error

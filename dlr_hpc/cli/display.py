@@ -1,0 +1,88 @@
+"""Progress while a run goes on, and the table at its end."""
+
+import math
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from dlr_hpc.cli.launcher import writes_to_terminal
+from dlr_hpc.run.experiment import Watcher
+from dlr_hpc.run.problem import Problem
+
+
+def duration(seconds: float) -> str:
+    minutes, whole = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{whole:02}"
+
+
+def headline(problem: Problem, filtering: bool = True) -> str:
+    settings, processes = problem.case.filter, problem.comm.size
+    rank = "full order" if settings.rank == "full" else f"rank {settings.rank}"
+    parts = [f"{problem.model.layout.size:,} unknowns"]
+    if filtering:
+        parts += [f"{settings.particles} particles", settings.variant, rank]
+        parts += [f"{settings.passes} passes"] * (settings.passes > 1)
+    return ", ".join([*parts, f"{processes} process{'es' * (processes > 1)}"])
+
+
+class Progress(Watcher):
+    """A bar on a terminal; in a log, a line for each tenth of the run or each five minutes."""
+
+    _WIDTH = 30
+
+    def __init__(self, name: str, filtering: bool) -> None:
+        self._name, self._filtering = name, filtering
+        self._terminal = writes_to_terminal()
+        self._bar_open = False
+
+    def started(self, problem: Problem) -> None:
+        print(f"{self._name}: {headline(problem, self._filtering)}", flush=True)
+        for note in problem.notes:
+            print(f"note: {note}", flush=True)
+        self._began = self._shown = time.monotonic()
+        self._first_share: float | None = None
+        self._tenths = 0
+
+    def advanced(self, share: float, t: float) -> None:
+        now, tenths = time.monotonic(), int(10 * share + 1e-9)
+        if self._first_share is None:
+            self._began, self._first_share = now, share
+        if now - self._shown < (0.1 if self._terminal else 300) and tenths == self._tenths:
+            return
+        self._shown, self._tenths = now, tenths
+        done = share - self._first_share
+        left = duration((now - self._began) * (1 - share) / done) if done > 0 else "?"
+        line = f"{share:4.0%}  t = {t:<10.5g} {left} left"
+        if self._terminal:
+            filled = round(self._WIDTH * share)
+            print(f"\r[{'#' * filled:-<{self._WIDTH}}] {line}\x1b[K", end="", flush=True)
+            self._bar_open = True
+        else:
+            print(line, flush=True)
+
+    def close(self) -> None:
+        if self._bar_open:
+            print(flush=True)
+
+
+def estimates(summary: Mapping[str, Any]) -> str:
+    """The parameters, each rounded to two digits of its standard deviation."""
+    rows = [["parameter", "mean", "std", "5%", "95%", *["true"] * ("twin" in summary)]]
+    for name, values in summary["parameters"].items():
+        size = max(abs(values["mean"]), values["std"]) or 1.0
+        last = math.floor(math.log10(values["std"] or size * 1e-6)) - 1
+        style = f".{max(-last, 0)}f"
+        if not 1e-4 <= size < 1e6:
+            style = f".{min(max(math.floor(math.log10(size)) - last, 1), 15)}e"
+        spread = ".1e" if style.endswith("e") else style
+        rows.append([name, *(format(v, spread if k == "std" else style) for k, v in values.items())])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
+def warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr, flush=True)

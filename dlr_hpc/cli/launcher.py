@@ -1,0 +1,39 @@
+"""What the program that started this process tells us. Needs no MPI."""
+
+import os
+import sys
+from pathlib import Path
+
+# Each launcher's names for the number of processes, and for this one's number.
+_VARIABLES = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+_LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
+
+
+def launched() -> tuple[int, int]:
+    """How many processes the launcher started, and which of them this is."""
+    for size, number in _VARIABLES:
+        if os.environ.get(size, "").isdigit() and os.environ.get(number, "").isdigit():
+            return int(os.environ[size]), int(os.environ[number])
+    return 1, 0
+
+
+def is_first_process() -> bool:
+    return launched()[1] == 0
+
+
+def writes_to_terminal() -> bool:
+    """Whether a person is watching. `mpiexec` stands in between, so look at where *it* writes."""
+    process = os.getppid()
+    try:
+        for _ in range(4):
+            name, _, rest = Path(f"/proc/{process}/stat").read_text().rpartition(")")
+            if name.partition("(")[2].startswith(_LAUNCHERS):
+                return os.readlink(f"/proc/{process}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+            process = int(rest.split()[1])
+    except OSError:
+        pass
+    return sys.stdout.isatty()

@@ -1,0 +1,89 @@
+"""``dlr-hpc``: the arguments. The stack is loaded only once they are understood."""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from dlr_hpc import __version__
+from dlr_hpc.cases import built_in_cases
+from dlr_hpc.cli.launcher import is_first_process
+
+_EXAMPLES = f"""\
+examples:
+  mpiexec -n 2 dlr-hpc run fisher-kpp
+  dlr-hpc run fisher-kpp-sensors --set filter.rank=full --out runs/full
+  dlr-hpc run scratch-assay --set observations.file=cells.csv
+  dlr-hpc simulate fisher-kpp-sensors --out runs/data
+
+built-in cases: {", ".join(built_in_cases())}
+exit status: 0 done, 1 the run failed, 2 bad input
+"""
+
+_NO_STACK = """\
+dlr-hpc: error: {name} is not installed, and dlr-hpc needs DOLFINx, petsc4py, slepc4py and mpi4py.
+Load your site's modules, or install the [stack] extra (Linux x86-64, Python 3.12 or newer), or run
+./dev in a checkout, which installs everything."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"dlr-hpc: error: {message}. See `{self.prog} --help`.\n")
+
+    def _print_message(self, message: str, file: object = None) -> None:
+        if is_first_process():
+            print(message, end="", file=sys.stderr if file is sys.stderr else sys.stdout)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dlr-hpc",
+        description="Estimate the parameters and the state of a PDE model from noisy data.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"dlr-hpc {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, purpose: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=purpose, parents=parents, allow_abbrev=False
+        )
+
+    case = argparse.ArgumentParser(add_help=False)
+    case.add_argument("case", metavar="CASE", help="a built-in name or a TOML file")
+    case.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may repeat"
+    )
+    output = argparse.ArgumentParser(add_help=False)
+    output.add_argument("--out", type=Path, metavar="DIR", help="default: a new one in runs/")
+    output.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+    output.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+    add("run", "filter the data; with no observation file, make a twin experiment", case, output)
+    add("simulate", "run the model at the true parameters and write its readings", case, output)
+    add("doctor", "show versions, and check that MPI, PETSc and the kernels fit together")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started = time.perf_counter()
+    arguments = _parser().parse_args(argv)
+    arguments.started = started
+    try:
+        from dlr_hpc.cli import commands, ending
+    except ModuleNotFoundError as error:
+        if error.name not in ("mpi4py", "petsc4py", "slepc4py", "dolfinx"):
+            raise
+        if is_first_process():
+            print(_NO_STACK.format(name=error.name), file=sys.stderr)
+        return 2
+    status = ending.run_to_end(lambda: getattr(commands, arguments.command)(arguments))
+    try:
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `dlr-hpc doctor | head -1`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return status

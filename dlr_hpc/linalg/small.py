@@ -1,0 +1,106 @@
+"""Factorisations of small matrices, which every process holds and factors alike.
+
+They call LAPACK directly: at these sizes the checks of the usual wrappers cost as much as the work.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+# A column that adds less than this share of its length to a span adds only rounding.
+DEPENDENT = 1e-13
+
+
+class NotFinite(ArithmeticError):
+    """A matrix holds NaN or infinity. All processes raise this together."""
+
+
+def require_finite(a: np.ndarray) -> None:
+    if not np.isfinite(a).all():
+        raise NotFinite
+
+
+@cache
+def _upper_mask(rows: int, columns: int) -> np.ndarray:
+    return np.triu(np.ones((rows, columns), dtype=bool))
+
+
+def _upper(reflectors: np.ndarray) -> np.ndarray:
+    top = reflectors[: min(reflectors.shape)]
+    return np.where(_upper_mask(*top.shape), top, 0.0)
+
+
+def _expand(reflectors: np.ndarray, tau: np.ndarray, count: int) -> np.ndarray:
+    return lapack.dorgqr(reflectors[:, :count], tau[:count], overwrite_a=True)[0]
+
+
+def triangle(a: np.ndarray) -> np.ndarray:
+    """The R of ``a = QR``, with min(a.shape) rows."""
+    return _upper(lapack.dgeqrf(a)[0]) if a.size else np.zeros((0, a.shape[1]))
+
+
+def qr(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Householder QR of any shape; Q has min(a.shape) columns."""
+    if not a.size:
+        return np.zeros((len(a), 0)), np.zeros((0, a.shape[1]))
+    reflectors, tau, _, _ = lapack.dgeqrf(a)
+    r = _upper(reflectors)
+    return _expand(reflectors, tau, len(r)), r
+
+
+def _pivoted(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    lengths = np.sqrt(np.einsum("ij,ij->j", a, a))
+    require_finite(lengths)
+    lengths[lengths == 0] = 1.0
+    reflectors, _, tau, _, _ = lapack.dgeqp3(a / lengths, overwrite_a=True)
+    return reflectors, tau, int(np.count_nonzero(abs(reflectors.diagonal()) > DEPENDENT))
+
+
+def span(a: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the columns' span. Each column counts, however short it is."""
+    if not a.size:
+        return np.zeros((len(a), 0))
+    reflectors, tau, rank = _pivoted(a)
+    return _expand(reflectors, tau, rank) if rank else np.zeros((len(a), 0))
+
+
+def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Thin ``a = left @ diag(sigma) @ right.T``, with signs fixed by `right` alone.
+
+    With the particles on the right, results then do not depend on the signs that a distributed QR
+    gave to the rows of `a`, and so not on the partition.
+    """
+    if not a.size:
+        return np.zeros((len(a), 0)), np.zeros(0), np.zeros((a.shape[1], 0))
+    require_finite(a)
+    right, sigma, left, info = lapack.dgesdd(a.T, full_matrices=False)
+    if info:
+        right, sigma, left, _ = lapack.dgesvd(a.T, full_matrices=False)
+    signs = np.copysign(1.0, _generic_vector(len(right)) @ right)
+    right *= signs
+    return left.T * signs, sigma, right
+
+
+@cache
+def _generic_vector(size: int) -> np.ndarray:
+    """Without symmetry, so that no singular vector is orthogonal to it but by rare chance."""
+    return np.sin(np.arange(1.0, size + 1) ** 2)
+
+
+def solve_positive(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """``a⁻¹ b`` for a symmetric positive definite `a`."""
+    if not a.size:
+        return b
+    _, solution, info = lapack.dposv(a, b)
+    if info:
+        raise NotFinite
+    return solution
+
+
+def root_of_gram(gram: np.ndarray) -> np.ndarray:
+    """F with ``FᵀF = gram`` and only as many rows as its numerical rank (pivoted Cholesky)."""
+    factor, pivots, rank, _ = lapack.dpstrf(gram)
+    root = np.empty((rank, len(gram)))
+    root[:, pivots - 1] = np.triu(factor[:rank])
+    return root

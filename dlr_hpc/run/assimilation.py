@@ -1,0 +1,142 @@
+"""The loop in time: forecast to the next observation, assimilate it, record."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from dlr_hpc.cases.loading import blaming_user_code
+from dlr_hpc.errors import RunError
+from dlr_hpc.filter.analysis import Observation
+from dlr_hpc.filter.cycle import Cycle
+from dlr_hpc.filter.parameters import Prior
+from dlr_hpc.linalg.small import NotFinite
+from dlr_hpc.parallel import total
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.data import Twin
+from dlr_hpc.run.history import History, Innovation
+from dlr_hpc.run.problem import Problem
+from dlr_hpc.settings import TimeSettings
+
+# A dense forecast does not notice NaN by itself, and looking costs a pass over the ensemble.
+_STEPS_BETWEEN_CHECKS = 100
+
+
+class Assimilation:
+    """A filter on its way through the data. All methods are collective.
+
+    Attributes:
+        t: the time that the ensemble has reached.
+        steps: taken in this pass, after the spin-up.
+        total_steps: taken in all passes, spin-up included.
+        next_observation: the number of the first observation that this pass has not used.
+    """
+
+    def __init__(self, problem: Problem, stopwatch: Stopwatch) -> None:
+        case = problem.case
+        self.problem, self.stopwatch = problem, stopwatch
+        prior = Prior(case.parameters)
+        self.cycle = Cycle(problem.model, problem.sensors, prior, case.filter, case.seed)
+        self.history = History(problem.sensors)
+        self.total_steps = 0
+        self.highest_rank = max(self.cycle.ensemble.ranks())
+        self._begin_pass()
+
+    def _begin_pass(self) -> None:
+        self.t, self.steps, self.next_observation = self.problem.start, 0, 0
+        self.state_errors = np.zeros(2)  # their sum and their count
+        self.mark()
+
+    def mark(self) -> None:
+        """Record the present moment for good."""
+        self.history.record(self.cycle, self.t, self.total_steps, landmark=True)
+
+    def progress(self) -> float:
+        """The share of the work that is done."""
+        problem = self.problem
+        of_pass = (self.t - problem.start) / (problem.end - problem.start)
+        return (self.cycle.sweep + of_pass) / problem.case.filter.passes
+
+    def run(self) -> Iterator[None]:
+        """Go through all passes, yielding between steps."""
+        problem = self.problem
+        while True:
+            while self.t < problem.end or problem.data.time(self.next_observation) == self.t:
+                self.step(problem.end)
+                yield
+            with self.guarded():
+                self.cycle.ensemble.require_finite()
+                self.mark()
+                if self.cycle.sweep + 1 == problem.case.filter.passes:
+                    return
+                self.cycle.start_pass(self.cycle.sweep + 1)
+                self._begin_pass()
+
+    def step(self, stop: float) -> None:
+        """One step towards `stop`, and the analysis if data lies at its end."""
+        data = self.problem.data
+        due = data.time(self.next_observation)
+        with self.guarded():
+            if due > self.t:
+                self._forecast(min(due, stop))
+            if due == self.t:
+                with self.stopwatch("data"):
+                    observation = data.observation(self.next_observation)
+                self.next_observation += 1
+                self.analyse(observation)
+            elif self.history.wants(analysis=False):
+                with self.stopwatch("output"):
+                    self.history.record(self.cycle, self.t, self.total_steps)
+
+    def _forecast(self, stop: float) -> None:
+        ensemble = self.cycle.ensemble
+        end, dt = self.problem.grid.next(self.t, stop)
+        with self.stopwatch("forecast"):
+            self.cycle.forecast(self.t, dt)
+            if self.total_steps % _STEPS_BETWEEN_CHECKS == 0:
+                ensemble.require_finite()
+        self.t = end
+        self.steps += end > 0
+        self.total_steps += 1
+        self.highest_rank = max(self.highest_rank, *ensemble.ranks())
+
+    def analyse(self, observation: Observation) -> None:
+        with self.stopwatch("analysis"):
+            prediction = self.cycle.predict()
+        with self.stopwatch("output"):
+            innovation = Innovation.of(prediction, observation)
+        with self.stopwatch("analysis"):
+            self.cycle.assimilate(prediction, observation)
+        with self.stopwatch("output"):
+            error = self._state_error()
+            if self.history.wants(analysis=True):
+                self.history.record(self.cycle, self.t, self.total_steps, innovation, error)
+
+    def _state_error(self) -> float | None:
+        twin, layout = self.problem.data, self.problem.model.layout
+        if not isinstance(twin, Twin) or twin.t != self.t:
+            return None
+        miss = self.cycle.ensemble.mean() - twin.truth.mean()
+        error = float(np.sqrt(total(layout.comm, np.array([miss @ miss]))[0] / layout.size))
+        if self.t > 0.4 * self.problem.end:
+            self.state_errors += (error, 1)
+        return error
+
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Turn a numerical failure, or one in the user's code, into advice."""
+        case = self.problem.case
+        try:
+            with np.errstate(all="ignore"), blaming_user_code(case.model.kind, RunError):
+                yield
+        except NotFinite:
+            raise unstable(self.t, case.time) from None
+
+
+def unstable(t: float, time: TimeSettings) -> RunError:
+    step = f"--set time.step={(time.step or 0) / 4:.3g}"
+    scheme = ", or --set time.scheme=semi-implicit" if time.scheme == "explicit" else ""
+    return RunError(
+        f"the solution is no longer finite at t = {t:g}, so the step is probably unstable. Try "
+        f"{step}{scheme}. If that fails too, bound the parameters to where the model is valid."
+    )

@@ -1,0 +1,195 @@
+"""Where observations come from: a file, or a twin experiment."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from dlr_hpc.draws import generator, normal_by_key
+from dlr_hpc.errors import InputError
+from dlr_hpc.filter.analysis import Observation
+from dlr_hpc.filter.ensemble import DenseEnsemble
+from dlr_hpc.io.measurements import Measurements
+from dlr_hpc.io.text import suggest
+from dlr_hpc.linalg.small import require_finite
+from dlr_hpc.models.protocol import Model, Sensors
+from dlr_hpc.parallel import together, total
+from dlr_hpc.run.clock import TimeGrid
+from dlr_hpc.settings import ObservationSettings
+
+
+class Data(ABC):
+    """A numbered sequence of observations, in order of time."""
+
+    @abstractmethod
+    def time(self, index: int) -> float:
+        """The snapped time of an observation; infinite past the last."""
+
+    @abstractmethod
+    def observation(self, index: int) -> Observation:
+        """Collective."""
+
+
+class NoData(Data):
+    def time(self, index: int) -> float:
+        return math.inf
+
+    def observation(self, index: int) -> Observation:
+        raise IndexError(index)
+
+
+def noise_levels(
+    settings: ObservationSettings, sensors: Sensors, spacing: np.ndarray | float
+) -> np.ndarray:
+    """Each local reading's standard deviation for samples `spacing` apart; NaN if not given."""
+    std = np.array([s.std or settings.std or np.nan for s in settings.sensors])[sensors.entries]
+    intensity = np.array([s.intensity or np.nan for s in settings.sensors])[sensors.entries]
+    return np.where(np.isnan(intensity), std, np.sqrt(intensity / spacing))
+
+
+def required_noise_levels(
+    settings: ObservationSettings, sensors: Sensors, spacing: float
+) -> np.ndarray:
+    for index, sensor in enumerate(settings.sensors):
+        if not (sensor.std or sensor.intensity or settings.std):
+            raise InputError(
+                f"sensor '{sensor.name}' has no noise level. Give it a std or an intensity.",
+                f"observations.sensors[{index}]",
+            )
+    return noise_levels(settings, sensors, spacing)
+
+
+class Twin(Data):
+    """Noisy readings of one run at the true parameters, made as the filter asks for them."""
+
+    def __init__(
+        self,
+        model: Model,
+        sensors: Sensors,
+        settings: ObservationSettings,
+        truth: np.ndarray,
+        grid: TimeGrid,
+        start: float,
+        seed: int,
+    ) -> None:
+        """Collective."""
+        self._model, self._sensors, self._grid = model, sensors, grid
+        self._start, self._seed = start, seed
+        self.theta = truth[None, :]
+        self._interval = settings.interval or grid.step
+        self._std = required_noise_levels(settings, sensors, self._interval)
+        self._metric = model.metric()
+        self._metric.adapt(self.theta)
+        self._restart()
+
+    def _restart(self) -> None:
+        start = self._model.initial_state(self.theta, generator(self._seed, "true state"))
+        self.truth, self.t = DenseEnsemble(self._model, start), self._start
+
+    def time(self, index: int) -> float:
+        return float(self._grid.snap((index + 1) * self._interval))
+
+    def advance(self, stop: float) -> None:
+        """Bring the true state to a time, from the start if that is past. Collective."""
+        if stop < self.t:
+            self._restart()
+        while self.t < stop:
+            end, dt = self._grid.next(self.t, stop)
+            self.truth.forecast(self.t, dt, self.theta, self._metric)
+            self.t = end
+
+    def signal(self, index: int) -> np.ndarray:
+        """The local readings without noise. Collective."""
+        self.advance(self.time(index))
+        self.truth.require_finite()
+        readings = self._sensors.read(self.truth.state, self.theta).rows(slice(None))[:, 0]
+        require_finite(total(self._sensors.comm, readings.sum(keepdims=True)))
+        return readings.copy()
+
+    def noise(self, index: int) -> np.ndarray:
+        return self._std * normal_by_key(self._sensors.keys, self._seed, "noise", index)
+
+    def observation(self, index: int) -> Observation:
+        return Observation(self.signal(index) + self.noise(index), 1 / self._std)
+
+
+class FileData(Data):
+    """This process's part of an observation file, with replicates merged."""
+
+    def __init__(
+        self, table: Measurements, sensors: Sensors, settings: ObservationSettings, grid: TimeGrid
+    ) -> None:
+        """Collective."""
+        self._count = len(sensors.keys)
+        self.times, moment = np.unique(grid.snap(table.time), return_inverse=True)
+        reading = match_sensors(table.names, sensors, str(table.path))[table.sensor]
+        mine = reading >= 0
+        moment, reading = moment[mine], reading[mine]
+
+        spacing = _typical_spacing(self.times[moment], reading, self._count, grid.step)
+        std = table.std[mine]
+        std = np.where(np.isnan(std), noise_levels(settings, sensors, spacing)[reading], std)
+        with together(sensors.comm):
+            if np.isnan(std).any():
+                raise InputError(
+                    f"{table.path}, line {table.line[mine][np.isnan(std)].min()}: this value has "
+                    "no noise level. Add a std column, give its sensor a std, or set "
+                    "observations.std."
+                )
+
+        # Replicates carry exactly the information of their precision-weighted mean.
+        cells, cell = np.unique(moment * self._count + reading, return_inverse=True)
+        precision = np.bincount(cell, std**-2.0)
+        self._values = np.bincount(cell, table.value[mine] * std**-2.0) / precision
+        self._weights = np.sqrt(precision)
+        moments, self._readings = np.divmod(cells, max(self._count, 1))
+        self._starts = np.searchsorted(moments, np.arange(len(self.times) + 1))
+
+    def time(self, index: int) -> float:
+        return float(self.times[index]) if index < len(self.times) else math.inf
+
+    def observation(self, index: int) -> Observation:
+        part = slice(self._starts[index], self._starts[index + 1])
+        values, weights = np.zeros(self._count), np.zeros(self._count)
+        values[self._readings[part]] = self._values[part]
+        weights[self._readings[part]] = self._weights[part]
+        return Observation(values, weights)
+
+
+def _typical_spacing(time: np.ndarray, reading: np.ndarray, count: int, step: float) -> np.ndarray:
+    """Each reading's median time between samples: a lost sample makes the next one no better."""
+    order = np.argsort(reading, kind="stable")
+    ends = np.searchsorted(reading[order], np.arange(count + 1))
+    spacing = np.full(count, step)
+    for j in np.flatnonzero(np.diff(ends)):
+        gaps = np.diff(time[order[ends[j] : ends[j + 1]]], prepend=0.0)
+        if (gaps > 0).any():
+            spacing[j] = np.median(gaps[gaps > 0])
+    return spacing
+
+
+def match_sensors(names: Sequence[str], sensors: Sensors, place: str) -> np.ndarray:
+    """The local reading of each name, or -1 if another process has it. Collective."""
+    own = sensors.names()
+    matched = np.full(len(names), -1)
+    found = np.zeros(len(names))
+    for spell in (str, str.casefold):
+        index = {spell(name): j for j, name in enumerate(own)}
+        for i in np.flatnonzero(found == 0):
+            matched[i] = index.get(spell(names[i]), -1)
+        found = total(sensors.comm, (matched >= 0).astype(float))
+    if not found.all():
+        name, known = names[int(found.argmin())], sensors.comm.bcast(own[:1000])
+        listed = ", ".join(known[:8]) + (", …" if len(known) > 8 else "")
+        raise InputError(
+            f"{place}: no sensor is called '{name}'. "
+            + (suggest(name, known) or f"The case has: {listed or 'none'}.")
+            + " Correct the name, or add it to observations.sensors."
+        )
+    return matched
+
+
+def reading_order(sensors: Sensors, gathered_names: np.ndarray) -> np.ndarray:
+    """Sorts the gathered readings as the case lists them, on any partition. Collective."""
+    return np.lexsort((gathered_names, np.concatenate(sensors.comm.allgather(sensors.entries))))

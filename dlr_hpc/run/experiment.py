@@ -1,0 +1,145 @@
+"""Whole runs: a filter or a simulation, from settings to files."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from dlr_hpc.cases.loading import Builder, blaming_user_code
+from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.io.case import CaseSource, case_to_toml
+from dlr_hpc.io.observation_file import WideWriter
+from dlr_hpc.io.run_directory import (
+    RUN_FILES,
+    SIMULATION_FILES,
+    RunDirectory,
+    replacing,
+    write_text,
+)
+from dlr_hpc.linalg.small import NotFinite
+from dlr_hpc.models.protocol import Model
+from dlr_hpc.parallel import on_root, together
+from dlr_hpc.run.assimilation import Assimilation, unstable
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.data import Twin, reading_order
+from dlr_hpc.run.outputs import (
+    peak_memory_mb,
+    summarise,
+    write_records,
+    write_results,
+    write_summary,
+)
+from dlr_hpc.run.problem import Problem, checking, set_up
+from dlr_hpc.stack import MPI
+
+_MOST_SIMULATED_SENSORS = 20_000
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path
+    overwrite: bool = False
+
+
+class Watcher:
+    """Told how a run is going, on every process."""
+
+    def started(self, problem: Problem) -> None: ...
+
+    def advanced(self, share: float, t: float) -> None: ...
+
+
+@contextmanager
+def _directory(
+    comm: MPI.Comm, out: Destination | None, files: Sequence[str]
+) -> Iterator[Callable[[], None]]:
+    """Check the directory now, and give the function that claims it once the input is accepted."""
+    directory = None
+    with together(comm):
+        if out and comm.rank == 0:
+            directory = RunDirectory(out.path, files, out.overwrite)
+    try:
+        yield lambda: on_root(comm, lambda: directory.claim() if directory else None)
+    finally:
+        if directory:
+            directory.release()
+
+
+def run_filter(
+    source: CaseSource,
+    comm: MPI.Comm,
+    out: Destination | None,
+    watcher: Watcher,
+    builder: Model | Builder | None = None,
+    stopwatch: Stopwatch | None = None,
+) -> tuple[Assimilation, dict[str, Any]]:
+    """The finished run and its summary. Collective."""
+    stopwatch = stopwatch or Stopwatch()
+    with _directory(comm, out, RUN_FILES) as claim:
+        with stopwatch("setup"):
+            problem = set_up(source, comm, builder)
+            with checking(source):
+                run = Assimilation(problem, stopwatch)
+        claim()
+        if out:
+            on_root(comm, lambda: write_text(out.path / "case.toml", case_to_toml(problem.case)))
+        watcher.started(problem)
+        try:
+            for _ in run.run():
+                watcher.advanced(run.progress(), run.t)
+            return run, write_results(out and out.path, run, "finished")
+        except Exception as error:
+            if out:
+                _record_failure(out.path, run, error)
+            raise
+
+
+def _record_failure(directory: Path, run: Assimilation, error: Exception) -> None:
+    """Without communicating, since the other processes may be anywhere."""
+    comm = run.problem.comm
+    with suppress(Exception), np.errstate(all="ignore"):
+        summary = summarise(run, "failed", comm.size * peak_memory_mb())
+        write_summary(directory, summary | {"error": str(error)})
+        if comm.rank == 0:
+            write_records(directory, run)
+
+
+def simulate(source: CaseSource, comm: MPI.Comm, out: Destination, watcher: Watcher) -> Problem:
+    """Run the model at the true parameters, and write what the sensors read. Collective."""
+    with _directory(comm, out, SIMULATION_FILES) as claim, ExitStack() as files:
+        problem = set_up(source, comm, twin=True)
+        sensors, twin, case = problem.sensors, cast(Twin, problem.data), problem.case
+        if (readings := sensors.comm.allreduce(len(sensors.keys))) > _MOST_SIMULATED_SENSORS:
+            raise InputError(
+                f"the sensors give {readings} readings at a time, and a wide file holds at most "
+                f"{_MOST_SIMULATED_SENSORS}. Use fewer sensors or a coarser mesh."
+            )
+        names = np.concatenate(sensors.comm.allgather(np.array(sensors.names(), dtype=str)))
+        order = reading_order(sensors, names)
+        claim()
+        writers = []
+        with together(comm):
+            if comm.rank == 0:
+                for name in ("signal.csv", "observations.csv"):
+                    partial = files.enter_context(replacing(out.path / name))
+                    writers.append(files.enter_context(WideWriter(partial, names[order].tolist())))
+        watcher.started(problem)
+        try:
+            with np.errstate(all="ignore"), blaming_user_code(case.model.kind, RunError):
+                for index in takewhile(lambda i: twin.time(i) <= problem.end, count()):
+                    signal = twin.signal(index)
+                    rows = sensors.comm.gather(np.array([signal, signal + twin.noise(index)]))
+                    if writers:
+                        for writer, row in zip(writers, np.hstack(rows), strict=True):
+                            writer.write(float(f"{twin.t:.14g}"), row[order])
+                    watcher.advanced(twin.t / problem.end, twin.t)
+        except NotFinite:
+            raise unstable(twin.t, case.time) from None
+        with together(comm):
+            files.close()
+        on_root(comm, lambda: write_text(out.path / "simulation.toml", case_to_toml(case)))
+        return problem

@@ -1,0 +1,188 @@
+"""What a run records over time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dlr_hpc.filter.analysis import Observation, Prediction, column_mean
+from dlr_hpc.filter.cycle import Cycle
+from dlr_hpc.filter.low_rank import LowRankEnsemble
+from dlr_hpc.io.history_file import Table
+from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.parallel import total
+from dlr_hpc.run.data import reading_order
+
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+_MODES_RECORDED = 48
+_MOST_SENSORS_RECORDED = 256
+
+# Name: dimensions after time, and description.
+_VARIABLES = {
+    "time": ((), "model time; it starts again with each pass"),
+    "pass_number": ((), "pass through the data, from 1"),
+    "step": ((), "steps since the start of the first pass"),
+    "parameter_mean": (("parameter",), "ensemble mean"),
+    "parameter_std": (("parameter",), "ensemble standard deviation"),
+    "parameter_quantiles": (("quantile", "parameter"), "ensemble quantiles"),
+    "rank": (("variable",), "modes kept"),
+    "singular_values": (("variable", "mode"), "before truncation, over the root of P"),
+    "discarded_variance": (("variable",), "share of the variance that the last step truncated"),
+    "cur_error": ((), "relative error of the hyper-reduction on unsampled particles"),
+    "innovation_rms": ((), "root mean square of the normalised innovations"),
+    "observed": (("sensor",), "data"),
+    "predicted": (("sensor",), "mean reading before the analysis"),
+    "predicted_std": (("sensor",), "spread of the readings before the analysis"),
+    "innovation": (("sensor",), "observed minus predicted"),
+    "normalised_innovation": (("sensor",), "innovation over its expected standard deviation"),
+    "state_rmse": ((), "error of the mean state after the analysis, in a twin experiment"),
+}
+
+Record = dict[str, np.ndarray | float]
+
+
+@dataclass(frozen=True)
+class Innovation:
+    """The data against the prediction, for local readings. NaN where a value is missing."""
+
+    observed: np.ndarray
+    predicted: np.ndarray
+    predicted_std: np.ndarray
+    normalised: np.ndarray
+
+    @classmethod
+    def of(cls, prediction: Prediction, observation: Observation) -> "Innovation":
+        weights, variance = observation.weights, prediction.variance()
+        observed = np.where(weights > 0, observation.values, np.nan)
+        normalised = (observed - prediction.mean) * weights / np.sqrt(1 + variance * weights**2)
+        return cls(observed, prediction.mean, np.sqrt(variance), normalised)
+
+
+@dataclass
+class _Thinned:
+    """Every `stride`-th of the records offered. The stride doubles, so that memory stays flat."""
+
+    most: int
+    records: list[Record] = field(default_factory=list)
+    stride: int = 1
+    offered: int = 0
+
+    def wants(self) -> bool:
+        self.offered += 1
+        if len(self.records) == self.most and (self.offered - 1) % self.stride == 0:
+            self.records, self.stride = self.records[::2], 2 * self.stride
+        return (self.offered - 1) % self.stride == 0
+
+
+def quantiles(theta: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
+    """`np.quantile` along the particles, at a fraction of its cost."""
+    ordered = np.sort(theta, axis=0)
+    position = levels * (len(theta) - 1)
+    below = position.astype(int)
+    return ordered[below] + (position - below)[:, None] * (ordered[below + 1] - ordered[below])
+
+
+class History:
+    """Records after analyses, and more sparsely after the steps between them."""
+
+    def __init__(self, sensors: Sensors) -> None:
+        """Collective."""
+        self._comm = sensors.comm
+        few = sensors.comm.allreduce(len(sensors.keys)) <= _MOST_SENSORS_RECORDED
+        self._names: list[str] = []
+        if few:
+            names = np.concatenate(sensors.comm.allgather(np.array(sensors.names(), dtype=str)))
+            self._order = reading_order(sensors, names)
+            self._names = names[self._order].tolist()
+        self.analyses, self.forecasts = _Thinned(4096), _Thinned(512)
+        self._landmarks: list[Record] = []
+
+    def wants(self, analysis: bool) -> bool:
+        """Whether to record this step. Ask once a step."""
+        return (self.analyses if analysis else self.forecasts).wants()
+
+    def record(
+        self,
+        cycle: Cycle,
+        t: float,
+        step: int,
+        innovation: Innovation | None = None,
+        state_rmse: float | None = None,
+        landmark: bool = False,
+    ) -> None:
+        """Collective. A landmark, such as the start or the end of a pass, is never thinned out."""
+        record: Record = {"time": t, "pass_number": cycle.sweep + 1, "step": step}
+        record |= _parameters(cycle.theta) | _modes(cycle)
+        if innovation is not None:
+            record |= self._innovations(innovation)
+        if state_rmse is not None:
+            record["state_rmse"] = state_rmse
+        thinned = self.forecasts if innovation is None else self.analyses
+        (self._landmarks if landmark else thinned.records).append(record)
+
+    def _innovations(self, innovation: Innovation) -> Record:
+        present = innovation.normalised[~np.isnan(innovation.normalised)]
+        squares, count = total(self._comm, np.array([present @ present, len(present)], dtype=float))
+        record: Record = {"innovation_rms": np.sqrt(squares / count) if count else np.nan}
+        if self._names:
+            local = np.array(
+                [
+                    innovation.observed,
+                    innovation.predicted,
+                    innovation.predicted_std,
+                    innovation.observed - innovation.predicted,
+                    innovation.normalised,
+                ]
+            )
+            everyone = np.hstack(self._comm.allgather(local)) if self._comm.size > 1 else local
+            names = ("observed", "predicted", "predicted_std", "innovation", "normalised_innovation")
+            record |= dict(zip(names, everyone[:, self._order], strict=True))
+        return record
+
+    def table(self, cycle: Cycle) -> Table:
+        """All records in order, and the parameter ensemble as it is now."""
+        records = [*self._landmarks, *self.forecasts.records, *self.analyses.records]
+        # Of two records of one moment the later wins: that is the analysis.
+        by_moment = {(r["pass_number"], r["step"], r["time"]): r for r in records}
+        ordered = [by_moment[moment] for moment in sorted(by_moment)]
+        coordinates = {
+            "parameter": np.array(cycle.prior.names, dtype=str),
+            "quantile": LEVELS,
+            "variable": np.array(cycle.model.layout.names),
+            "mode": np.arange(1, _MODES_RECORDED + 1),
+            "sensor": np.array(self._names, dtype=str),
+        }
+        variables = {}
+        for name, (dimensions, description) in _VARIABLES.items():
+            if values := _column(ordered, name):
+                variables[name] = (("time", *dimensions), np.array(values), description)
+        variables["parameter_ensemble"] = (("particle", "parameter"), cycle.theta, "at the end")
+        return Table(coordinates, variables)
+
+
+def _column(records: list[Record], name: str) -> list:
+    """The variable's values with NaN in the gaps, or nothing if no record has it."""
+    example = next((record[name] for record in records if name in record), None)
+    if example is None:
+        return []
+    gap = np.full(np.shape(example), np.nan)
+    return [record.get(name, gap) for record in records]
+
+
+def _parameters(theta: np.ndarray) -> Record:
+    mean = column_mean(theta)
+    std = np.sqrt(column_mean((theta - mean) ** 2) * len(theta) / (len(theta) - 1))
+    return {"parameter_mean": mean, "parameter_std": std, "parameter_quantiles": quantiles(theta)}
+
+
+def _modes(cycle: Cycle) -> Mapping[str, np.ndarray | float]:
+    ensemble = cycle.ensemble
+    record: Record = {"rank": np.array(ensemble.ranks())}
+    if isinstance(ensemble, LowRankEnsemble):
+        padded = np.full((len(ensemble.sigma), _MODES_RECORDED), np.nan)
+        for row, sigma in zip(padded, ensemble.sigma, strict=True):
+            row[: len(sigma)] = sigma[:_MODES_RECORDED]
+        record |= {"singular_values": padded, "discarded_variance": ensemble.discarded()}
+        if ensemble.hyper:
+            record["cur_error"] = ensemble.hyper.cur.error
+    return record

@@ -1,0 +1,200 @@
+"""Set-up: from settings to a checked model, sensors, prior and data."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from dlr_hpc.cases.loading import Builder, blaming_user_code, build_model
+from dlr_hpc.cases.request import Request
+from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.filter.parameters import with_centre, with_truth
+from dlr_hpc.io.case import CaseSource
+from dlr_hpc.io.measurements import Measurements
+from dlr_hpc.io.observation_file import read_measurements
+from dlr_hpc.io.text import suggest
+from dlr_hpc.models.protocol import Model, Sensors
+from dlr_hpc.parallel import on_root, require_same_arithmetic
+from dlr_hpc.run.clock import TimeGrid
+from dlr_hpc.run.data import Data, FileData, NoData, Twin
+from dlr_hpc.settings import Case, SensorSettings
+from dlr_hpc.stack import MPI
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a run needs.
+
+    Attributes:
+        case: with every default filled in, and the parameters in the model's order.
+        start, end: of a pass; `start` is negative if there is a spin-up.
+        notes: what the user should know about how the input was read.
+        warnings: data that the run will not use.
+    """
+
+    case: Case
+    model: Model
+    sensors: Sensors
+    data: Data
+    grid: TimeGrid
+    start: float
+    end: float
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.model.layout.comm
+
+
+@contextmanager
+def checking(source: CaseSource) -> Iterator[None]:
+    """Before the first step every fault is the input's: say so, and say where."""
+    try:
+        with blaming_user_code(source.partial().model.kind, InputError):
+            yield
+    except RunError as error:
+        raise InputError(str(error)) from error
+    except InputError as error:
+        if error.key is None:
+            raise
+        place = source.where(error.key)
+        key = "" if error.key in place or error.key in str(error) else f"{error.key}: "
+        raise InputError(f"{place}: {key}{error}") from error
+
+
+def set_up(
+    source: CaseSource,
+    comm: MPI.Comm,
+    builder: Model | Builder | None = None,
+    twin: bool | None = None,
+) -> Problem:
+    """Collective. By default it is a twin experiment unless the case has an observation file."""
+    with checking(source):
+        require_same_arithmetic(comm)
+        given = source.partial()
+        table = _read_observations(given, comm) if given.observations.file else None
+        model = build_model(Request(comm, given, table), builder)
+        _check_parameter_names(given, model.parameters)
+        case = source.resolve(model.defaults())
+        if table is None and case.observations.file:
+            table = _read_observations(case, comm)
+        twin = table is None if twin is None else twin
+        case = _with_priors(case, model.parameters, twin)
+        grid = TimeGrid(cast(float, case.time.step))
+        case = replace(case, time=replace(case.time, end=_end(case, table, source)))
+        start, end = (float(grid.snap(t)) for t in (-case.time.spin_up, cast(float, case.time.end)))
+        model.configure(case.time)
+
+        observations, notes = case.observations, list(table.notes if table else ())
+        if table is not None and table.points is not None:
+            observations = replace(observations, sensors=_sensors_at_points(table))
+            sensors = _place_points(model, observations.sensors, table)
+            if given.observations.sensors:
+                notes.append(f"{table.path} has coordinates, so observations.sensors is not used.")
+        elif observations.sensors:
+            sensors = model.sensors(observations.sensors)
+        else:
+            raise InputError(
+                "the case has no sensors. List them, or give a file with coordinates.",
+                "observations.sensors",
+            )
+
+        data: Data = NoData()
+        warnings = []
+        if twin:
+            truth = np.array([p.true for p in case.parameters.values()], dtype=float)
+            data = Twin(model, sensors, observations, truth, grid, start, case.seed)
+            _check_interval(data.time(0), grid.step, end)
+        elif table is not None:
+            warnings = _check_span(table, grid, end)
+            data = FileData(table, sensors, observations, grid)
+        return Problem(case, model, sensors, data, grid, start, end, tuple(notes), tuple(warnings))
+
+
+def _read_observations(case: Case, comm: MPI.Comm) -> Measurements:
+    settings = case.observations
+    return on_root(comm, lambda: read_measurements(cast(Path, settings.file), settings.columns))
+
+
+def _check_parameter_names(case: Case, known: Sequence[str]) -> None:
+    for name in case.parameters:
+        if name not in known:
+            hint = suggest(name, known) or f"It has: {', '.join(known) or 'none'}."
+            raise InputError(f"the model has no parameter '{name}'. {hint}", f"parameters.{name}")
+
+
+def _with_priors(case: Case, names: Sequence[str], twin: bool) -> Case:
+    parameters = {}
+    for name in names:
+        if name not in case.parameters:
+            raise InputError("this parameter needs a mean and a std.", f"parameters.{name}")
+        settings = with_centre(name, case.parameters[name], case.seed)
+        parameters[name] = with_truth(name, settings, case.seed) if twin else settings
+    return replace(case, parameters=parameters)
+
+
+def _end(case: Case, table: Measurements | None, source: CaseSource) -> float:
+    """A model's default end is for its twin experiment: a file is read to its last row."""
+    if table is not None and not source.given("time.end") and table.time[-1] > 0:
+        end = float(table.time[-1])
+        if end > 1e8 * cast(float, case.time.step):
+            raise InputError(
+                f"{table.path}, line {table.line[-1]}: time {end:g} is over 1e8 steps away. Count "
+                "time from the start of the experiment, in the model's unit."
+            )
+        return end
+    if case.time.end is None:
+        raise InputError("the case does not say when to stop. Set time.end.", "time.end")
+    return case.time.end
+
+
+def _check_interval(first: float, step: float, end: float) -> None:
+    if first > end:
+        raise InputError(
+            f"the first observation would come at t = {first:g}, after the end at {end:g}. "
+            "Shorten observations.interval or time.step, or raise time.end.",
+            "observations.interval",
+        )
+    if first < step:
+        raise InputError(
+            f"it is shorter than time.step ({step:g}). Lower the step too.", "observations.interval"
+        )
+
+
+def _check_span(table: Measurements, grid: TimeGrid, end: float) -> list[str]:
+    times = grid.snap(table.time)
+    if times[0] < 0:
+        raise InputError(
+            f"{table.path}, line {table.line[0]}: time {table.time[0]:g} is before the start at 0. "
+            "Shift the times, or remove the row."
+        )
+    late = np.flatnonzero(times > end)
+    if not len(late):
+        return []
+    what = (
+        f"{table.path}: {len(late)} of {len(times)} values, from t = {table.time[late[0]]:g} "
+        f"(line {table.line[late[0]]}) on, come after time.end = {end:g}"
+    )
+    if times[: late[0]].max(initial=0.0) == 0:
+        raise InputError(f"{what}, which leaves nothing to use. Raise time.end, or check the units.")
+    return [f"{what} and are not used. Raise time.end to use them."]
+
+
+def _sensors_at_points(table: Measurements) -> tuple[SensorSettings, ...]:
+    points = cast(np.ndarray, table.points).tolist()
+    return tuple(SensorSettings(n, tuple(at)) for n, at in zip(table.names, points, strict=True))
+
+
+def _place_points(model: Model, points: Sequence[SensorSettings], table: Measurements) -> Sensors:
+    try:
+        return model.sensors(points)
+    except InputError as error:
+        if not (entry := re.search(r"sensors\[(\d+)]", error.key or "")):
+            raise
+        line = table.line[table.sensor == int(entry[1])].min()
+        raise InputError(f"{table.path}, line {line}: {error}") from error
