@@ -1,7 +1,11 @@
 """Collective helpers that keep all processes on the same path, also when one fails."""
 
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
 from typing import TypeVar
 
 import numpy as np
@@ -69,3 +73,21 @@ def require_same_arithmetic(comm: MPI.Comm) -> None:
             "the processes do not round alike, probably because their processors differ. Ask for "
             "nodes of one kind (with SLURM, --constraint)."
         )
+
+
+@cache
+def abort_on_uncaught_errors() -> None:
+    """Make a script end all its processes when one dies, instead of leaving them to wait."""
+    world, report = MPI.COMM_WORLD, sys.excepthook
+    if world.size == 1:
+        return
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        # If all failed, process 0 reports and ends the others before they repeat it.
+        time.sleep(0 if world.rank == 0 else 3)
+        report(kind, error, trace)
+        sys.stderr.flush()
+        time.sleep(0.3)
+        world.Abort(2 if isinstance(error, InputError) else 1)
+
+    sys.excepthook = hook

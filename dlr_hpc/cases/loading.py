@@ -44,7 +44,7 @@ def build_model(request: Request, builder: Model | Builder | None = None) -> Mod
     model = builder(request) if _takes_request(builder) else builder()
     if not isinstance(model, Model):
         raise InputError(
-            f"the function returned {type(model).__name__}, not a model. End it with `return model`.",
+            f"the function returned {type(model).__name__}, not a model. Add `return model`.",
             "model.kind",
         )
     return model
@@ -58,7 +58,7 @@ def _takes_request(builder: Builder) -> bool:
 
 def _source(kind: str | None) -> Builder | tuple[Path, str]:
     kinds = [name for name in built_in_cases() if (FOLDER / _file_of(name)).exists()]
-    choices = f"Use one of {', '.join(kinds)}, or your own as \"file.py:function\"."
+    choices = f'Use one of {", ".join(kinds)}, or your own as "file.py:function".'
     if kind is None:
         raise InputError(f"the case names no model. {choices}", "model.kind")
     if kind.lower() in kinds:

@@ -8,6 +8,7 @@ from pathlib import Path
 from dlr_hpc.cases.loading import find_case
 from dlr_hpc.cli import display, health
 from dlr_hpc.io.case import CaseSource
+from dlr_hpc.io.estimates import estimates_table
 from dlr_hpc.io.run_directory import RUN_FILES, SIMULATION_FILES, default_directory
 from dlr_hpc.parallel import on_root
 from dlr_hpc.run import experiment
@@ -57,7 +58,7 @@ def run(arguments: Namespace) -> None:
         _, summary = experiment.run_filter(source, WORLD, out, watcher, stopwatch=stopwatch)
     if _speaks(arguments):
         if summary["parameters"]:
-            print(f"\n{display.estimates(summary)}\n")
+            print(f"\n{estimates_table(summary)}\n")
         seconds = summary["seconds"]
         print(
             f"{summary['steps']} steps in {seconds['total']:.1f} s (filter "

@@ -1,10 +1,7 @@
 """Progress while a run goes on, and the table at its end."""
 
-import math
 import sys
 import time
-from collections.abc import Mapping
-from typing import Any
 
 from dlr_hpc.cli.launcher import writes_to_terminal
 from dlr_hpc.run.experiment import Watcher
@@ -64,23 +61,6 @@ class Progress(Watcher):
     def close(self) -> None:
         if self._bar_open:
             print(flush=True)
-
-
-def estimates(summary: Mapping[str, Any]) -> str:
-    """The parameters, each rounded to two digits of its standard deviation."""
-    rows = [["parameter", "mean", "std", "5%", "95%", *["true"] * ("twin" in summary)]]
-    for name, values in summary["parameters"].items():
-        size = max(abs(values["mean"]), values["std"]) or 1.0
-        last = math.floor(math.log10(values["std"] or size * 1e-6)) - 1
-        style = f".{max(-last, 0)}f"
-        if not 1e-4 <= size < 1e6:
-            style = f".{min(max(math.floor(math.log10(size)) - last, 1), 15)}e"
-        spread = ".1e" if style.endswith("e") else style
-        rows.append([name, *(format(v, spread if k == "std" else style) for k, v in values.items())])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
 
 
 def warn(warnings: list[str]) -> None:

@@ -35,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
 
     def _print_message(self, message: str, file: object = None) -> None:
         if is_first_process():
-            print(message, end="", file=sys.stderr if file is sys.stderr else sys.stdout)
+            (sys.stderr if file is sys.stderr else sys.stdout).write(message)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -48,17 +48,21 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dlr-hpc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def add(name: str, purpose: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    def add(name: str, purpose: str, *parents: _Parser) -> argparse.ArgumentParser:
         return commands.add_parser(
             name, help=purpose, description=purpose, parents=parents, allow_abbrev=False
         )
 
-    case = argparse.ArgumentParser(add_help=False)
+    case = _Parser(add_help=False)
     case.add_argument("case", metavar="CASE", help="a built-in name or a TOML file")
     case.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may repeat"
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a setting; may repeat",
     )
-    output = argparse.ArgumentParser(add_help=False)
+    output = _Parser(add_help=False)
     output.add_argument("--out", type=Path, metavar="DIR", help="default: a new one in runs/")
     output.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
     output.add_argument("--quiet", action="store_true", help="print only warnings and errors")

@@ -1,5 +1,8 @@
 """The ensemble Kalman filter: one cycle for every variant, at full order and at low rank."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from dlr_hpc.draws import generator
@@ -67,3 +70,17 @@ class Cycle:
     def move_parameters(self, latent: np.ndarray) -> None:
         self.latent, self.theta = latent, self.prior.to_user(latent)
         self.metric.adapt(self.theta)
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        """Views of what `restore` needs: an array of local rows, and what all processes share."""
+        rows, ensemble = self.ensemble.snapshot()
+        counters = {"sweep": np.array(self.sweep), "analyses": np.array(self.analyses)}
+        parts = {"latent": self.latent, "ensemble": ensemble, "metric": self.metric.state()}
+        return rows, counters | parts
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        self.sweep, self.analyses = int(shared["sweep"]), int(shared["analyses"])
+        self.latent, self.theta = shared["latent"], self.prior.to_user(shared["latent"])
+        self.metric = self.model.metric()
+        self.metric.restore(shared["metric"])
+        self.ensemble.restore(rows, shared["ensemble"])

@@ -41,7 +41,7 @@ class Ensemble(ABC):
 
     @abstractmethod
     def snapshot(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Views of all that `restore` needs: an array of local rows, and what all processes share."""
+        """Views of what `restore` needs: an array of local rows, and what all processes share."""
 
     @abstractmethod
     def restore(self, rows: np.ndarray, shared: Mapping[str, np.ndarray]) -> None:

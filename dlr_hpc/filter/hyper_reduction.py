@@ -67,7 +67,9 @@ def _paper_guide(state: Modes, theta: np.ndarray) -> np.ndarray:
 
 def hyper_reduction(model: Model, settings: FilterSettings, seed: int) -> HyperReduction | None:
     """None if the model needs none, or the settings turn it off. Collective."""
-    if settings.hyper_reduction == "off" or not any(isinstance(x, SampledTerm) for x in model.terms):
+    if settings.hyper_reduction == "off" or not any(
+        isinstance(x, SampledTerm) for x in model.terms
+    ):
         return None
     if settings.hyper_reduction == "paper":
         return HyperReduction(PaperCUR(model.layout))

@@ -141,7 +141,9 @@ class AdaptiveCUR:
         if len(self._order) != width:
             self._order = generator(self._seed, "probes").permutation(width)
         start, used = self._calls * self._PROBES, set(self.columns.tolist())
-        turn = self._order.take(range(start, start + min(width, len(used) + self._PROBES)), mode="wrap")
+        turn = self._order.take(
+            range(start, start + min(width, len(used) + self._PROBES)), mode="wrap"
+        )
         return np.array([p for p in turn.tolist() if p not in used][: self._PROBES], dtype=np.intp)
 
     def _fit(self, matrix: Entries, renew: bool) -> list[Factors]:
@@ -177,7 +179,7 @@ class AdaptiveCUR:
     def _interpolate(self, R: np.ndarray) -> np.ndarray:
         """Weights of the sampled columns, for every column. They sum to one.
 
-        What the columns share then passes exactly, however much larger it is than their differences.
+        What the columns share then passes exactly, however far it exceeds their differences.
         """
         core = R[:, self.columns]
         centre = core.mean(axis=1, keepdims=True)
@@ -200,7 +202,12 @@ class AdaptiveCUR:
     def state(self) -> dict[str, np.ndarray]:
         """What `restore` needs; the same on every process."""
         rows = {f"rows_{v}": own.keys for v, own in enumerate(self.rows)}
-        return {"columns": self.columns, "calls": np.array(self._calls), "error": np.array(self.error), **rows}
+        return {
+            "columns": self.columns,
+            "calls": np.array(self._calls),
+            "error": np.array(self.error),
+            **rows,
+        }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self.columns, self._calls = state["columns"], int(state["calls"])

@@ -166,6 +166,10 @@ class Model(ABC):
         change *= dt
         X += change
 
+    def function(self, local_vector: np.ndarray, name: str) -> Any:
+        """A vector of local rows in the form that the model's users work with."""
+        return local_vector
+
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Write named vectors of local rows for ParaView, if the model has a geometry."""
 

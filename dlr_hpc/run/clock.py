@@ -33,7 +33,7 @@ class TimeGrid:
 
 
 class Stopwatch:
-    """Wall time by phase, as in ``with stopwatch("forecast"):``. Phases are PETSc log events too."""
+    """Wall time by phase, as in ``with stopwatch("forecast"):``. Each is a PETSc log event too."""
 
     def __init__(self, started: float | None = None) -> None:
         self.started = time.perf_counter() if started is None else started

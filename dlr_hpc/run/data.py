@@ -176,7 +176,7 @@ def match_sensors(names: Sequence[str], sensors: Sensors, place: str) -> np.ndar
     found = np.zeros(len(names))
     for spell in (str, str.casefold):
         index = {spell(name): j for j, name in enumerate(own)}
-        for i in np.flatnonzero(found == 0):
+        for i in np.flatnonzero(found == 0).tolist():
             matched[i] = index.get(spell(names[i]), -1)
         found = total(sensors.comm, (matched >= 0).astype(float))
     if not found.all():

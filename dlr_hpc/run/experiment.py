@@ -91,7 +91,7 @@ def run_filter(
         try:
             for _ in run.run():
                 watcher.advanced(run.progress(), run.t)
-            return run, write_results(out and out.path, run, "finished")
+            return run, write_results(out.path if out else None, run, "finished")
         except Exception as error:
             if out:
                 _record_failure(out.path, run, error)
@@ -111,7 +111,7 @@ def _record_failure(directory: Path, run: Assimilation, error: Exception) -> Non
 def simulate(source: CaseSource, comm: MPI.Comm, out: Destination, watcher: Watcher) -> Problem:
     """Run the model at the true parameters, and write what the sensors read. Collective."""
     with _directory(comm, out, SIMULATION_FILES) as claim, ExitStack() as files:
-        problem = set_up(source, comm, twin=True)
+        problem = set_up(source, comm, purpose="simulate")
         sensors, twin, case = problem.sensors, cast(Twin, problem.data), problem.case
         if (readings := sensors.comm.allreduce(len(sensors.keys))) > _MOST_SIMULATED_SENSORS:
             raise InputError(

@@ -1,6 +1,5 @@
 """What a run records over time."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -135,7 +134,13 @@ class History:
                 ]
             )
             everyone = np.hstack(self._comm.allgather(local)) if self._comm.size > 1 else local
-            names = ("observed", "predicted", "predicted_std", "innovation", "normalised_innovation")
+            names = (
+                "observed",
+                "predicted",
+                "predicted_std",
+                "innovation",
+                "normalised_innovation",
+            )
             record |= dict(zip(names, everyone[:, self._order], strict=True))
         return record
 
@@ -175,7 +180,7 @@ def _parameters(theta: np.ndarray) -> Record:
     return {"parameter_mean": mean, "parameter_std": std, "parameter_quantiles": quantiles(theta)}
 
 
-def _modes(cycle: Cycle) -> Mapping[str, np.ndarray | float]:
+def _modes(cycle: Cycle) -> Record:
     ensemble = cycle.ensemble
     record: Record = {"rank": np.array(ensemble.ranks())}
     if isinstance(ensemble, LowRankEnsemble):

@@ -1,11 +1,12 @@
 """Set-up: from settings to a checked model, sensors, prior and data."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 
@@ -71,9 +72,9 @@ def set_up(
     source: CaseSource,
     comm: MPI.Comm,
     builder: Model | Builder | None = None,
-    twin: bool | None = None,
+    purpose: Literal["filter", "simulate", "stream"] = "filter",
 ) -> Problem:
-    """Collective. By default it is a twin experiment unless the case has an observation file."""
+    """Collective. To filter with no observation file is to make a twin experiment."""
     with checking(source):
         require_same_arithmetic(comm)
         given = source.partial()
@@ -83,11 +84,15 @@ def set_up(
         case = source.resolve(model.defaults())
         if table is None and case.observations.file:
             table = _read_observations(case, comm)
-        twin = table is None if twin is None else twin
+        twin = purpose == "simulate" or (purpose == "filter" and table is None)
         case = _with_priors(case, model.parameters, twin)
         grid = TimeGrid(cast(float, case.time.step))
-        case = replace(case, time=replace(case.time, end=_end(case, table, source)))
-        start, end = (float(grid.snap(t)) for t in (-case.time.spin_up, cast(float, case.time.end)))
+        start, end = float(grid.snap(-case.time.spin_up)), math.inf
+        if purpose != "stream" or table is not None:
+            last = _end(case, table, source)
+            case, end = replace(case, time=replace(case.time, end=last)), float(grid.snap(last))
+            if end == 0:
+                raise InputError("the run would end before its first step.", "time.end")
         model.configure(case.time)
 
         observations, notes = case.observations, list(table.notes if table else ())
@@ -181,7 +186,9 @@ def _check_span(table: Measurements, grid: TimeGrid, end: float) -> list[str]:
         f"(line {table.line[late[0]]}) on, come after time.end = {end:g}"
     )
     if times[: late[0]].max(initial=0.0) == 0:
-        raise InputError(f"{what}, which leaves nothing to use. Raise time.end, or check the units.")
+        raise InputError(
+            f"{what}, which leaves nothing to use. Raise time.end, or check the units."
+        )
     return [f"{what} and are not used. Raise time.end to use them."]
 
 

@@ -1,0 +1,203 @@
+"""The filter from Python. Every function and method here is collective."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dlr_hpc.cases.loading import Builder, find_case
+from dlr_hpc.errors import InputError
+from dlr_hpc.filter.analysis import Observation
+from dlr_hpc.io.case import CaseSource, case_from_mapping
+from dlr_hpc.io.estimates import estimates_table
+from dlr_hpc.models.protocol import Model
+from dlr_hpc.parallel import abort_on_uncaught_errors, on_root, together
+from dlr_hpc.run.assimilation import Assimilation
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.data import match_sensors, noise_levels
+from dlr_hpc.run.experiment import Destination, Watcher, run_filter
+from dlr_hpc.run.outlook import Forecast, look_ahead
+from dlr_hpc.run.outputs import write_results
+from dlr_hpc.run.problem import checking, set_up
+from dlr_hpc.stack import MPI
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A parameter's posterior. `true` is known only in a twin experiment."""
+
+    mean: float
+    std: float
+    q05: float
+    q95: float
+    true: float | None = None
+
+
+class Result:
+    """The posterior at one time. Printing it gives the table of estimates, and any warnings.
+
+    Attributes:
+        parameters: an `Estimate` for each name.
+        samples: each parameter's value in every particle.
+        mean, std: of the state: DOLFINx functions for a `WeakForm`, else arrays of local rows.
+        history: the arrays of ``history.nc``.
+        summary: the contents of ``summary.json``.
+        warnings: reasons not to trust the result.
+    """
+
+    def __init__(self, run: Assimilation, summary: dict[str, Any]) -> None:
+        cycle, model = run.cycle, run.problem.model
+        self._run, self._moment = run, (run.t, cycle.analyses)
+        self.summary = summary
+        self.parameters = {name: Estimate(**p) for name, p in summary["parameters"].items()}
+        self.samples = dict(zip(cycle.prior.names, cycle.theta.T.copy(), strict=True))
+        self.mean = model.function(cycle.ensemble.mean(), "mean")
+        self.std = model.function(cycle.ensemble.std(), "std")
+        self.history = run.history.table(cycle).arrays()
+        self.warnings: list[str] = summary["warnings"]
+
+    def forecast(self, until: float, interval: float | None = None) -> Forecast:
+        """Bands for the sensors from now to `until`, by default at up to 200 times."""
+        if self._moment != (self._run.t, self._run.cycle.analyses):
+            raise InputError("the filter has moved on since this result. Use a newer one.")
+        return look_ahead(self._run, until, interval)
+
+    def __repr__(self) -> str:
+        return "\n".join([estimates_table(self.summary), *(f"warning: {w}" for w in self.warnings)])
+
+
+def _read(
+    model: Model | Builder | str | Path, settings: Mapping[str, Any], comm: MPI.Comm | None
+) -> tuple[CaseSource, Model | Builder | None, MPI.Comm]:
+    comm = model.layout.comm if isinstance(model, Model) else comm or MPI.COMM_WORLD
+    abort_on_uncaught_errors()
+    if isinstance(model, str | Path):
+        return on_root(comm, lambda: find_case(str(model)).changed(settings)), None, comm
+    return on_root(comm, lambda: case_from_mapping(settings)), model, comm
+
+
+def _result(run: Assimilation, summary: dict[str, Any]) -> Result:
+    if run.problem.comm.rank == 0:
+        for warning in summary["warnings"]:
+            warnings.warn(warning, RuntimeWarning, stacklevel=3)
+    return Result(run, summary)
+
+
+def estimate(
+    model: Model | Builder | str | Path,
+    *,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    comm: MPI.Comm | None = None,
+    **settings: Any,
+) -> Result:
+    """Run the filter through an observation file, or else through a twin experiment.
+
+    Args:
+        model: a model, a function that builds one, a built-in case's name or a case file.
+        out: a directory for the files of ``dlr-hpc run``; by default none are written.
+        overwrite: replace the results that `out` already holds.
+        comm: the processes to use, if `model` is not built yet; by default all.
+        settings: the tables of a case file, such as ``time={"step": 0.01, "end": 1.0}``.
+
+    Raises:
+        InputError: before the first step, on all processes.
+        RunError: the run could not go on.
+    """
+    source, builder, comm = _read(model, settings, comm)
+    destination = None if out is None else Destination(Path(out), overwrite)
+    return _result(*run_filter(source, comm, destination, Watcher(), builder))
+
+
+class Filter:
+    """A filter that is fed its data as it arrives. The arguments are those of `estimate`."""
+
+    def __init__(
+        self, model: Model | Builder | str | Path, *, comm: MPI.Comm | None = None, **settings: Any
+    ) -> None:
+        source, builder, comm = _read(model, settings, comm)
+        problem = set_up(source, comm, builder, purpose="stream")
+        with checking(source):
+            if problem.case.filter.passes > 1:
+                raise InputError(
+                    "several passes need all the data at once: fed step by step, they would give "
+                    "wrong error bars. Use one pass, or call estimate with a file.",
+                    "filter.passes",
+                )
+            self._run = Assimilation(problem, Stopwatch())
+        if problem.case.observations.file:
+            for _ in self._run.run():
+                pass
+        self._last_data = max(self._run.t, 0.0)
+
+    @property
+    def time(self) -> float:
+        """The time that the ensemble has reached."""
+        return self._run.t
+
+    @property
+    def sensors(self) -> list[str]:
+        """The readings' names. Of a whole observed field, each process has its own part."""
+        return self._run.problem.sensors.names()
+
+    def assimilate(
+        self, time: float, values: Mapping[str, float] | ArrayLike, std: ArrayLike | None = None
+    ) -> None:
+        """Forecast to `time`, and use the data.
+
+        Args:
+            values: by sensor name, or in the order of `sensors`. NaN or no entry is missing.
+            std: the noise, as one number or in the order of `sensors`; by default the sensors' own.
+        """
+        run, problem = self._run, self._run.problem
+        stop = float(problem.grid.snap(time))
+        if not max(run.t, 0) <= stop < np.inf:
+            raise InputError(
+                f"data at t = {time:g} cannot be used: the filter is at t = {max(run.t, 0):g}. "
+                "Feed it in order of time."
+            )
+        observation = self._observation(values, std, stop)
+        while run.t < stop:
+            run.step(stop)
+        with run.guarded():
+            run.analyse(observation)
+        self._last_data = stop
+
+    def _observation(
+        self, values: Mapping[str, float] | ArrayLike, std: ArrayLike | None, time: float
+    ) -> Observation:
+        problem, place = self._run.problem, f"data at t = {time:g}"
+        sensors = problem.sensors
+        if isinstance(values, Mapping):
+            readings = match_sensors(list(values), sensors, place)
+            ordered: list = [np.nan] * len(sensors.keys)
+            for reading, value in zip(readings, values.values(), strict=True):
+                if reading >= 0:
+                    ordered[reading] = value
+            values = ordered
+        if std is None:
+            spacing = (time - self._last_data) or problem.grid.step
+            std = noise_levels(problem.case.observations, sensors, spacing)
+        with together(problem.comm):
+            try:
+                data = np.asarray(values, dtype=float).reshape(len(sensors.keys))
+                noise = np.broadcast_to(np.asarray(std, dtype=float), data.shape)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{place}: give one number for each of the {len(sensors.keys)} sensors."
+                ) from None
+            present = ~np.isnan(data)
+            if np.isinf(data).any():
+                raise InputError(f"{place}: a value is infinite. Use NaN for a missing one.")
+            if not (noise[present] > 0).all():
+                raise InputError(f"{place}: each value needs a positive noise level. Pass std.")
+        return Observation(np.where(present, data, 0), present / np.where(present, noise, 1))
+
+    def result(self) -> Result:
+        """The posterior now. Its `forecast` looks ahead without disturbing the filter."""
+        self._run.mark()
+        return _result(self._run, write_results(None, self._run, "finished"))

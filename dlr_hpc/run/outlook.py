@@ -1,0 +1,74 @@
+"""The ensemble's forecast past the last observation."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.filter.analysis import Prediction
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.run.assimilation import Assimilation
+from dlr_hpc.run.history import quantiles
+
+_READINGS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What the sensors will read, without their noise, and the state at the end.
+
+    Attributes:
+        sensors: the readings' names. Of a whole observed field, each process has its own part.
+        mean, std, q05, q95: over the particles, each (times, sensors).
+        state_mean, state_std: at the last time, as in `Result`.
+    """
+
+    time: np.ndarray
+    sensors: list[str]
+    mean: np.ndarray
+    std: np.ndarray
+    q05: np.ndarray
+    q95: np.ndarray
+    state_mean: Any
+    state_std: Any
+
+
+def look_ahead(run: Assimilation, until: float, interval: float | None) -> Forecast:
+    """Step to `until` without data, then put the ensemble back. Collective."""
+    grid, cycle, model = run.problem.grid, run.cycle, run.problem.model
+    if not run.t < float(grid.snap(until)) < np.inf:
+        raise InputError(f"cannot forecast to t = {until:g}: the filter is at t = {run.t:g}.")
+    if interval is None:
+        interval = grid.step * np.ceil((until - run.t) / grid.step / 200)
+    if not interval >= grid.step:
+        raise InputError(f"the forecast's interval must be at least time.step ({grid.step:g}).")
+    times = np.unique(grid.snap(np.r_[np.arange(run.t, until, interval)[1:], until]))
+
+    saved, t, bands = deepcopy(cycle.snapshot()), run.t, []
+    try:
+        with run.guarded():
+            for stop in times.tolist():
+                while t < stop:
+                    end, dt = grid.next(t, stop)
+                    cycle.forecast(t, dt)
+                    t = end
+                cycle.ensemble.require_finite()
+                bands.append(_bands(cycle.sensors.read(cycle.ensemble.state, cycle.theta)))
+        fields = [model.function(cycle.ensemble.mean(), "mean")]
+        fields.append(model.function(cycle.ensemble.std(), "std"))
+    finally:
+        cycle.restore(*saved)
+    mean, std, low, high = np.stack(bands, axis=1)
+    return Forecast(times, cycle.sensors.names(), mean, std, low, high, *fields)
+
+
+def _bands(readings: Factors) -> np.ndarray:
+    prediction = Prediction.of(readings)
+    bands = np.empty((4, len(prediction.mean)))
+    bands[:2] = prediction.mean, np.sqrt(prediction.variance())
+    for start in range(0, bands.shape[1], _READINGS_AT_ONCE):
+        some = slice(start, start + _READINGS_AT_ONCE)
+        bands[2:, some] = quantiles(readings.rows(some).T, np.array([0.05, 0.95]))
+    return bands
