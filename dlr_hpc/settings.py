@@ -103,7 +103,7 @@ class FilterSettings:
 
 @dataclass(frozen=True)
 class OutputSettings:
-    history_every: Count | None = None
+    checkpoint_every: Count | None = None
 
 
 @dataclass(frozen=True)

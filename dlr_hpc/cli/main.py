@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from dlr_hpc import __version__
 from dlr_hpc.cases import built_in_cases
@@ -33,9 +33,9 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"dlr-hpc: error: {message}. See `{self.prog} --help`.\n")
 
-    def _print_message(self, message: str, file: object = None) -> None:
+    def _print_message(self, message: str, file: Any = None) -> None:
         if is_first_process():
-            (sys.stderr if file is sys.stderr else sys.stdout).write(message)
+            super()._print_message(message, file)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -37,6 +37,13 @@ class CaseSource:
             self._add_override(override)
         self.partial()
 
+    def changed(self, settings: Mapping[str, Any]) -> "CaseSource":
+        """This case with nested `settings` laid over its file."""
+        above, changed = case_from_mapping(settings), copy.copy(self)
+        changed._tree = _merged(self._tree, above._tree)
+        changed._origins = self._origins | above._origins
+        return changed
+
     def partial(self) -> Case:
         """Only what the file and ``--set`` gave, less any edits to a list that they did not."""
         return build(self._layered({}, partial=True), self.where)
