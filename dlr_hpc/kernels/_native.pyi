@@ -1,3 +1,5 @@
+from enum import Enum
+
 import numpy as np
 
 def instruction_set() -> str: ...
@@ -17,3 +19,81 @@ def add_elements(
 ) -> None: ...
 def pair_products(a: np.ndarray, out: np.ndarray, off_diagonal: float) -> None: ...
 def column_products(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None: ...
+
+class NodeKind(Enum):
+    area_inlet = 0
+    flow_inlet = 1
+    total_junction = 2
+    static_junction = 3
+    reflection = 4
+    drift = 5
+    windkessel = 6
+
+class Arteries:
+    lanes: int
+    def __init__(
+        self,
+        owned_begin: int,
+        owned: int,
+        root: np.ndarray,
+        stiffness: np.ndarray,
+        face_root: np.ndarray,
+        face_stiffness: np.ndarray,
+        /,
+    ) -> None: ...
+    def add_stretch(
+        self,
+        vessel: int,
+        cells: int,
+        size: float,
+        friction: float,
+        smooth_pressure: float,
+        smooth_velocity: float,
+        stiffness: tuple[float, int],
+    ) -> None: ...
+    def add_node(
+        self,
+        kind: NodeKind,
+        reflection: tuple[float, int] = ...,
+        proximal: tuple[float, int] = ...,
+        distal: tuple[float, int] = ...,
+        compliance: tuple[float, int] = ...,
+        venous: float = ...,
+        unit: float = ...,
+    ) -> None: ...
+    def add_end(
+        self, cell: int, distal: bool, root: float, stiffness: float, external: float
+    ) -> None: ...
+    def set_step(self, step: float, lead: float) -> None: ...
+    def update(
+        self,
+        inlet: float,
+        X: np.ndarray,
+        ghosts: np.ndarray,
+        theta: np.ndarray,
+        keep: float,
+        factor: float,
+        out: np.ndarray,
+    ) -> tuple[int, int, int] | None: ...
+    def rows(
+        self,
+        inlet: float,
+        V: np.ndarray,
+        ghosts: np.ndarray,
+        Z: np.ndarray,
+        area_columns: np.ndarray,
+        velocity_columns: np.ndarray,
+        theta: np.ndarray,
+        rows: np.ndarray,
+        out: np.ndarray,
+    ) -> tuple[int, int, int] | None: ...
+    def points(self, X: np.ndarray, ghosts: np.ndarray, out: np.ndarray) -> None: ...
+    def fluxes(
+        self,
+        inlet: float,
+        X: np.ndarray,
+        ghosts: np.ndarray,
+        theta: np.ndarray,
+        differences: np.ndarray,
+        out: np.ndarray,
+    ) -> tuple[int, int, int] | None: ...

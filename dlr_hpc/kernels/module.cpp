@@ -1,6 +1,7 @@
 #include "common.hpp"
 
 void bind_elements(nb::module_& module);
+void bind_arteries(nb::module_& module);
 void bind_products(nb::module_& module);
 
 static const char* instruction_set() {
@@ -17,5 +18,6 @@ static const char* instruction_set() {
 NB_MODULE(_native, module) {
   module.def("instruction_set", &instruction_set);
   bind_elements(module);
+  bind_arteries(module);
   bind_products(module);
 }

@@ -1,0 +1,285 @@
+// The whole scheme in one pass along the vessels, vectorised over particles.
+//
+// A batch of particles moves from cell to cell, and what the next cell needs stays in the first
+// cache. A row is read three cells before it is written, so the pass may work in place.
+#pragma once
+
+#include <algorithm>
+
+#include "artery_physics.hpp"
+
+namespace artery {
+
+constexpr int BATCH = 128;  // particles
+
+// Owned cells [first, last) of a stretch.
+struct Run {
+  int stretch, first, last;
+};
+
+// What a call computes: all runs and nodes, or those that some rows touch.
+struct Plan {
+  std::vector<Run> runs;
+  std::vector<int> nodes;
+};
+
+// Rows of a row-major state, and of a result with the same rows.
+struct DenseRows {
+  Ghosted state;
+  Matrix<double> out;
+  Index start = 0;
+
+  void begin_batch(Index first, int) { start = first; }
+  template <class T>
+  DLR_INLINE const double* cell(const Network& net, int variable, int cell) {
+    return &state(net, variable, cell, start);
+  }
+  template <class T>
+  DLR_INLINE const double* outlet(int row) { return &state.owned(row, start); }
+  double* result(int row) { return &out(row, start); }
+  // How far ahead to prefetch: a batch reads pieces of rows, which the hardware does not foresee.
+  Index ahead() const { return 3 * state.owned.row_stride; }
+};
+
+// Rows of V Zᵀ, built as they are asked for, and a result with some rows only.
+struct SampledRows {
+  Ghosted V;
+  Matrix<const double> Z;
+  std::array<std::vector<int>, 2> columns;
+  const std::vector<int>& place;  // of each local row in `out`, or -1
+  Matrix<double> out;
+  double* transposed;  // Z's batch: BATCH numbers for each column
+  Index start = 0;
+  int count = 0;
+  alignas(64) double built[2][BATCH], unwanted[BATCH];
+
+  void begin_batch(Index first, int size) {
+    start = first;
+    count = size;
+    for (Index j = 0; j < Z.columns; ++j)
+      for (int p = 0; p < size; ++p) transposed[j * BATCH + p] = Z(first + p, j);
+  }
+  template <class T>
+  DLR_INLINE const double* build(int variable, const double* row, Index stride) {
+    constexpr int W = lanes::width<T>, TOGETHER = 8;
+    for (int p = 0; p < count; p += TOGETHER * W) {
+      T sums[TOGETHER] = {};
+      for (const int j : columns[variable]) {
+        const double v = row[j * stride], *z = transposed + j * BATCH + p;
+        for (int k = 0; k < TOGETHER; ++k) sums[k] += v * lanes::load<T>(z + k * W);
+      }
+      for (int k = 0; k < TOGETHER; ++k) lanes::store(built[variable] + p + k * W, sums[k]);
+    }
+    return built[variable];
+  }
+  template <class T>
+  DLR_INLINE const double* cell(const Network& net, int variable, int cell) {
+    const Index stride = (net.owns(cell) ? V.owned : V.ghosts).column_stride;
+    return build<T>(variable, &V(net, variable, cell, 0), stride);
+  }
+  template <class T>
+  DLR_INLINE const double* outlet(int row) {
+    return build<T>(1, &V.owned(row, 0), V.owned.column_stride);
+  }
+  double* result(int row) { return place[row] < 0 ? unwanted : &out(place[row], start); }
+  Index ahead() const { return 0; }
+};
+
+template <class T, class Rows>
+class Sweep {
+  static constexpr int W = lanes::width<T>, BLOCKS = BATCH / W;
+
+  // What a cell hands to the next: its distal values, and its residual but for the distal flux.
+  struct Carry {
+    State<T> distal;
+    Flux<T> residual;
+  };
+
+  const Network& net;
+  Rows& rows;
+  const Matrix<const double> theta;
+  const double inlet;
+  const Update update;
+  double* const at_ends;  // 2 · BATCH numbers for each end: face values, and then fluxes
+  Index start = 0;
+  int count = 0, blocks = 0;
+  Point<T> window[4][BLOCKS];  // cell k is at k mod 4
+  Carry carry[BLOCKS];
+  T m[BLOCKS], root_m[BLOCKS], probe[BLOCKS];
+
+  // The last block overlaps the one before it instead of being partly empty.
+  DLR_INLINE int offset(int block) const { return std::min(block * W, count - W); }
+  DLR_INLINE double* end_slot(int end, int block) const {
+    return at_ends + 2 * (end * BATCH + block * W);
+  }
+  DLR_INLINE Flux<T> end_flux(int end, int block) const {
+    return {lanes::load<T>(end_slot(end, block)), lanes::load<T>(end_slot(end, block) + W)};
+  }
+
+  DLR_INLINE void read(int cell) {
+    const double* area = rows.template cell<T>(net, 0, cell);
+    const double* u = rows.template cell<T>(net, 1, cell);
+    const double root = net.root[cell], stiffness = net.stiffness[cell];
+    for (int b = 0; b < blocks; ++b)
+      window[cell & 3][b] =
+          point(lanes::load<T>(area + offset(b)), lanes::load<T>(u + offset(b)), root, stiffness);
+  }
+
+  // Makes ready for `sides(cell)`.
+  DLR_INLINE void enter(const Stretch& vessel, int cell) {
+    for (int b = 0; b < blocks; ++b) {
+      m[b] = value_of<T>(vessel.stiffness, theta, start + offset(b));
+      root_m[b] = vessel.stiffness.column < 0 ? m[b] : lanes::root(m[b]);
+    }
+    for (int k = -1; k <= 1; ++k) read(vessel.centre(cell) + k);
+  }
+
+  DLR_INLINE Sides<T> sides(const Stretch& vessel, int cell, int centre, int b, double lead) const {
+    const Point<T>& middle = window[centre & 3][b];
+    return reconstruct(window[cell & 3][b], difference(window[(centre - 1) & 3][b], middle),
+                       difference(middle, window[(centre + 1) & 3][b]), m[b], vessel, lead);
+  }
+
+  DLR_INLINE void solve(int number) {
+    const Node& node = net.nodes[number];
+    for (int e = node.first_end; e < node.first_end + node.ends; ++e) {
+      const End& end = net.ends[e];
+      const Stretch vessel = net.stretches[end.stretch];
+      enter(vessel, end.cell);
+      for (int b = 0; b < blocks; ++b) {
+        const Sides<T> both = sides(vessel, end.cell, vessel.centre(end.cell), b, net.lead);
+        lanes::store(end_slot(e, b), end.sign > 0 ? both.distal.y : both.proximal.y);
+        lanes::store(end_slot(e, b) + W, end.sign > 0 ? both.distal.u : both.proximal.u);
+      }
+    }
+    const double* own = node.row < 0 ? nullptr : rows.template outlet<T>(node.row);
+    for (int b = 0; b < blocks; ++b) {
+      State<T> faces[MOST_ENDS];
+      Flux<T> fluxes[MOST_ENDS];
+      for (int e = 0; e < node.ends; ++e) {
+        const double* slot = end_slot(node.first_end + e, b);
+        faces[e] = {lanes::load<T>(slot), lanes::load<T>(slot + W)};
+      }
+      const T state = own ? lanes::load<T>(own + offset(b)) : T{};
+      const T rate = solve_node(net, number, inlet, theta, start + offset(b), faces, state, fluxes);
+      probe[b] = update.keep * state + update.factor * rate;
+      for (int e = 0; e < node.ends; ++e) {
+        lanes::store(end_slot(node.first_end + e, b), fluxes[e].area);
+        lanes::store(end_slot(node.first_end + e, b) + W, fluxes[e].velocity);
+      }
+    }
+    // Only now, since blocks overlap.
+    for (int b = 0; own && b < blocks; ++b) lanes::store(rows.result(node.row) + offset(b), probe[b]);
+  }
+
+  // Writes a cell's result, given the flux at its distal face.
+  DLR_INLINE void finish(int cell, int b, int at, Flux<T> flux, double inverse_size, Update by,
+                         double* area, double* u) {
+    const T r_area = carry[b].residual.area - inverse_size * flux.area;
+    const T r_u = carry[b].residual.velocity - inverse_size * flux.velocity;
+    probe[b] += r_u;
+    lanes::store(area + at, by.keep * window[cell & 3][b].area + by.factor * r_area);
+    lanes::store(u + at, by.keep * window[cell & 3][b].u + by.factor * r_u);
+  }
+
+  DLR_INLINE void hand_over(int b, const Sides<T>& both, Flux<T> flux, double inverse_size) {
+    carry[b] = {both.distal, {inverse_size * flux.area, inverse_size * flux.velocity + both.friction}};
+  }
+
+  // Crosses the face after `cell`, and reads the cell `next` unless that is -1.
+  template <bool WRITE>
+  DLR_INLINE void cross(const Stretch& vessel, int cell, int next) {
+    const int to = cell + 1, centre = vessel.centre(to), last = count - W, n = blocks;
+    const double root = net.face_root[to], softness = net.face_softness[to];
+    const double speed = net.face_speed[to], gain = net.face_gain[to], lead = net.lead;
+    const double next_root = net.root[std::max(next, 0)];
+    const double next_stiffness = net.stiffness[std::max(next, 0)];
+    const double* next_area = next < 0 ? nullptr : rows.template cell<T>(net, 0, next);
+    const double* next_u = next < 0 ? nullptr : rows.template cell<T>(net, 1, next);
+    double* area = WRITE ? rows.result(net.row(0, cell)) : nullptr;
+    double* u = WRITE ? rows.result(net.row(1, cell)) : nullptr;
+    const Update by = update;
+    const Index ahead = rows.ahead();
+    for (int b = 0; b < n; ++b) {
+      const int at = std::min(b * W, last);
+      const Sides<T> both = sides(vessel, to, centre, b, lead);
+      const Flux<T> flux = lax_friedrichs(carry[b].distal, both.proximal, m[b], root_m[b], root,
+                                          softness, speed, gain);
+      if (WRITE) finish(cell, b, at, flux, vessel.inverse_size, by, area, u);
+      hand_over(b, both, flux, vessel.inverse_size);
+      if (next >= 0) {
+        __builtin_prefetch(next_area + at + ahead);
+        __builtin_prefetch(next_u + at + ahead);
+        window[next & 3][b] = point(lanes::load<T>(next_area + at), lanes::load<T>(next_u + at),
+                                    next_root, next_stiffness);
+      }
+    }
+  }
+
+  DLR_INLINE void pass(const Run& run) {
+    const Stretch vessel = net.stretches[run.stretch];
+    const bool opens = run.first == vessel.begin;
+    const int from = opens ? run.first : run.first - 1;
+    const int needed = std::min(run.last + 2, vessel.end);
+    enter(vessel, from);
+    int next = vessel.centre(from) + 2;
+    if (next < needed) read(next++);
+    for (int b = 0; b < blocks; ++b) {
+      hand_over(b, sides(vessel, from, vessel.centre(from), b, net.lead),
+                opens ? end_flux(vessel.ends[0], b) : Flux<T>{}, vessel.inverse_size);
+      probe[b] = T{};
+    }
+    for (int cell = from; cell < std::min(run.last, vessel.end - 1); ++cell) {
+      const int incoming = next == cell + 3 && next < needed ? next++ : -1;
+      if (cell < run.first) cross<false>(vessel, cell, incoming);
+      else cross<true>(vessel, cell, incoming);
+    }
+    if (run.last == vessel.end) {
+      const int cell = vessel.end - 1;
+      double *area = rows.result(net.row(0, cell)), *u = rows.result(net.row(1, cell));
+      for (int b = 0; b < blocks; ++b)
+        finish(cell, b, offset(b), end_flux(vessel.ends[1], b), vessel.inverse_size, update, area, u);
+    }
+    T whole{};
+    for (int b = 0; b < blocks; ++b) whole += probe[b];
+    if (std::isfinite(lanes::sum(whole))) return;
+    for (int b = 0; b < blocks; ++b)
+      if (const int lane = lanes::first_not_finite(probe[b]); lane >= 0)
+        throw Failure{vessel.vessel, -1, start + offset(b) + lane};
+  }
+
+ public:
+  DLR_INLINE Sweep(const Network& net, Rows& rows, Matrix<const double> theta, double inlet,
+                   Update update, double* at_ends)
+      : net(net), rows(rows), theta(theta), inlet(inlet), update(update), at_ends(at_ends) {}
+
+  // There must be at least W particles.
+  DLR_INLINE void follow(const Plan& plan) {
+    for (start = 0; start < theta.rows; start += count) {
+      const Index left = theta.rows - start;
+      count = left <= BATCH ? left : left < BATCH + W ? BATCH - W : BATCH;
+      blocks = (count + W - 1) / W;
+      rows.begin_batch(start, count);
+      for (const int node : plan.nodes) solve(node);
+      for (const Run& run : plan.runs) pass(run);
+    }
+  }
+};
+
+template <class Rows>
+struct SweepCall {
+  const Network& net;
+  const Plan& plan;
+  Rows& rows;
+  Matrix<const double> theta;
+  double inlet;
+  Update update;
+  double* at_ends;
+
+  template <class T>
+  DLR_INLINE void run() {
+    Sweep<T, Rows>(net, rows, theta, inlet, update, at_ends).follow(plan);
+  }
+};
+
+}  // namespace artery

@@ -1,0 +1,173 @@
+"""Blood flow as a model for the filter.
+
+In each vessel, ``A_t + (Au)_x = 0`` and ``u_t + (u²/2 + p/ρ)_x = −K u/A``.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.kernels import _native
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.arteries import stability
+from dlr_hpc.models.arteries.ghosts import GhostExchange
+from dlr_hpc.models.arteries.grid import Grid
+from dlr_hpc.models.arteries.kernel import Failure, build_kernel, explain
+from dlr_hpc.models.arteries.network import Network
+from dlr_hpc.models.arteries.operators import StencilOperators
+from dlr_hpc.models.arteries.parameters import Parameters
+from dlr_hpc.models.arteries.paraview import write_tree
+from dlr_hpc.models.arteries.sensors import VesselSensors
+from dlr_hpc.models.protocol import Metric, Model, Modes, SampledTerm, Sensors
+from dlr_hpc.parallel import together
+from dlr_hpc.settings import SensorSettings, TimeSettings
+from dlr_hpc.stack import MPI
+
+
+class FiniteVolumes(SampledTerm):
+    """The whole residual: fluxes, friction and the outlets' own states."""
+
+    def __init__(self, grid: Grid, parameters: Parameters, fused: bool) -> None:
+        self.kernel = build_kernel(grid, parameters)
+        self._grid, self._inlet = grid, grid.network.inlet
+        self._ghosts = GhostExchange(grid)
+        self._operators = (
+            None if fused or not len(grid.owned) else StencilOperators(grid, self.kernel)
+        )
+        self._lead = 0.0
+        self._failed = np.zeros(1, dtype=np.intc)
+
+    def set_step(self, step: float, predictor: bool) -> None:
+        self._lead = step / 2 if predictor else 0.0
+        self.kernel.set_step(step, self._lead)
+
+    def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        inlet, ghosts, out = self._inlet(t + self._lead), self._ghosts(X), np.empty_like(X)
+        if self._operators:
+            self._settle(t, self._operators.residual(inlet, X, ghosts, theta, out))
+        else:
+            self._settle(t, self.kernel.update(inlet, X, ghosts, theta, 0.0, 1.0, out))
+        return out
+
+    def step(self, t: float, dt: float, X: np.ndarray, theta: np.ndarray) -> None:
+        """``X += dt r``, in place."""
+        if self._operators:
+            X += dt * self.evaluate(t, X, theta)
+        else:
+            inlet = self._inlet(t + self._lead)
+            self._settle(t, self.kernel.update(inlet, X, self._ghosts(X), theta, 1.0, dt, X))
+
+    def rows(self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        out = np.empty((len(rows), len(theta)))
+        inlet, ghosts = self._inlet(t + self._lead), self._ghosts(state.V)
+        area, velocity = state.columns
+        rows = np.asarray(rows, dtype=np.int64)
+        self._settle(
+            t, self.kernel.rows(inlet, state.V, ghosts, state.Z, area, velocity, theta, rows, out)
+        )
+        return out
+
+    def _settle(self, t: float, failure: Failure | None) -> None:
+        """Raise on every process if the kernel failed on any. Collective."""
+        comm, failed = self._grid.comm, self._failed
+        failed[0] = failure is not None
+        if comm.size > 1:
+            comm.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
+        if failed[0]:
+            with together(comm):
+                if failure is not None:
+                    raise explain(self._grid, failure, t)
+
+
+class BloodFlow(Model):
+    """Area and velocity in a network of arteries, starting from rest.
+
+    Args:
+        parameters: names such as ``beta_1`` or ``R2_radial``.
+        cell_size: in metres. None takes each vessel's own number of cells, or else 2 mm.
+        predictor: move the face values half a step ahead (MUSCL-Hancock).
+        fused: take differences and divergence inside the kernel, and not by PETSc matrices.
+
+    Attributes:
+        settings: what `defaults` returns, for a case to fill in.
+    """
+
+    memory_order = "C"
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        network: Network,
+        parameters: Sequence[str] = (),
+        cell_size: float | None = None,
+        *,
+        predictor: bool = True,
+        fused: bool = True,
+    ) -> None:
+        """Collective."""
+        self.network, self.parameters = network, tuple(parameters)
+        self._parameters = Parameters(network, self.parameters)
+        self.grid = Grid(comm, network, cell_size)
+        self.layout = self.grid.layout
+        self._volumes = FiniteVolumes(self.grid, self._parameters, fused)
+        self.terms = [self._volumes]
+        self._predictor, self._fused = predictor, fused
+        courant = stability.PREDICTOR_COURANT if predictor else stability.EULER_COURANT
+        self.step_limit = stability.StepLimit(self.grid, courant)
+        self._step = self.step_limit.largest
+        self.settings: Mapping[str, Any] = {}
+
+    @property
+    def nominal(self) -> np.ndarray:
+        """The network's own values of the parameters."""
+        return np.array([parameter.nominal for parameter in self._parameters.columns])
+
+    def defaults(self) -> Mapping[str, Any]:
+        return self.settings
+
+    def configure(self, time: TimeSettings) -> None:
+        if time.scheme != "explicit":
+            raise InputError('blood flow is stepped explicitly. Use "explicit".', "time.scheme")
+        if time.step is None:
+            raise InputError("blood flow needs a step, in seconds.", "time.step")
+        self.step_limit.check(time.step)
+        self._step = time.step
+        # A Runge-Kutta scheme makes its own prediction.
+        self._volumes.set_step(time.step, self._predictor and time.order == 1)
+
+    def metric(self) -> Metric:
+        return stability.ParticleLimits(self.network, self._parameters, self.step_limit, self._step)
+
+    def initial_state(self, theta: np.ndarray, rng: np.random.Generator) -> Factors:
+        rest = np.zeros((self.layout.local_size, 1))
+        rest[self.layout.blocks[0], 0] = self.grid.wall(self.grid.owned)[0] ** 2
+        return Factors(rest, np.ones((len(theta), 1)))
+
+    def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
+        return VesselSensors(self.grid, self._parameters, settings)
+
+    def advance(
+        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
+    ) -> None:
+        self._volumes.step(t, dt, X, theta)
+
+    def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
+        write_tree(self.grid, directory, fields)
+
+    def describe(self) -> list[str]:
+        network, sizes = self.network, 1e3 * self.grid.sizes
+        junctions = sum(len(ends) > 1 for ends in network.nodes.values())
+        outlets = sum(vessel.outlet is not None for vessel in network.vessels)
+        scheme = "MUSCL-Hancock" if self._predictor else "MUSCL"
+        stencils = "fused into the kernel" if self._fused else "as PETSc matrices"
+        return [
+            f"vessels: {len(network.vessels)}; junctions, by {network.junctions} pressure: "
+            f"{junctions}; outlets: {outlets}; period: {network.inlet.period:g} s",
+            f"{self.grid.cells} cells of {sizes.min():.3g} to {sizes.max():.3g} mm; "
+            f"the CFL limit is a step of {self.step_limit.largest:.3g} s",
+            f"{scheme} with {_native.instruction_set()}; stencils {stencils}",
+            *network.notes,
+        ]
