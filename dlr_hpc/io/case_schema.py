@@ -17,7 +17,7 @@ import numpy as np
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.case_syntax import KeyPath, Typed, format_key
 from dlr_hpc.io.number_format import is_number, quote
-from dlr_hpc.io.text import suggest
+from dlr_hpc.io.text import suggest, tidy_name
 from dlr_hpc.settings import Case, Keys, Range
 
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
@@ -223,7 +223,7 @@ class Checker:
         if form.kind is Path:
             return self._absolute(text)
         if key != ("model", "kind"):
-            return text
+            return tidy_name(text)
         if script := re.fullmatch(r"(?i)(.*\.py)\s*(:[^:/]*)?", text):
             return f"{self._absolute(script[1])}{(script[2] or '').replace(' ', '')}"
         return text if ":" in text else text.casefold()

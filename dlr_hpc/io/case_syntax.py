@@ -25,6 +25,7 @@ _REPAIRS: dict[str, Callable[[str], str]] = {
     r"=[ \t]*(?:true|false)\b": str.lower,
     r"(?<=[-+=\[,\s])\.(?=\d)": lambda _: "0.",
     r"(?<=\d)\.(?=e[-+]?\d|[\s,\]}#])": lambda _: ".0",
+    r"(?<=\n)```\w*(?=\n)": lambda _: "",
     r"[−–]": lambda _: "-",
     r"[^\S\n\t ]": lambda _: " ",
     r"(?<=\n)[,;\t ]+(?=\n)": lambda text: text if text.strip() == "," else "",

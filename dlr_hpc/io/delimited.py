@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.number_format import is_missing, is_number, quote
+from dlr_hpc.io.number_format import has_leading_digit, is_missing, is_number, quote
 
 # A space stands for any run of white space.
 _DELIMITERS = (";", ",", "\t", "|", " ")
 _DELIMITER_NAMES = dict(zip(_DELIMITERS, ("';'", "','", "tabs", "'|'", "spaces"), strict=True))
-_COMMENT = re.compile(r"\s*\"?(?:#+(?!N/A|NV\b)|%|//)\s*")
-_END_COMMENT = re.compile(r"\s#(?!N/A|NV\b).*")
+# What a spreadsheet shows for a failed formula or a narrow column is a cell, not a comment.
+_HASH = r"(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t]+-?\d)#+"
+_COMMENT = re.compile(rf"\s*\"?(?:{_HASH}|%|//)\s*")
+_END_COMMENT = re.compile(rf"\s{_HASH}.*")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"|(\S+(?:\s+[(\[][^()\[\]]*[)\]])?)')
 _ONE_QUOTED_CELL = re.compile(r'"[^"]*(?:""[^"]*)*"')
 _BLANK = ' \t\u00a0,;|"\x0c'
@@ -82,7 +84,7 @@ class Table:
             if len(cells) != width:
                 surplus = [cell for cell in cells[width:] if cell.strip()]
                 splits_name = surplus and name_column == width - 1
-                if len(cells) < width or splits_name or any(map(_has_leading_digit, surplus)):
+                if len(cells) < width or splits_name or any(map(has_leading_digit, surplus)):
                     raise self._ragged(number, len(cells))
                 beside += [number] * bool(surplus)
                 del cells[width:]
@@ -142,7 +144,7 @@ class Table:
             return explicit[-1][:2]
         if not indices:
             raise InputError(f"{self.path}: the file is empty. {no_header}")
-        worded = itertools.takewhile(lambda i: not _has_leading_digit(self._lines[i]), indices)
+        worded = itertools.takewhile(lambda i: not has_leading_digit(self._lines[i]), indices)
         above = [index for index in worded if not _COMMENT.match(self._lines[index])]
         index = above[-1] if 0 < len(above) < len(indices) else indices[0]
         raise InputError(
@@ -224,7 +226,7 @@ class Table:
         """Whether a line holds words and no cell of it could be a number, even a mistyped one."""
         line = self._lines[index]
         cells = [cell for cell in _split(line, self.delimiter) if not is_missing(cell)]
-        numbers = (_has_leading_digit(c) and not re.match(r"\s*1/\D", c) for c in cells)
+        numbers = (has_leading_digit(c) and not re.match(r"\s*1/\D", c) for c in cells)
         return bool(cells) and line.count('"') % 2 == 0 and not any(numbers)
 
 
@@ -250,10 +252,6 @@ def _split(line: str, delimiter: str) -> list[str]:
         except csv.Error:
             pass
     return line.split(delimiter)
-
-
-def _has_leading_digit(cell: str) -> bool:
-    return re.match(r'\s*"?[-+−]?[.,]?\d', cell) is not None
 
 
 def _is_row(cells: list[str], key: int, width: int, delimiter: str) -> bool:

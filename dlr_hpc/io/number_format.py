@@ -12,7 +12,11 @@ from dlr_hpc.errors import InputError
 _MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "#n/a", "#nv", "null", "none", "-", "--"]
 )
-_PLAIN_SIGNS = str.maketrans("−–—‐‑’\u00a0\u2009\u202f", "-----'   ")
+_INFINITE = ("inf", "infinity", "∞")
+_PLAIN_SIGNS = str.maketrans("−–—‐‑’\u00a0\u2009\u202f", "-----'   ") | {
+    0xFEE0 + code: code
+    for code in range(0x21, 0x7F)  # Full-width forms.
+}
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:(?P<mark>[.,])\d*)?|(?P<first>[.,])\d+)(?:[ed][-+]?\d+)?")
 _GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}(?P<separator>[.,' ])\d{3}(?:(?P=separator)\d{3})*"
@@ -34,6 +38,20 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return _parse(_tidy(cell)) is not None
+
+
+def has_leading_digit(cell: str) -> bool:
+    return re.match(r'\s*"?[-+−]?[.,]?\d', cell) is not None
+
+
+def is_remark(cell: str) -> bool:
+    """Whether a cell holds words or a date, as opposed to a number, however mistyped."""
+    text = _tidy(cell)
+    if text in _MISSING or text.lstrip("+-") in _INFINITE:
+        return False
+    return bool(_DATE_OR_CLOCK.match(text) and not is_number(text)) or not re.match(
+        r"[\W_]*\d", text
+    )
 
 
 def _parse(text: str) -> tuple[float, str | None] | None:
@@ -75,7 +93,7 @@ class NumberReader:
         for index, cell in enumerate(cells):
             if not tried_quickly and len(self._decimal_marks) == 1:
                 tried_quickly = True
-                if self._read_quickly(cells, index, values):
+                if self._read_quickly(cells, index, values, locate):
                     break
             values[index] = self._read_cell(cell, values, index, locate)
         for index in np.flatnonzero(np.isinf(values))[:1].tolist():
@@ -118,7 +136,9 @@ class NumberReader:
             return mark == "," or not self._has_hundreds
         return mark == "."
 
-    def _read_quickly(self, cells: Sequence[str], start: int, values: np.ndarray) -> bool:
+    def _read_quickly(
+        self, cells: Sequence[str], start: int, values: np.ndarray, locate: Callable[[int], str]
+    ) -> bool:
         """Convert the cells from `start` on, if all are plain and use the known decimal mark."""
         (mark,) = self._decimal_marks
         rest = cells[start:]
@@ -136,6 +156,13 @@ class NumberReader:
                 ]
             except ValueError:
                 return False
+        # One doubtful cell is enough to refuse the file, should the other mark turn up later.
+        for match in () if self._doubts[mark] else re.finditer(rf"\{mark}\d{{3}}(?!\S)", text):
+            cell = text[max(match.start() - 5, 0) : match.end()].split()[-1]
+            if _TWO_READINGS.fullmatch(cell):
+                index = start + text.count("\n", 0, match.start())
+                self._doubts[mark].append(_Doubt(values, index, cell, locate))
+                break
         return True
 
     def _read_cell(
@@ -144,7 +171,7 @@ class NumberReader:
         text = _tidy(cell)
         if text in _MISSING:
             return math.nan
-        if text.lstrip("+-") in ("inf", "infinity", "∞"):
+        if text.lstrip("+-") in _INFINITE:
             return math.inf
         parsed = _parse(text)
         if parsed is None and _DATE_OR_CLOCK.match(text):

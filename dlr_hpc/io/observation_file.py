@@ -3,7 +3,7 @@
 import csv
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from pathlib import Path
 from typing import Self
@@ -13,7 +13,7 @@ import numpy as np
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.delimited import Table
 from dlr_hpc.io.measurements import Measurements
-from dlr_hpc.io.number_format import NumberReader, is_number, quote
+from dlr_hpc.io.number_format import NumberReader, is_missing, is_number, is_remark, quote
 from dlr_hpc.io.observation_header import (
     AXES,
     Columns,
@@ -22,7 +22,7 @@ from dlr_hpc.io.observation_header import (
     guard_name,
     unguard_name,
 )
-from dlr_hpc.io.text import MEGABYTE, read_text
+from dlr_hpc.io.text import MEGABYTE, read_text, tidy_name
 
 FILE_LIMIT = 250 * MEGABYTE
 CELL_LIMIT = 20_000_000
@@ -50,6 +50,10 @@ def read_measurements(path: Path, columns: Mapping[str, str]) -> Measurements:
     table = _open_table(Path(path), columns)
     place = f"{path}, line {table.header_line}"
     meaning = assign_columns(table.header, columns, place)
+    if not meaning.is_long:
+        meaning = _without_remarks(table, meaning)
+    elif "std" in columns and meaning.std is None:
+        table.notes.append(f"{place}: no column is called {quote(columns['std'])} or 'std'.")
     rows = _read_rows(table, meaning)
     present = ~np.isnan(rows.values)
     used = present.any(axis=1)
@@ -83,7 +87,7 @@ def read_measurements(path: Path, columns: Mapping[str, str]) -> Measurements:
         value=value[order],
         std=np.full(len(row), np.nan) if rows.std is None else rows.std[row],
         line=rows.line[row],
-        notes=tuple(table.notes),
+        notes=tuple(dict.fromkeys(table.notes)),
     )
 
 
@@ -106,6 +110,32 @@ def _check_size(path: Path, cells: int) -> None:
             f"{path}: the observation file has more than the limit of {CELL_LIMIT:,} cells. "
             "Keep fewer times or sensors, or average them."
         )
+
+
+def _without_remarks(table: Table, meaning: Columns) -> Columns:
+    """In a wide file, a column that holds words and never a number is not a sensor."""
+    undecided = set(meaning.values)
+    words: dict[int, set[tuple[str, str]]] = {}
+    for _, cells in table.rows(name_column=None):
+        for index in [index for index in undecided if not is_missing(cells[index])]:
+            if is_remark(cells[index]):
+                words.setdefault(index, set()).add((cells[meaning.time], cells[index]))
+            else:
+                undecided.remove(index)
+        if not undecided:
+            break
+    remarks = undecided & set(words)
+    for index in sorted(remarks):
+        if len({time for time, _ in words[index]}) < len(words[index]):
+            raise InputError(
+                f"{table.path}, line {table.header_line}: the column {quote(table.header[index])} "
+                "tells rows of one time apart, so it may name sensors. If so, set "
+                "observations.columns.sensor and .value to the headers. If not, remove the column."
+            )
+    values = tuple(index for index in meaning.values if index not in remarks)
+    if not values:
+        return meaning
+    return replace(meaning, values=values, unused=(*meaning.unused, *sorted(remarks)))
 
 
 def _read_rows(table: Table, meaning: Columns) -> _Rows:
@@ -137,7 +167,7 @@ def _read_rows(table: Table, meaning: Columns) -> _Rows:
                     "header. Name the column, or remove it."
                 )
         if meaning.sensor is not None:
-            labels += [cells[meaning.sensor].strip() for _, cells in block]
+            labels += [tidy_name(cells[meaning.sensor]) for _, cells in block]
         blocks.append(reader.read([cell for _, cells in block for cell in pick(cells)], locate))
     table.notes += reader.settle()
     numbers = np.concatenate(blocks).reshape(-1, len(numeric))

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.number_format import quote
+from dlr_hpc.io.text import tidy_name
 from dlr_hpc.settings import COLUMN_ROLES
 
 AXES = ("x", "y", "z")
 
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$|\s+/\s*\S+$")
 # A spreadsheet that splits at ; or tabs would start a new cell there, quoted or not.
-_BEFORE_FORMULA = re.compile(r"(^|[;\t])(?=\s*[-=+@'])")
+_BEFORE_FORMULA = re.compile(r"""(^|[;\t])(?=[\s"]*[-=+@'])""")
 _GUARD = re.compile(r"(^|[;\t])'")
 
 
@@ -46,11 +47,11 @@ def guard_name(name: str) -> str:
 
 
 def unguard_name(cell: str) -> str:
-    return _GUARD.sub(r"\1", cell.strip())
+    return _GUARD.sub(r"\1", tidy_name(cell))
 
 
 def _fold(cell: str) -> str:
-    return " ".join(cell.split()).casefold()
+    return " ".join(tidy_name(cell).split()).casefold()
 
 
 def _role_of(cell: str) -> str:

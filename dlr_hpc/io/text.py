@@ -5,6 +5,7 @@ import csv
 import difflib
 import os
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -32,6 +33,9 @@ _NOT_TEXT = {
     b"{\\rtf": "rich text. Save it as plain text",
 }
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 
 
@@ -86,13 +90,11 @@ def _decode(data: bytes) -> str:
             return _decode_wide(data, encoding)
     if wide := _wide_encoding(data[:4096].rstrip(b"\x00")):
         return _decode_wide(data, wide)
-    data = data.removeprefix(codecs.BOM_UTF8)
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Byte by byte, since a UTF-8 file may have been edited in a Windows code page.
+        return data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
 
 
 def _decode_wide(data: bytes, encoding: str) -> str:
@@ -113,6 +115,14 @@ def _wide_encoding(start: bytes) -> str | None:
         (False, True, False, True): "utf-16-le",
         (True, False, True, False): "utf-16-be",
     }.get((zeros[0], zeros[1], zeros[2], zeros[3]))
+
+
+def tidy_name(name: str) -> str:
+    """Make names that look alike equal: no outer or no-break spaces, and one form of accents."""
+    name = name.strip()
+    if name.isascii():
+        return name
+    return unicodedata.normalize("NFC", re.sub("[\u00a0\u202f]", " ", name))
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

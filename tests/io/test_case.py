@@ -96,6 +96,7 @@ def test_a_clean_file(read, tmp_path):
         ("mean = 0.5, std = 0.25, lower = -1.5", "mean = 0,5, std = 2,5E-1, lower = −1,5"),
         ("mean = 0.5, std = 0.25, lower = -1.5", "mean = .5, std = 25.e-2, lower = −1.5"),
         ("end = 2", "end = 2."),
+        ("= false\n", "= false\n```\n"),
         ("rank = 7", "rank = 7.0"),
         ('"data/µ.csv"', r"'data\µ.csv'"),
     ],

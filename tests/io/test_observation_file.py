@@ -82,6 +82,8 @@ FORMS = {
     "end comment": lambda text: text.replace("-2.25", "-2.25  # low, again"),
     "trailing columns": each_line(lambda line: line + ",,"),
     "remark beside": lambda text: text.replace("-2.25", "-2.25,,check this"),
+    "column of remarks": lambda text: each_line(lambda line: line + ",checked")(text),
+    "full-width digits": lambda text: text.replace("1.5", "１．５"),
     "row labels": lambda text: "," + text.rstrip().replace("\n", "\n7,"),
     "unicode minus": lambda text: text.replace("-", "−"),
     "Fortran exponent": lambda text: text.replace("3e-05", "3.0D-05"),
@@ -140,6 +142,19 @@ def test_chosen_headers_come_first_and_standard_ones_second(read):
     assert (read(both).names, read(both, x="x").names) == (("a",), ("x=4",))
 
 
+def test_names_that_look_alike_are_one_sensor(read):
+    assert read("time,sensor,value\n0,Süd 1,1\n1,Su\u0308d\u00a01 ,2\n").names == ("Süd 1",)
+
+
+def test_a_late_change_of_decimal_mark_is_noticed(read):
+    with pytest.raises(InputError, match=r"line 3, .* could be 1\.234 or 1234"):
+        read("time;a\n0.5;1\n1;1.234\n" + "2;1\n" * 30000 + "3;0,5\n")
+
+
+def test_a_chosen_noise_column_that_is_absent_is_noted(read):
+    assert "no column is called 'sigma'" in read(SHAPES["long"], std="sigma").notes[0]
+
+
 def test_small_shapes(read):
     assert read("time,x,y,z\n0,1,2,3\n").names == ("x", "y", "z")
     data = read("time,value,std\n0,1,2\n")
@@ -186,6 +201,11 @@ def test_the_whole_file_decides_the_decimal_mark(read, text, values):
         ("time,a\n0,0.5\n1,1_0\n", 3, "not a number"),
         ("time,a\n0,5 mm\n1,2\n", 2, "column 'a': '5 mm' is not a number"),
         ("time,a\n0,1\nmean,1\n", 3, "'mean' is not a number"),
+        ("time,a\n0,1\n#DIV/0!,1\n", 3, "'#DIV/0!' is not a number"),
+        ("time,a\n0,1\n#####,1\n", 3, "'#####' is not a number"),
+        ("time,a,b\n0,1,broken\n1,2,3\n", 2, "'broken' is not a number"),
+        ("time,a,b\n0,1,<5\n", 2, "'<5' is not a number"),
+        ("time,station,level\n0,a,1\n0,b,2\n", 1, "may name sensors"),
         ("time,a\n12:30,1\n", 2, "time of day"),
         ("time,a\n2024-05-01,1\n", 2, "a date"),
         ("time,a,b\n0,1,2\n1,2", 3, "has 2 cells"),
@@ -247,7 +267,7 @@ def test_a_written_file_reads_back_exactly(tmp_path, names, rows):
     assert data.names == tuple(names)
     assert entries(data) == [(row[0], i, row[i + 1]) for row in sorted(rows) for i in range(3)]
     for delimiter in ",;\t":
-        header = next(csv.reader(path.read_text("utf-8").split("\n"), delimiter=delimiter))
+        header = next(csv.reader(path.read_text("utf-8").split("\n")[:1], delimiter=delimiter))
         assert not any(cell.lstrip().startswith(tuple("=+-@")) for cell in header)
 
 

@@ -43,6 +43,10 @@ def test_what_is_not_text_is_refused(tmp_path, data, words):
         read_text(saved(tmp_path, data), "table", 1000)
 
 
+def test_a_windows_byte_does_not_garble_the_rest_of_a_utf8_file(tmp_path):
+    assert read_text(saved(tmp_path, "Süd ".encode() + b"\xb5m"), "table", 1000) == "Süd µm"
+
+
 def test_a_wrong_path_gets_a_hint(tmp_path):
     saved(tmp_path, "")
     with pytest.raises(InputError, match=r"table does not exist. Did you mean 'data.txt'\?"):
