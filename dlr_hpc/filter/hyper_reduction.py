@@ -31,15 +31,16 @@ class HyperReduction:
         self, term: SampledTerm, t: float, state: Modes, theta: np.ndarray
     ) -> list[Factors]:
         """Factors of each variable's rows of the term. Collective."""
-        rank = max(len(own) for own in state.columns) - 1
-        guide = _paper_guide if isinstance(self.cur, PaperCUR) else _guide
+        # At the start Y has too few independent columns to guide the paper's sampling.
+        rank, least = max(len(own) for own in state.columns) - 1, 1 + theta.shape[1]
+        guide = _leading if isinstance(self.cur, PaperCUR) and rank >= least else _guide
         matrix = Entries(
             width=len(theta),
             columns=lambda particles: evaluate_on(particles, term, t, state, theta),
             rows=lambda rows: term.rows(t, state, theta, rows),
             guide=cache(lambda: guide(state, theta)),
         )
-        return self.cur(matrix, max(rank, 1))
+        return self.cur(matrix, max(rank, least))
 
 
 def _directions(*parts: np.ndarray) -> np.ndarray:
@@ -59,10 +60,9 @@ def _guide(state: Modes, theta: np.ndarray) -> np.ndarray:
     return side_by_side([np.full((len(theta), 1), len(theta) ** -0.5), varying])
 
 
-def _paper_guide(state: Modes, theta: np.ndarray) -> np.ndarray:
-    """``orth(Y)``, once Y has more columns than θ and a constant could give."""
-    leading = _directions(*_coefficients(state))
-    return leading if leading.shape[1] > theta.shape[1] else _guide(state, theta)
+def _leading(state: Modes, theta: np.ndarray) -> np.ndarray:
+    """``orth(Y)``."""
+    return _directions(*_coefficients(state))
 
 
 def hyper_reduction(model: Model, settings: FilterSettings, seed: int) -> HyperReduction | None:

@@ -4,7 +4,9 @@ import numpy as np
 import scipy.sparse
 
 from dlr_hpc.errors import RunError
+from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.linalg.tall import TallPool
+from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc
 
 
@@ -58,6 +60,7 @@ class Solver:
 
     def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat) -> None:
         """Collective."""
+        self._comm = comm
         self._inputs = TallPool(comm, matrix.local_size[0])
         self._outputs = TallPool(comm, matrix.local_size[0])
         matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -69,19 +72,26 @@ class Solver:
         self._ksp.getPC().setFactorSolverType("mumps")
         self._ksp.setFromOptions()
         self._ksp.setUp()
+        # PETSc reports a failure only to those who ask.
+        if reason := comm.allreduce(abs(self._ksp.getPC().getFailedReason()), MPI.MAX):
+            raise _failure(f"factorisation, PETSc reason {reason}")
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """Local rows of the solutions, valid until the next call. Collective."""
         solutions = self._outputs.of_width(columns.shape[1])
         self._ksp.matSolve(self._inputs.holding(columns).mat, solutions.mat)
-        # PETSc reports a failed solve only to those who ask.
         if (reason := self._ksp.getConvergedReason()) < 0:
-            raise RunError(
-                f"the linear solve of a step failed (PETSc reason {reason}). Check that the "
-                "mass and diffusion terms are positive, and any solver options in PETSC_OPTIONS."
-            )
+            require_finite(total(self._comm, columns.sum(keepdims=True)))
+            raise _failure(f"PETSc reason {reason}")
         return solutions.local
 
     def destroy(self) -> None:
         """Free the factorisation now. Collective."""
         self._ksp.destroy()
+
+
+def _failure(cause: str) -> RunError:
+    return RunError(
+        f"the linear solve of a step failed ({cause}). Check that the mass and diffusion terms are "
+        "positive, and any PETSc solver options."
+    )

@@ -1,7 +1,8 @@
 """The loop in time: forecast to the next observation, assimilate it, record."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from dlr_hpc.settings import TimeSettings
 
 # A dense forecast does not notice NaN by itself, and looking costs a pass over the ensemble.
 _STEPS_BETWEEN_CHECKS = 100
+_PLACE = ("t", "steps", "total_steps", "next_observation", "highest_rank")
 
 
 class Assimilation:
@@ -121,6 +123,20 @@ class Assimilation:
         if self.t > 0.4 * self.problem.end:
             self.state_errors += (error, 1)
         return error
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        """An array of local rows, and nested dicts of arrays that all processes share."""
+        rows, cycle = self.cycle.snapshot()
+        place = {name: np.array(getattr(self, name)) for name in _PLACE}
+        parts = {"cycle": cycle, "history": self.history.state(), "errors": self.state_errors}
+        return rows, place | parts
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        self.cycle.restore(rows, shared["cycle"])
+        self.history.restore(shared["history"])
+        self.state_errors = shared["errors"]
+        for name in _PLACE:
+            setattr(self, name, shared[name].item())
 
     @contextmanager
     def guarded(self) -> Iterator[None]:

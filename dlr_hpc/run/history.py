@@ -1,6 +1,8 @@
 """What a run records over time."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +73,21 @@ class _Thinned:
         if len(self.records) == self.most and (self.offered - 1) % self.stride == 0:
             self.records, self.stride = self.records[::2], 2 * self.stride
         return (self.offered - 1) % self.stride == 0
+
+    def state(self) -> dict[str, Any]:
+        return {"counts": np.array([self.stride, self.offered]), "records": _packed(self.records)}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.stride, self.offered = state["counts"].tolist()
+        self.records = _unpacked(state["records"])
+
+
+def _packed(records: list[Record]) -> dict[str, np.ndarray]:
+    return {name: np.array(values) for name in _VARIABLES if (values := _column(records, name))}
+
+
+def _unpacked(columns: Mapping[str, np.ndarray]) -> list[Record]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def quantiles(theta: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
@@ -144,6 +161,15 @@ class History:
             record |= dict(zip(names, everyone[:, self._order], strict=True))
         return record
 
+    def state(self) -> dict[str, Any]:
+        thinned = {"analyses": self.analyses.state(), "forecasts": self.forecasts.state()}
+        return thinned | {"landmarks": _packed(self._landmarks)}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.analyses.restore(state["analyses"])
+        self.forecasts.restore(state["forecasts"])
+        self._landmarks = _unpacked(state["landmarks"])
+
     def table(self, cycle: Cycle) -> Table:
         """All records in order, and the parameter ensemble as it is now."""
         records = [*self._landmarks, *self.forecasts.records, *self.analyses.records]
@@ -157,10 +183,10 @@ class History:
             "mode": np.arange(1, _MODES_RECORDED + 1),
             "sensor": np.array(self._names, dtype=str),
         }
-        variables = {}
-        for name, (dimensions, description) in _VARIABLES.items():
-            if values := _column(ordered, name):
-                variables[name] = (("time", *dimensions), np.array(values), description)
+        variables = {
+            name: (("time", *_VARIABLES[name][0]), values, _VARIABLES[name][1])
+            for name, values in _packed(ordered).items()
+        }
         variables["parameter_ensemble"] = (("particle", "parameter"), cycle.theta, "at the end")
         return Table(coordinates, variables)
 

@@ -1,0 +1,167 @@
+"""Small models with known answers, written straight against the model protocol."""
+
+import numpy as np
+
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.models.protocol import FactoredTerm, Metric, Model, SampledTerm, Sensors
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import MPI
+
+SPLITS = ("even", "one process empty", "one process short")
+
+
+def own_rows(comm, size, split="even"):
+    """This process's slice of `size` rows."""
+    ends = [size * p // comm.size for p in range(comm.size + 1)]
+    if comm.size > 1 and split != "even":
+        ends[1] = 0 if split == "one process empty" else min(2, ends[1])
+    return slice(ends[comm.rank], ends[comm.rank + 1])
+
+
+def gathered(comm, local):
+    return np.concatenate(comm.allgather(np.array(local)))
+
+
+def layout_of(comm, sizes, split):
+    """Variables of these sizes; the keys are the rows of the whole state."""
+    starts = np.cumsum([0, *sizes])
+    rows = [np.arange(n)[own_rows(comm, n, split)] + s for n, s in zip(sizes, starts, strict=False)]
+    return Layout(comm, {f"x{v}": len(r) for v, r in enumerate(rows)}, np.concatenate(rows))
+
+
+def whole(layout, local):
+    """All rows on every process, in the order of the keys."""
+    result = np.zeros((layout.size, *local.shape[1:]))
+    result[layout.keys.astype(int)] = local
+    return total(layout.comm, result)
+
+
+class MatrixSensors(Sensors):
+    def __init__(self, layout, H, settings):
+        self.layout, self.H = layout, H[:, layout.keys.astype(int)]
+        self.comm, self.keys, self.entries = MPI.COMM_SELF, np.arange(len(H)), np.arange(len(H))
+        self._names = [s.name for s in settings]
+
+    def names(self):
+        return self._names
+
+    def read(self, state, theta):
+        return state.with_left(total(self.layout.comm, self.H @ state.left))
+
+
+class FieldSensors(Sensors):
+    def __init__(self, layout):
+        self.comm, self.keys = layout.comm, layout.keys
+        self.entries = np.zeros(layout.local_size, dtype=int)
+
+    def names(self):
+        return [f"x{key:03}" for key in self.keys]
+
+    def read(self, state, theta):
+        return state
+
+
+class Affine(FactoredTerm):
+    def __init__(self, layout, A, B):
+        rows = layout.keys.astype(int)
+        self.layout, self.A, self.B = layout, A[rows], B[rows]
+
+    def evaluate(self, t, X, theta):
+        return self.A @ whole(self.layout, X) + np.cos(t) * self.B @ theta.T
+
+    def factors(self, t, state, theta):
+        L = self.A @ whole(self.layout, state.V)
+        return [Factors(L, state.Z), Factors(np.cos(t) * self.B, theta)]
+
+    def forcing(self, t, theta):
+        return theta
+
+
+class DenseMetric(Metric):
+    def __init__(self, layout, W):
+        rows = layout.keys.astype(int)
+        self.layout, self.W, self.inverse = layout, W[rows], np.linalg.inv(W)[rows]
+
+    def solve(self, columns):
+        return self.inverse @ whole(self.layout, columns)
+
+    def apply(self, columns):
+        return self.W @ whole(self.layout, columns)
+
+
+class Linear(Model):
+    """``W x' = A x + cos(t) B θ``, with a start of rank `prior_rank`."""
+
+    def __init__(self, comm, split="even", sizes=(40,), prior_rank=3, forcings=2, weighted=True):
+        rng, d = np.random.default_rng(1), sum(sizes)
+        self.layout = layout_of(comm, sizes, split)
+        self.A = rng.standard_normal((d, d)) / np.sqrt(d) - np.eye(d)
+        self.B = rng.standard_normal((d, forcings))
+        self.start = rng.standard_normal((d, 1 + prior_rank))
+        self.H = rng.standard_normal((5, d))
+        self.W = np.eye(d)
+        if weighted:
+            for first, size in zip(np.cumsum([0, *sizes]), sizes, strict=False):
+                root = rng.standard_normal((size, size)) / np.sqrt(size)
+                self.W[first : first + size, first : first + size] += root @ root.T
+        self.weighted = weighted
+        self.parameters = [f"f{j}" for j in range(forcings)]
+        self.terms = [Affine(self.layout, self.A, self.B)]
+
+    def defaults(self):
+        return {
+            "time": {"step": 0.05, "end": 1.0},
+            "parameters": {n: {"mean": 0.0, "std": 1.0, "true": 0.7} for n in self.parameters},
+            "observations": {"sensors": [{"name": f"s{j}", "std": 0.5} for j in range(5)]},
+            "filter": {"particles": 30},
+        }
+
+    def initial_state(self, theta, rng):
+        right = np.c_[np.ones(len(theta)), rng.standard_normal((len(theta), len(self.start.T) - 1))]
+        return Factors(self.start[self.layout.keys.astype(int)], right)
+
+    def sensors(self, settings):
+        if settings[0].field:
+            return FieldSensors(self.layout)
+        return MatrixSensors(self.layout, self.H[: len(settings)], settings)
+
+    def metric(self):
+        return DenseMetric(self.layout, self.W) if self.weighted else Metric()
+
+
+class Saturating(SampledTerm):
+    """``θ₀ b − θ₁ tanh(x)``, row by row."""
+
+    def __init__(self, b):
+        self.b = b[:, None]
+
+    def evaluate(self, t, X, theta):
+        return theta[:, 0] * self.b - theta[:, 1] * np.tanh(X)
+
+    def rows(self, t, state, theta, rows):
+        return theta[:, 0] * self.b[rows] - theta[:, 1] * np.tanh(state.V[rows] @ state.Z.T)
+
+
+class Nonlinear(Linear):
+    def __init__(self, comm, split="even", sizes=(150, 90)):
+        super().__init__(comm, split, sizes, prior_rank=0, weighted=False)
+        self.start = np.cos(np.linspace(0, 5, sum(sizes)))[:, None]
+        self.terms = [
+            Saturating(np.sin(np.linspace(0, 9, sum(sizes)))[self.layout.keys.astype(int)])
+        ]
+
+    def defaults(self):
+        prior = {"mean": 1.0, "std": 0.2, "true": 1.2}
+        return super().defaults() | {
+            "parameters": dict.fromkeys(self.parameters, prior),
+            "filter": {"particles": 80},
+        }
+
+
+def linear(request):
+    return Linear(request.comm)
+
+
+def nonlinear(request):
+    return Nonlinear(request.comm)
