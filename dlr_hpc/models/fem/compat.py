@@ -5,7 +5,7 @@ Functions that take a communicator, a mesh or a form are collective unless they 
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import basix.ufl
@@ -60,6 +60,77 @@ def assemble_matrix(form: fem.Form) -> PETSc.Mat:
     matrix = dolfinx.fem.petsc.assemble_matrix(form)
     matrix.assemble()
     return matrix
+
+
+class ElementKernel(NamedTuple):
+    """A compiled integral, and its arguments with a row for each local cell or facet.
+
+    Attributes:
+        cells: the one or two cells of each entity.
+        corners: their rows of `points`.
+        state_offset: the column of `coefficients` where the state's dofs start, or -1.
+    """
+
+    compiled: fem.Form
+    address: int
+    points: np.ndarray
+    cells: np.ndarray
+    corners: np.ndarray
+    coefficients: np.ndarray
+    state_offset: int
+    facets: np.ndarray
+    permutations: np.ndarray
+
+
+def element_kernel(form: ufl.Form, state: fem.Function) -> ElementKernel:
+    """What it takes to run a form of one integral as DOLFINx's assembler does."""
+    compiled, mesh = compile_form(form), state.function_space.mesh
+    name = form.integrals()[0].integral_type()
+    kind, sides = getattr(fem.IntegralType, name), 2 if name == "interior_facet" else 1
+    entities = np.asarray(compiled._cpp_object.domains(kind, 0))
+    entities = entities.reshape(-1, sides, 1 if name == "cell" else 2)
+    cells, facets = entities[:, :, 0].copy(), entities[:, :, -1].copy()
+    permutations = np.zeros(cells.shape, np.uint8)
+    if name != "cell" and compiled._cpp_object.needs_facet_permutations:
+        mesh.topology.create_entity_permutations()
+        table = mesh.topology.get_facet_permutations().reshape(cell_facets(mesh).shape)
+        permutations = table[cells, facets]
+
+    ufcx = compiled.ufcx_form
+    positions = ufcx.original_coefficient_positions
+    used = [form.coefficients()[positions[i]] for i in range(ufcx.num_coefficients)]
+    offsets = np.cumsum([0, *(sides * f.function_space.element.space_dimension for f in used)])
+    packed = np.empty((len(cells), offsets[-1]))
+    if (found := fem.pack_coefficients(compiled).get((kind, 0))) is not None:
+        packed[...] = found.reshape(packed.shape)
+    nodes = cell_nodes(mesh)
+    return ElementKernel(
+        compiled,
+        int(compiled.module.ffi.cast("uintptr_t", ufcx.form_integrals[0].tabulate_tensor_float64)),
+        mesh.geometry.x,
+        cells,
+        nodes[cells].reshape(len(cells), sides * nodes.shape[1]),
+        packed,
+        next((int(at) for at, f in zip(offsets, used, strict=False) if f is state), -1),
+        facets,
+        permutations,
+    )
+
+
+def kernel_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """For each local cell, all its dofs in the order of an element vector. Local."""
+    blocks, size = space.dofmap.list, space.dofmap.bs
+    dofs = blocks[:, :, None] * size + np.arange(size)
+    return dofs.reshape(len(blocks), blocks.shape[1] * size)
+
+
+def cell_values(expression: Any, mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """A scalar UFL expression at reference points of the owned cells, (cells, points)."""
+    signature = (expression * ufl.dx(mesh)).signature() + str(len(points))
+    with reserved_folder(mesh.comm, _cache_root(), signature) as options:
+        compiled = fem.Expression(expression, points, comm=mesh.comm, jit_options=options)
+    cells = np.arange(owned_cells(mesh), dtype=np.int32)
+    return compiled.eval(mesh, cells).reshape(len(cells), len(points))
 
 
 def add_ghosts_to_owners(function: fem.Function) -> None:

@@ -1,0 +1,254 @@
+"""Assemble an analysed weak form into the terms of r and the parts of W."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import ufl
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.fem import matrices
+from dlr_hpc.models.fem.analysis import Path, Piece, forms_of, grouped, pieces_of
+from dlr_hpc.models.fem.dirichlet import DirichletTerm
+from dlr_hpc.models.fem.elements import ElementLoop
+from dlr_hpc.models.fem.frozen import VaryingDiffusion
+from dlr_hpc.models.fem.matrices import Sparse
+from dlr_hpc.models.fem.metric import StepMatrices
+from dlr_hpc.models.fem.nodal import NodalValues
+from dlr_hpc.models.fem.reference import StiffOperators
+from dlr_hpc.models.fem.summands import ONE
+from dlr_hpc.models.fem.symbols import Expr, FactorTable, Holds, Symbols
+from dlr_hpc.models.fem.terms import (
+    GeneralTerm,
+    NodalTerm,
+    OperatorTerm,
+    PolynomialTerm,
+    SourceTerm,
+)
+from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.models.protocol import Term
+from dlr_hpc.parallel import together
+from dlr_hpc.stack import MPI
+
+# The low-rank step is a projection weighted by W, so heavy rows keep their values through it.
+_DIRICHLET_WEIGHT = 1e4
+
+
+class Discretisation:
+    """The equation ``capacity + rest = 0`` as ``W (X⁺ - X) = dt r``, where r is minus the rest.
+
+    Attributes:
+        terms: the summands of r, with the assembled operators first.
+        matrices: what each ensemble makes its W of.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        symbols: Symbols,
+        paths: dict[Path, list[Piece]],
+        boundary: NodalValues,
+        start: tuple[float, Callable[[np.ndarray], Factors]],
+        step: float,
+        implicit: bool,
+    ) -> None:
+        """Collective. `start` is the first time, and gives the state then from the parameters."""
+        self._unknowns, self._symbols, self._layout = unknowns, symbols, unknowns.layout
+        self._direction = ufl.Coefficient(unknowns.space)
+        self._free = ~boundary.marked
+        self._constrained = self._layout.comm.allreduce(bool(boundary.marked.any()), MPI.LOR)
+        mass, lumped, weights = self._mass(paths[Path.CAPACITY], implicit)
+        pinned = matrices.from_diagonal(self._layout, _DIRICHLET_WEIGHT * weights * boundary.marked)
+
+        linear = [piece for piece in paths[Path.ASSEMBLED] if piece.degree]
+        sampled = paths[Path.SAMPLED]
+        # In k0 (1 + β (u - u0)) only the sum of both parts need be positive, so they stay together.
+        jacobian = self._second_order(paths[Path.POLYNOMIAL] + sampled)
+        varying = {piece.test for piece in jacobian}
+        jacobian += self._second_order([piece for piece in linear if piece.test in varying])
+
+        operators: dict[Expr, Sparse] = {}
+        lifts: dict[Expr, Sparse] = {}
+        stiff: dict[str, list[tuple[Expr, Sparse]]] = {"diffusion": [], "exchange": []}
+        for (factor, role, _), pieces in grouped(linear, _operator_key).items():
+            matrix = self._free_rows(self._matrix(pieces))
+            _accumulate(operators, factor, -matrix)
+            if role == "exchange" or (role and pieces[0].test not in varying):
+                stiff[role].append((factor, self._stiff_part(matrix, pieces)))
+            if role == "diffusion" and implicit and boundary.timed:
+                _accumulate(lifts, factor, -self._only(matrix, self._free, boundary.marked))
+        if self._constrained:
+            coupling = self._only(mass, self._free, boundary.marked)
+            _accumulate(lifts, ONE, (pinned - coupling) / step)
+            for factor, lift in lifts.items():
+                _accumulate(operators, factor, -lift)
+
+        self.dirichlet = None
+        self.terms: list[Term] = [self._operator_term(operators)] if operators else []
+        if self._constrained:
+            self.dirichlet = DirichletTerm(self._operator_term(lifts), boundary, step)
+            self.terms.append(self.dirichlet)
+        self.terms += self._sources([piece for piece in paths[Path.ASSEMBLED] if not piece.degree])
+        self.terms += self._nodal_terms(paths[Path.NODAL])
+        self.terms += self._polynomial_terms(paths[Path.POLYNOMIAL])
+        if sampled:
+            forms = [-form for form in forms_of(sampled, with_factors=True)]
+            self.terms.append(GeneralTerm(self._loop(forms)))
+        if not self.terms:
+            raise InputError("the equation holds nothing but its time derivative")
+
+        self.matrices = StepMatrices(
+            self._layout,
+            step,
+            implicit,
+            self._only(mass, self._free, self._free) + pinned,
+            lumped,
+            self._stiff_operators(stiff["diffusion"]),
+            self._stiff_operators(stiff["exchange"]),
+            self._varying_diffusion(jacobian, start) if jacobian else None,
+            start,
+        )
+
+    def _table(self, factors: Iterable[Expr]) -> FactorTable:
+        return FactorTable(self._symbols, list(factors))
+
+    def _loop(self, forms: Sequence[ufl.Form]) -> ElementLoop:
+        return ElementLoop(self._unknowns, self._symbols, forms, ~self._free)
+
+    def _only(self, matrix: Sparse, rows: np.ndarray, columns: np.ndarray | None) -> Sparse:
+        if not self._constrained:
+            return matrix
+        return matrices.restricted(self._layout, matrix, rows, columns)
+
+    def _free_rows(self, matrix: Sparse) -> Sparse:
+        return self._only(matrix, self._free, None)
+
+    def _finite(self, values: np.ndarray, pieces: Sequence[Piece]) -> None:
+        with together(self._layout.comm):
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"a term on {pieces[0].place} is not finite: look for a division by zero, or "
+                    "a root or logarithm of a negative number"
+                )
+
+    def _matrix(self, pieces: Sequence[Piece], of: Expr | None = None) -> Sparse:
+        """The matrix of pieces that are linear in the state, or in `of`."""
+        trial = {self._symbols.state if of is None else of: ufl.TrialFunction(self._unknowns.space)}
+        forms = [ufl.replace(form, trial) for form in forms_of(pieces)]
+        matrix = matrices.summed(self._layout, map(self._unknowns.assemble_matrix, forms))
+        self._finite(matrix.data, pieces)
+        return matrix
+
+    def _vector(self, pieces: Sequence[Piece]) -> np.ndarray:
+        vector = np.sum([self._unknowns.assemble_vector(form) for form in forms_of(pieces)], axis=0)
+        self._finite(vector, pieces)
+        return -vector * self._free
+
+    def _mass(self, pieces: Sequence[Piece], implicit: bool) -> tuple[Sparse, bool, np.ndarray]:
+        """The matrix, whether it is lumped, and its diagonal."""
+        layout = self._layout
+        mass = self._matrix(pieces, self._symbols.rate)
+        diagonal = matrices.diagonal(layout, mass)
+        sums = np.asarray(mass.sum(axis=1)).ravel()
+        with together(layout.comm):
+            if len(bad := np.flatnonzero(~(diagonal > 0))):
+                raise InputError(
+                    "the capacity that multiplies u_t must be positive everywhere, but is not at "
+                    f"x = {self._unknowns.coordinates[bad[0]]}. Check its sign, and that u_t is "
+                    "integrated over the whole domain with a rule that reaches every node."
+                )
+        # Quadratic triangles and tetrahedra have row sums of zero or less, and every other
+        # diagonal gets reactions and sources wrong, so they keep the consistent mass.
+        if implicit or layout.comm.allreduce(bool((sums < 0.5 * diagonal).any()), MPI.LOR):
+            return mass, False, diagonal
+        return matrices.from_diagonal(layout, sums), True, sums
+
+    def _operator_term(self, operators: dict[Expr, Sparse]) -> OperatorTerm:
+        return OperatorTerm(self._layout, list(operators.values()), self._table(operators))
+
+    def _sources(self, pieces: Sequence[Piece]) -> list[Term]:
+        groups = grouped(pieces, lambda piece: piece.factor)
+        if not groups:
+            return []
+        vectors = np.array([self._vector(group) for group in groups.values()]).T
+        return [SourceTerm(vectors, self._table(groups))]
+
+    def _nodal_terms(self, pieces: Sequence[Piece]) -> list[Term]:
+        terms: list[Term] = []
+        groups = grouped(pieces, lambda piece: (piece.factor, piece.variables, piece.test))
+        for (factor, (a, b), test), group in groups.items():
+            weights = self._vector([_without_state(piece) for piece in group])
+            terms.append(NodalTerm(self._layout, (a, b), test, weights, self._table([factor])))
+        return terms
+
+    def _polynomial_terms(self, pieces: Sequence[Piece]) -> list[Term]:
+        return [
+            PolynomialTerm(
+                self._loop([-form for form in forms_of(group)]),
+                degree,
+                sorted({variable for piece in group for variable in piece.variables}),
+                self._table([factor]),
+            )
+            for (factor, degree), group in grouped(pieces, lambda p: (p.factor, p.degree)).items()
+        ]
+
+    def _stiff_part(self, matrix: Sparse, pieces: Sequence[Piece]) -> Sparse:
+        inner = self._only(matrix, self._free, self._free)
+        if all(piece.symmetric for piece in pieces):
+            return inner
+        return matrices.symmetric_part(self._layout, inner)
+
+    def _stiff_operators(self, found: Sequence[tuple[Expr, Sparse]]) -> StiffOperators | None:
+        if not found:
+            return None
+        factors, operators = zip(*found, strict=True)
+        return StiffOperators(self._layout, operators, self._table(factors))
+
+    def _second_order(self, pieces: Sequence[Piece]) -> list[Piece]:
+        """The diffusion in the pieces' Jacobian, as pieces that are linear in `_direction`."""
+        state, direction = self._symbols.state, self._direction
+        return [
+            piece
+            for form in forms_of((p for p in pieces if p.test_is_differentiated), with_factors=True)
+            for piece in pieces_of(ufl.derivative(form, state, direction), Symbols(direction))
+            if _operator_key(piece)[1] == "diffusion"
+        ]
+
+    def _varying_diffusion(
+        self, diffusion: Sequence[Piece], start: tuple[float, Callable[[np.ndarray], Factors]]
+    ) -> VaryingDiffusion:
+        symbols, unknowns, direction = self._symbols, self._unknowns, self._direction
+        trial, test = ufl.TrialFunction(unknowns.space), ufl.TestFunction(unknowns.space)
+        forms = [ufl.replace(form, {direction: trial}) for form in forms_of(diffusion)]
+        plain = ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx
+
+        def at_start(theta: np.ndarray) -> Sparse:
+            state = start[1](theta[None]).columns(slice(None))[:, 0]
+            values = {symbols.state: unknowns.function(state)}
+            for constant, formula in symbols.scalars.items():
+                constant.value = np.ravel(formula(start[0], theta[None]))[0]
+            parts = (unknowns.assemble_matrix(ufl.replace(form, values)) for form in forms)
+            jacobian = matrices.summed(self._layout, parts)
+            jacobian.data[~np.isfinite(jacobian.data)] = -1.0  # rules this shape out
+            return self._stiff_part(jacobian, diffusion)
+
+        laplacian = self._only(unknowns.assemble_matrix(plain), self._free, self._free)
+        return VaryingDiffusion(self._loop(forms), at_start, laplacian)
+
+
+def _operator_key(piece: Piece) -> tuple[Expr, str, object]:
+    """What is assembled together: a factor, a role in W, and a variable or place within that."""
+    if piece.variables != (piece.test,) or piece.derivatives == 1:
+        return piece.factor, "", None
+    if piece.derivatives:
+        return piece.factor, "diffusion", piece.test
+    return piece.factor, "exchange", (piece.place, piece.test)
+
+
+def _without_state(piece: Piece) -> Piece:
+    return Piece(piece.place, replace(piece.summand, atoms=tuple(piece.summand.having(Holds.TEST))))
+
+
+def _accumulate(sums: dict[Expr, Sparse], factor: Expr, matrix: Sparse) -> None:
+    sums[factor] = sums[factor] + matrix if factor in sums else matrix

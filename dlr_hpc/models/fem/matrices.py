@@ -1,0 +1,53 @@
+"""Small operations on a process's rows of a sparse matrix, whose columns are numbered globally."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.sparse import from_local_rows, local_rows
+from dlr_hpc.models.fem.halo import Halo
+
+Sparse: TypeAlias = scipy.sparse.csr_matrix
+
+
+def summed(layout: Layout, parts: Iterable[Sparse]) -> Sparse:
+    return sum(parts, start=Sparse((layout.local_size, layout.size)))
+
+
+def diagonal(layout: Layout, matrix: Sparse) -> np.ndarray:
+    if not layout.local_size:
+        return np.empty(0)
+    return matrix.diagonal(int(layout.offsets[layout.comm.rank]))
+
+
+def from_diagonal(layout: Layout, entries: np.ndarray) -> Sparse:
+    rows = np.arange(layout.local_size + 1)
+    columns = rows[:-1] + layout.offsets[layout.comm.rank]
+    return Sparse((entries, columns, rows), (layout.local_size, layout.size))
+
+
+def restricted(
+    layout: Layout, matrix: Sparse, rows: np.ndarray, columns: np.ndarray | None = None
+) -> Sparse:
+    """Only the entries in the marked rows and columns; both masks are local. Collective."""
+    keep = np.repeat(rows, np.diff(matrix.indptr))
+    if columns is not None:
+        halo = Halo(layout, matrix.indices)
+        keep &= halo.extended(columns[:, None].astype(np.int8))[halo.locate(matrix.indices), 0] > 0
+    if keep.all():
+        return matrix
+    kept = matrix.copy()
+    kept.data[~keep] = 0.0
+    kept.eliminate_zeros()
+    return kept
+
+
+def symmetric_part(layout: Layout, matrix: Sparse) -> Sparse:
+    """Collective."""
+    transposed = from_local_rows(layout.comm, matrix.copy(), layout.local_size).transpose()
+    part = 0.5 * (matrix + local_rows(transposed))
+    transposed.destroy()
+    return part

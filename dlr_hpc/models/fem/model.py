@@ -1,0 +1,157 @@
+"""What the filter sees of a `WeakForm`: the model protocol over its definition."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.fem import analysis
+from dlr_hpc.models.fem.discretisation import Discretisation
+from dlr_hpc.models.fem.domain import Domain
+from dlr_hpc.models.fem.fields import write_fields
+from dlr_hpc.models.fem.metric import StepMetric
+from dlr_hpc.models.fem.nodal import Assignment, NodalValues, joined
+from dlr_hpc.models.fem.sensors import build_sensors
+from dlr_hpc.models.fem.symbols import Symbols
+from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.models.protocol import Metric, Model, Sensors
+from dlr_hpc.settings import SensorSettings, TimeSettings
+from dlr_hpc.stack import MPI
+
+
+@dataclass
+class Definition:
+    """Everything that has been said about a finite-element model.
+
+    Attributes:
+        initial_modes: for each variable whose start is uncertain, the columns that standard
+            normal draws multiply.
+    """
+
+    domain: Domain
+    unknowns: Unknowns
+    symbols: Symbols
+    initial: list[Assignment] = field(default_factory=list)
+    initial_modes: dict[int, np.ndarray] = field(default_factory=dict)
+    dirichlet: list[Assignment] = field(default_factory=list)
+    sensor_forms: dict[str, ufl.Form] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)
+
+
+class FiniteElementModel(Model):
+    """Assembles a definition once the step is known."""
+
+    memory_order = "C"
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition = definition
+        self.layout = definition.unknowns.layout
+        self.parameters: list[str] = []
+        self.terms = []
+        self._paths: dict[analysis.Path, list[analysis.Piece]] | None = None
+
+    def _analyse(self, form: ufl.Form) -> None:
+        definition = self._definition
+        unknowns = definition.unknowns
+        first, *others = (unknowns.coordinates[rows] for rows in self.layout.blocks)
+        nodal = (
+            all(element.degree == 1 and not element.discontinuous for element in unknowns.elements)
+            and not (others and unknowns.coincident)
+            and all(np.array_equal(first, points) for points in others)
+        )
+        nodal = self.layout.comm.allreduce(nodal, MPI.LAND)
+        self._paths = analysis.analyse(form, definition.symbols, self.layout.names, nodal)
+
+    def defaults(self) -> Mapping[str, Any]:
+        return copy.deepcopy(self._definition.settings)
+
+    def configure(self, time: TimeSettings) -> None:
+        definition = self._definition
+        if self._paths is None:
+            raise InputError("the model has no equation yet: call model.equation(F).")
+        if time.step is None:
+            raise InputError("a finite-element model needs a time step.", key="time.step")
+        self._require_parameters_used()
+        self._initial = NodalValues(definition.unknowns, definition.symbols, definition.initial)
+        self._boundary = NodalValues(definition.unknowns, definition.symbols, definition.dirichlet)
+        if not self._boundary.separable:
+            raise InputError(
+                "a Dirichlet value mixes a parameter with x inside a function. Write it as a sum "
+                "of products g(parameters, t) * f(x, t), or impose it by a Robin term."
+            )
+        self._first_time = -time.spin_up
+        self._discrete = Discretisation(
+            definition.unknowns,
+            definition.symbols,
+            self._paths,
+            self._boundary,
+            (self._first_time, self._start),
+            time.step,
+            implicit=time.scheme == "semi-implicit",
+        )
+        self.terms = self._discrete.terms
+
+    def _require_parameters_used(self) -> None:
+        definition = self._definition
+        pieces = [piece for some in (self._paths or {}).values() for piece in some]
+        holders = [piece.factor * piece.summand.coefficient for piece in pieces]
+        holders += [entry.value for entry in (*definition.initial, *definition.dirichlet)]
+        symbolic = (expr for expr in holders if not isinstance(expr, np.ndarray))
+        used = {name for expr in symbolic for name in definition.symbols.names_in(expr)}
+        if unused := [name for name in self.parameters if name not in used]:
+            raise InputError(
+                f"the parameter {unused[0]} has no effect on the model, so no data can tell its "
+                "value. Use what model.parameter returns in the equation, or in an initial or "
+                "boundary condition."
+            )
+
+    def _start(self, theta: np.ndarray, noise: Sequence[Factors] = ()) -> Factors:
+        inside = joined([self._initial(self._first_time, theta), *noise])
+        if not self._definition.dirichlet:
+            return inside
+        inside.left[self._boundary.marked] = 0.0
+        return joined([inside, self._boundary(self._first_time, theta)])
+
+    def initial_state(self, theta: np.ndarray, rng: np.random.Generator) -> Factors:
+        modes = self._definition.initial_modes
+        noise = [
+            Factors(modes[v], rng.standard_normal((len(theta), modes[v].shape[1])))
+            for v in sorted(modes)
+        ]
+        return self._start(theta, noise)
+
+    def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
+        known = self._definition
+        return build_sensors(known.unknowns, known.domain, settings, known.sensor_forms)
+
+    def metric(self) -> StepMetric:
+        return StepMetric(self._discrete.matrices)
+
+    def before_step(
+        self, t: float, dt: float, state: Factors, theta: np.ndarray, metric: Metric
+    ) -> None:
+        """Aim the Dirichlet rows at t + dt, and suit W to a stiffness that changes. Collective."""
+        if self._discrete.dirichlet:
+            self._discrete.dirichlet.announce(t, dt)
+        if isinstance(metric, StepMetric):
+            metric.follow(t, state, theta)
+
+    def advance(
+        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
+    ) -> None:
+        self.before_step(t, dt, Factors(X), theta, metric)
+        super().advance(t, dt, X, theta, metric)
+
+    def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
+        write_fields(directory, self._definition.unknowns, fields)
+
+    def describe(self) -> list[str]:
+        notes = [f"{what}: {note}" for what, note in self._definition.notes.items()]
+        return analysis.describe(self._paths or {}, self._definition.symbols) + notes

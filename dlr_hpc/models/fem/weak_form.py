@@ -1,0 +1,208 @@
+"""The public way to define a finite-element model."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem import analysis, compat, nodal
+from dlr_hpc.models.fem.domain import Domain, Group
+from dlr_hpc.models.fem.karhunen_loeve import gaussian_kernel, random_field
+from dlr_hpc.models.fem.model import Definition, FiniteElementModel
+from dlr_hpc.models.fem.summands import add_up
+from dlr_hpc.models.fem.symbols import Expr, Formula, Holds, Symbols
+from dlr_hpc.models.fem.unknowns import Unknowns
+
+
+class WeakForm(FiniteElementModel):
+    """A time-dependent PDE, given as a UFL residual in `u`, `u_t`, `v`, `t` and parameters.
+
+    Every process makes the same calls in the same order::
+
+        model = WeakForm(V, domain)
+        u, v = model.u, model.v
+        k = model.parameter("k", mean=1.0, std=0.3, lower=0)
+        model.equation(model.u_t * v * dx + k * inner(grad(u), grad(v)) * dx)
+        model.initial(0.0)
+        model.dirichlet(sin(model.t), on="left")
+
+    Other Functions and Constants in the form are fixed data, read when a run starts.
+
+    Args:
+        V: a Lagrange space: scalar, vector or mixed. Each scalar component is a variable.
+        domain: the mesh's named groups, as `read_mesh` gives them.
+        names: a name for each variable.
+
+    Attributes:
+        u, u_t: the unknown and its time derivative. Index them, or use `ufl.split`, in a system.
+        v: the test function.
+        t: the time.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, domain: Domain | None = None, names: Sequence[str] | None = None
+    ) -> None:
+        if not isinstance(V, fem.FunctionSpace):
+            raise InputError(f"WeakForm needs a DOLFINx function space, not a {type(V).__name__}.")
+        if domain is not None and getattr(domain, "mesh", None) is not V.mesh:
+            raise InputError("WeakForm's second argument must be the Domain of the space's mesh.")
+        self.u, self.u_t = fem.Function(V, name="u"), fem.Function(V, name="u_t")
+        self.v = ufl.TestFunction(V)
+        symbols = Symbols(self.u, self.u_t)
+        super().__init__(Definition(domain or Domain(V.mesh), Unknowns(V, names), symbols))
+        self.t = self._scalar("t", Holds.TIME, lambda t, theta: t)
+        self.set_defaults(time={"scheme": "semi-implicit"})
+
+    def parameter(
+        self,
+        name: str,
+        *,
+        mean: float | None = None,
+        std: float | None = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        true: float | None = None,
+        distribution: Literal["normal", "lognormal"] | None = None,
+    ) -> Expr:
+        """A number to estimate. The rest are the defaults of ``parameters.NAME`` in a case."""
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"a parameter's name must be text, not {name!r}.")
+        if name in self.parameters:
+            raise InputError(f"the model already has a parameter called {name}.")
+        column = len(self.parameters)
+        self.parameters.append(name)
+        prior = {"mean": mean, "std": std, "lower": lower, "upper": upper, "true": true}
+        given = {**prior, "distribution": distribution}
+        self.set_defaults(parameters={name: {k: v for k, v in given.items() if v is not None}})
+        return self._scalar(name, Holds.PARAMETER, lambda t, theta: theta[:, column])
+
+    def random_field(self, name: str, *, std: float, length: float, modes: int = 10) -> Expr:
+        """A Gaussian field to estimate, with mean zero and covariance ``std² exp(-r²/2length²)``.
+
+        The weights of its leading Karhunen-Loève modes become the standard normal parameters
+        ``NAME_1``, ``NAME_2`` and so on.
+        """
+        scalar = Unknowns(compat.lagrange_space(self._definition.domain.mesh, 1))
+        found = random_field(scalar, gaussian_kernel(length, std), modes)
+        self._note_modes(f"the field {name}", modes, found.share)
+        shapes = [scalar.function(mode, name) for mode in found.modes.T]
+        weights = [self.parameter(f"{name}_{i + 1}", mean=0.0, std=1.0) for i in range(len(shapes))]
+        return add_up([weight * shape for weight, shape in zip(weights, shapes, strict=True)])
+
+    def signal(self, function: Callable[[float], float]) -> Expr:
+        """A known number that changes in time, such as ``lambda t: np.interp(t, times, flows)``."""
+        if not callable(function):
+            raise InputError("a signal must be a function that maps a time to a number.")
+        return self._scalar("t", Holds.TIME, lambda t, theta: float(function(t)))
+
+    def equation(self, F: Any) -> None:
+        """State that ``F = 0`` for all `v`; or give ``left == right``.
+
+        F holds ``capacity * u_t * v`` for every variable. The capacity may vary in space, and
+        have one factor in parameters and time. Neumann and Robin conditions are terms in F.
+        """
+        if isinstance(F, ufl.equation.Equation):
+            F = F.lhs if isinstance(F.rhs, numbers.Real) and F.rhs == 0 else F.lhs - F.rhs
+        analysis.require_form(F, "the equation", self._definition.unknowns.space, self.v)
+        self._analyse(F)
+
+    def initial(
+        self,
+        value: Any,
+        *,
+        variable: str | None = None,
+        std: float = 0.0,
+        length: float | None = None,
+        modes: int = 10,
+    ) -> None:
+        """Set the start of one variable, or of all. It is zero unless set.
+
+        Args:
+            value: a number, a Python function of x, a UFL expression that may hold parameters, a
+                Function, or a list with one of these for each variable.
+            std, length, modes: add an uncertainty, as in `random_field`.
+        """
+        definition, variables = self._definition, self._variables(variable)
+        if bool(std) != (length is not None):
+            raise InputError("an uncertain start needs both a std and a correlation length.")
+        everywhere = np.ones(self.layout.local_size, bool)
+        definition.initial += self._assignments(value, variables, everywhere)
+        for number in variables:
+            definition.initial_modes.pop(number, None)
+            if length is not None:
+                kernel, name = gaussian_kernel(length, std), self.layout.names[number]
+                found = random_field(definition.unknowns, kernel, modes, variable=name)
+                self._note_modes(f"the start of {name}", modes, found.share)
+                definition.initial_modes[number] = found.modes
+
+    def dirichlet(
+        self,
+        value: Any,
+        *,
+        on: Group | Sequence[Group] | Callable[[np.ndarray], np.ndarray] | None = None,
+        variable: str | None = None,
+    ) -> None:
+        """Hold one variable, or all, at a value. Where conditions meet, the later one holds.
+
+        Args:
+            value: as for `initial`. A UFL expression may hold `t`, signals and parameters.
+            on: the name or number of a group of facets, a list of them, or a function that marks
+                boundary points x. By default, the whole boundary.
+        """
+        definition = self._definition
+        marked = nodal.rows_on(definition.unknowns, definition.domain, on)
+        definition.dirichlet += self._assignments(value, self._variables(variable), marked)
+
+    def sensor(self, name: str, form: ufl.Form | None = None, **settings: Any) -> None:
+        """Add a sensor that reads an integral, such as ``u * ds``, linear in `u` (or in `v`).
+
+        `settings` are the keys of ``observations.sensors`` in a case file: the noise, and for a
+        sensor with no form its place, such as ``at=(0.5, 0.2)``.
+        """
+        definition = self._definition
+        listed = definition.settings.setdefault("observations", {}).setdefault("sensors", [])
+        if any(entry.get("name") == name for entry in listed):
+            raise InputError(f"the model already has a sensor called {name}.")
+        if form is not None:
+            space, symbols = definition.unknowns.space, definition.symbols
+            definition.sensor_forms[name] = analysis.linear_form(form, name, space, symbols)
+        listed.append({"name": name, **settings})
+
+    def set_defaults(self, **settings: Any) -> None:
+        """Settings for whatever a run leaves open, nested as in a case file."""
+        _merge(self._definition.settings, settings)
+
+    def function(self, local_vector: np.ndarray, name: str = "u") -> fem.Function:
+        """A state, such as a result's mean, as a DOLFINx function."""
+        return self._definition.unknowns.function(local_vector, name)
+
+    def _scalar(self, name: str, kind: Holds, value: Formula) -> Expr:
+        # NaN, so that a symbol that was turned into a number cannot pass unnoticed.
+        constant = fem.Constant(self._definition.domain.mesh, np.float64("nan"))
+        self._definition.symbols.add(constant, name, kind, value)
+        return constant
+
+    def _note_modes(self, what: str, modes: int, share: float) -> None:
+        self._definition.notes[what] = f"{modes} modes hold {share:.0%} of its variance"
+
+    def _variables(self, name: str | None) -> Sequence[int]:
+        everything = range(len(self.layout.names))
+        return everything if name is None else [self._definition.unknowns.variable(name)]
+
+    def _assignments(
+        self, value: Any, variables: Sequence[int], marked: np.ndarray
+    ) -> list[nodal.Assignment]:
+        known = self._definition
+        return nodal.assignments(known.unknowns, known.symbols, value, variables, marked)
+
+
+def _merge(settings: dict[str, Any], more: Mapping[str, Any]) -> None:
+    for key, value in more.items():
+        if isinstance(value, Mapping):
+            _merge(settings.setdefault(key, {}), value)
+        else:
+            settings[key] = list(value) if isinstance(value, list | tuple) else value

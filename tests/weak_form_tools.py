@@ -1,0 +1,81 @@
+"""Meshes, and ways to run a model without the filter, for the tests of weak forms."""
+
+import numpy as np
+
+import dlr_hpc.stack  # noqa: F401
+
+# isort: split
+import ufl
+from dolfinx import fem, mesh
+
+from dlr_hpc.draws import normal_by_key
+from dlr_hpc.models.fem.domain import Domain
+from dlr_hpc.models.protocol import Modes
+from dlr_hpc.settings import TimeSettings
+
+
+def unit_domain(comm, cell, n):
+    """The unit interval, square or cube, with the faces x = 0 and x = 1 named left and right."""
+    kind, ghosts = mesh.CellType[cell], mesh.GhostMode.shared_facet
+    if cell == "interval":
+        grid = mesh.create_unit_interval(comm, n, ghost_mode=ghosts)
+    elif cell in ("triangle", "quadrilateral"):
+        grid = mesh.create_unit_square(comm, n, n, kind, ghost_mode=ghosts)
+    else:
+        grid = mesh.create_unit_cube(comm, n, n, n, kind, ghost_mode=ghosts)
+    dim = grid.topology.dim - 1
+    left, right = (
+        mesh.locate_entities(grid, dim, lambda x, end=end: np.isclose(x[0], end)) for end in (0, 1)
+    )
+    facets = np.concatenate([left, right])
+    order = np.argsort(facets)
+    values = np.repeat([1, 2], [len(left), len(right)]).astype(np.int32)
+    tags = mesh.meshtags(grid, dim, facets[order], values[order])
+    return Domain(grid, facet_tags=tags, facet_names={"left": 1, "right": 2})
+
+
+def space(domain, degree=1, shape=()):
+    return fem.functionspace(domain.mesh, ("Lagrange", degree, shape))
+
+
+def random_modes(layout, rank, particles):
+    """A low-rank state around 1 that is the same on any partition."""
+    V = np.zeros((layout.local_size, 1 + rank * len(layout.blocks)), order="F")
+    V[:, 0] = 1 + 0.1 * normal_by_key(layout.keys, 0, "mean")
+    columns = tuple(np.r_[0, 1 + v * rank : 1 + (v + 1) * rank] for v in range(len(layout.blocks)))
+    for rows, own in zip(layout.blocks, columns, strict=True):
+        for j in own[1:]:
+            V[rows, j] = normal_by_key(layout.keys[rows], 0, "mode", int(j))
+    Z = np.asfortranarray(0.05 * np.random.default_rng(1).standard_normal((particles, V.shape[1])))
+    Z[:, 0] = 1.0
+    return Modes(V, Z, columns)
+
+
+def march(model, theta, steps, step, scheme="semi-implicit"):
+    """The particles after steps of the given lengths, or that many of length `step`."""
+    model.configure(TimeSettings(step=step, scheme=scheme))
+    theta = np.array(theta, dtype=float, ndmin=2)
+    X = np.array(model.initial_state(theta, np.random.default_rng(0)).rows(slice(None)), order="C")
+    metric = model.metric()
+    metric.adapt(theta)
+    t = 0.0
+    for dt in [step] * steps if isinstance(steps, int) else steps:
+        model.advance(t, dt, X, theta, metric)
+        t += dt
+    return X
+
+
+def l2_error(model, state, exact):
+    """Against a Python function of x, interpolated two degrees higher."""
+    found = model.function(state)
+    grid = found.function_space.mesh
+    finer = fem.functionspace(grid, ("Lagrange", found.function_space.ufl_element().degree + 2))
+    wanted, difference = fem.Function(finer), fem.Function(finer)
+    wanted.interpolate(exact)
+    difference.interpolate(found)
+    difference.x.array[:] -= wanted.x.array
+    return np.sqrt(grid.comm.allreduce(fem.assemble_scalar(fem.form(difference**2 * ufl.dx))))
+
+
+def largest(comm, values):
+    return max(comm.allgather(np.abs(values).max(initial=0.0)))
