@@ -41,7 +41,7 @@ class CaseSource:
         """This case with nested `settings` laid over its file."""
         above, changed = case_from_mapping(settings), copy.copy(self)
         changed._tree = _merged(self._tree, above._tree)
-        changed._origins = self._origins | above._origins
+        changed._origins = _overlaid(self._origins, above._origins)
         return changed
 
     def partial(self) -> Case:
@@ -73,9 +73,7 @@ class CaseSource:
         checker = Checker(Path.cwd(), lambda _: place)
         key, hint = checker.follow(typed)
         self._overrides.append((key, checker.check(value, hint, key)))
-        replaced = tuple(f"{name}[" for name in checker.origins if not name.endswith("]"))
-        self._origins = {k: v for k, v in self._origins.items() if not k.startswith(replaced)}
-        self._origins.update(checker.origins)
+        self._origins = _overlaid(self._origins, checker.origins)
         for length in range(1, len(key)):
             if not isinstance(key[length], int):  # To edit an item is not to give the list.
                 self._origins.setdefault(format_key(key[:length]), place)
@@ -151,6 +149,11 @@ def _merged(beneath: Any, above: Any) -> Any:
     if isinstance(beneath, dict) and isinstance(above, dict):
         return beneath | {name: _merged(beneath.get(name), item) for name, item in above.items()}
     return copy.deepcopy(above)
+
+
+def _overlaid(beneath: dict[str, str], above: dict[str, str]) -> dict[str, str]:
+    """The origins of two layers, less those of the items in a list that was replaced."""
+    return {k: place for k, place in beneath.items() if k.partition("[")[0] not in above} | above
 
 
 def _edits_absent_list(tree: Any, key: KeyPath) -> bool:

@@ -162,6 +162,12 @@ def test_where_and_given(read):
     assert not replaced.given("observations.sensors[0].std")
 
 
+def test_settings_from_python_replace_a_list_and_its_lines(read):
+    source = read().changed({"observations": {"sensors": [{"name": "a"}]}})
+    assert source.partial().observations.sensors == (SensorSettings("a"),)
+    assert source.where("observations.sensors[0].std") == "the settings"
+
+
 def test_overrides(read, tmp_path):
     case = read(
         CLEAN,
