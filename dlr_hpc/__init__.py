@@ -12,27 +12,36 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from dlr_hpc.api import Estimate, Filter, Result, estimate
     from dlr_hpc.errors import InputError, RunError
+    from dlr_hpc.models.fem.domain import Domain
+    from dlr_hpc.models.fem.mesh_files import read_mesh
+    from dlr_hpc.models.fem.weak_form import WeakForm
     from dlr_hpc.run.outlook import Forecast
 
 __all__ = [
+    "Domain",
     "Estimate",
     "Filter",
     "Forecast",
     "InputError",
     "Result",
     "RunError",
+    "WeakForm",
     "__version__",
     "estimate",
+    "read_mesh",
 ]
 
 _HOMES = {
+    "Domain": "models.fem.domain",
     "Estimate": "api",
     "Filter": "api",
     "Forecast": "run.outlook",
     "InputError": "errors",
     "Result": "api",
     "RunError": "errors",
+    "WeakForm": "models.fem.weak_form",
     "estimate": "api",
+    "read_mesh": "models.fem.mesh_files",
 }
 
 
