@@ -5,6 +5,7 @@ answer ``--help``, or say how to get the stack, without it.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -53,3 +54,16 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+class _MPIFirst:
+    """Loads MPI ahead of a script's own ``import dolfinx``, which fails without it in the wheels."""
+
+    @classmethod
+    def find_spec(cls, name: str, path: object = None, target: object = None) -> None:
+        if name in ("dolfinx", "petsc4py", "slepc4py") and cls in sys.meta_path:
+            sys.meta_path = [finder for finder in sys.meta_path if finder is not cls]
+            importlib.import_module("mpi4py.MPI")
+
+
+sys.meta_path.insert(0, _MPIFirst)

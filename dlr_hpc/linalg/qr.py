@@ -8,6 +8,13 @@ from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc, SLEPc
 
 
+class _View:
+    """Makes an array over SLEPc's memory keep that memory alive."""
+
+    def __init__(self, array: np.ndarray, owner: SLEPc.BV) -> None:
+        self.__array_interface__, self._owner = array.__array_interface__, owner
+
+
 class TSQR:
     """Householder TSQR for matrices with the same split of rows. Stable for any input.
 
@@ -38,7 +45,7 @@ class TSQR:
         q = np.concatenate(parts, axis=1, out=matrix.getDenseArray())
         vectors.restoreMat(matrix)
         vectors.orthogonalize(triangle)
-        return q, triangle.getDenseArray().copy()
+        return np.asarray(_View(q, vectors)), triangle.getDenseArray().copy()
 
     def span(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As a call, but Q spans only the input's columns, and R need not be triangular.

@@ -87,7 +87,7 @@ def set_up(
         twin = purpose == "simulate" or (purpose == "filter" and table is None)
         case = _with_priors(case, model.parameters, twin)
         grid = TimeGrid(cast(float, case.time.step))
-        start, end = float(grid.snap(-case.time.spin_up)), math.inf
+        start, end = float(grid.snap(0.0 - case.time.spin_up)), math.inf
         if purpose != "stream" or table is not None:
             last = _end(case, table, source)
             case, end = replace(case, time=replace(case.time, end=last)), float(grid.snap(last))
