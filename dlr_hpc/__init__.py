@@ -57,7 +57,7 @@ def __dir__() -> list[str]:
 
 
 class _MPIFirst:
-    """Loads MPI ahead of a script's own ``import dolfinx``, which fails without it in the wheels."""
+    """Loads MPI before a script's ``import dolfinx``, which fails without it in the wheels."""
 
     @classmethod
     def find_spec(cls, name: str, path: object = None, target: object = None) -> None:
