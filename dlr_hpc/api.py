@@ -88,7 +88,8 @@ def _result(run: Assimilation, summary: dict[str, Any]) -> Result:
 
 
 def estimate(
-    model: Model | Builder | str | Path,
+    problem: Model | Builder | str | Path,
+    /,
     *,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -98,17 +99,17 @@ def estimate(
     """Run the filter through an observation file, or else through a twin experiment.
 
     Args:
-        model: a model, a function that builds one, a built-in case's name or a case file.
+        problem: a model, a function that builds one, a built-in case's name or a case file.
         out: a directory for the files of ``dlr-hpc run``; by default none are written.
         overwrite: replace the results that `out` already holds.
-        comm: the processes to use, if `model` is not built yet; by default all.
+        comm: the processes to use, if the model is not built yet; by default all.
         settings: the tables of a case file, such as ``time={"step": 0.01, "end": 1.0}``.
 
     Raises:
         InputError: before the first step, on all processes.
         RunError: the run could not go on.
     """
-    source, builder, comm = _read(model, settings, comm)
+    source, builder, comm = _read(problem, settings, comm)
     destination = None if out is None else Destination(Path(out), overwrite)
     return _result(*run_filter(source, comm, destination, Watcher(), builder))
 
@@ -117,19 +118,24 @@ class Filter:
     """A filter that is fed its data as it arrives. The arguments are those of `estimate`."""
 
     def __init__(
-        self, model: Model | Builder | str | Path, *, comm: MPI.Comm | None = None, **settings: Any
+        self,
+        problem: Model | Builder | str | Path,
+        /,
+        *,
+        comm: MPI.Comm | None = None,
+        **settings: Any,
     ) -> None:
-        source, builder, comm = _read(model, settings, comm)
-        problem = set_up(source, comm, builder, purpose="stream")
+        source, builder, comm = _read(problem, settings, comm)
+        ready = set_up(source, comm, builder, purpose="stream")
         with checking(source):
-            if problem.case.filter.passes > 1:
+            if ready.case.filter.passes > 1:
                 raise InputError(
                     "several passes need all the data at once: fed step by step, they would give "
                     "wrong error bars. Use one pass, or call estimate with a file.",
                     "filter.passes",
                 )
-            self._run = Assimilation(problem, Stopwatch())
-        if problem.case.observations.file:
+            self._run = Assimilation(ready, Stopwatch())
+        if ready.case.observations.file:
             for _ in self._run.run():
                 pass
         self._last_data = max(self._run.t, 0.0)
