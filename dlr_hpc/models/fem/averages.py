@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.models.fem import compat, nodes
-from dlr_hpc.models.fem.locate import Cells
+from dlr_hpc.models.fem.locate import Cells, spanned
 from dlr_hpc.models.fem.refinement import children
 
 # In widths: where the weight is cut off (at 1.5e-8), and the largest radius of a piece for each
@@ -64,6 +64,5 @@ def _density(
     x, tangents = cells.map(owners, X[:, :1] if cells.is_affine else X)
     if cells.is_affine:
         x = x + (X - X[:, :1]) @ tangents[:, 0]
-    volume = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3))))
     offsets = (x - centre) / width
-    return volume * np.exp(-0.5 * np.einsum("...i,...i", offsets, offsets))
+    return spanned(tangents) * np.exp(-0.5 * np.einsum("...i,...i", offsets, offsets))

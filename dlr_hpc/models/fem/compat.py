@@ -201,6 +201,11 @@ def gmsh_node_order(cell: str, nodes: int) -> np.ndarray:
     return np.asarray(dolfinx.cpp.io.perm_gmsh(dolfinx.mesh.to_type(cell), nodes))
 
 
+def vtk_node_order(cell: str, nodes: int) -> np.ndarray:
+    """The columns of a VTK or XDMF cell, in the order that DOLFINx wants."""
+    return np.asarray(dolfinx.cpp.io.perm_vtk(dolfinx.mesh.to_type(cell), nodes))
+
+
 def create_mesh(
     comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, x: np.ndarray, *, move: bool = True
 ) -> Mesh:
@@ -227,8 +232,15 @@ def create_tags(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) 
     """Tag entities that any process names by their vertices, numbered as for `create_mesh`."""
     mesh.topology.create_entities(dim)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    local, local_values = dolfinx.io.distribute_entity_data(
-        mesh,
+    # DOLFINx's wrapper counts only the nodes that are in cells, and aborts if there are others.
+    numbers = mesh.geometry.input_global_indices
+    last = mesh.comm.allreduce(max(numbers.max(initial=0), vertices.max(initial=0)), MPI.MAX)
+    local, local_values = dolfinx.cpp.io.distribute_entity_data(
+        mesh.topology._cpp_object,
+        numbers,
+        int(last) + 1,
+        mesh.geometry.cmaps[0].create_dof_layout(),
+        cell_nodes(mesh),
         dim,
         np.ascontiguousarray(vertices, dtype=np.int64),
         np.ascontiguousarray(values, dtype=np.int32),

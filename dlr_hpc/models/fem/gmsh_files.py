@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,10 +15,10 @@ import numpy as np
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.io.text import read_text
 from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.mesh_arrays import LARGEST_TEXT, MeshArrays
 
 # gmsh meshes on one process, at about a kilobyte a cell.
 MOST_GMSH_CELLS = 20_000_000
-_LARGEST_TEXT = 2_000_000_000
 _CELLS = {
     "line": "interval",
     "triangle": "triangle",
@@ -27,6 +26,7 @@ _CELLS = {
     "tetrahedron": "tetrahedron",
     "hexahedron": "hexahedron",
 }
+_INCLUDED = re.compile(r'\b((?:Include|Merge|ShapeFromFile)[\s(]*)"([^"\n]+)"')
 # A gmsh built with MPI or PETSc would take these for its own.
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_COMM_", "OMPI_MCA_", "SLURM_", "PETSC_OPTIONS")
 
@@ -37,26 +37,6 @@ class _Block(NamedTuple):
     degree: int
     nodes: np.ndarray
     groups: tuple[int, ...]
-
-
-@dataclass
-class MeshArrays:
-    """A mesh in DOLFINx's node order. `tags` and `names` are for cells and then for facets."""
-
-    cell: str
-    degree: int
-    x: np.ndarray
-    cells: np.ndarray
-    tags: list[tuple[np.ndarray, np.ndarray] | None] = field(default_factory=list)
-    names: list[dict[str, int]] = field(default_factory=list)
-    overlaps: dict[int, tuple[int, ...]] = field(default_factory=dict)
-
-    def without_entities(self) -> "MeshArrays":
-        """The share of a process that has read nothing."""
-        tags = [None if t is None else (t[0][:0], t[1][:0]) for t in self.tags]
-        return MeshArrays(
-            self.cell, self.degree, self.x[:0], self.cells[:0], tags, self.names, self.overlaps
-        )
 
 
 def read_gmsh(path: Path, size: float | None) -> MeshArrays:
@@ -78,13 +58,14 @@ def _clean_msh(path: Path, scratch: Path) -> Path:
         clean.symlink_to(path.resolve())
         complete = re.search(rb"\$End\w+\s*$", end)
     else:
-        text = read_text(path, "mesh file", _LARGEST_TEXT)
+        text = read_text(path, "mesh file", LARGEST_TEXT)
         if (first := text.find("$MeshFormat")) < 0:
             raise InputError(
                 f"{path}: this is not a gmsh mesh, as it has no $MeshFormat line. Save it from "
                 "gmsh in format 4.1 or 2.2."
             )
-        text = text[first:].rstrip() + "\n"
+        # gmsh passes over a section whose heading is indented.
+        text = re.sub(r"\n[^\S\n]+\$", "\n$", text[first:].replace("\xa0", " ")).rstrip() + "\n"
         clean.write_text(text, encoding="utf-8")
         complete = re.search(rb"\$End\w+$", text[-256:].encode())
     if not complete:
@@ -93,18 +74,13 @@ def _clean_msh(path: Path, scratch: Path) -> Path:
 
 
 def _clean_geo(path: Path, scratch: Path) -> Path:
-    """A copy in plain UTF-8, among links to the files that it may include."""
-    folder = path.resolve().parent
-    text = read_text(path, "geometry file", _LARGEST_TEXT) + "\n"
-    if path.suffix == ".geo" and path.read_bytes() + b"\n" == text.encode() and text[-2:] == "\n\n":
-        return folder / path.resolve().name
-    mirror = scratch / "folder"
-    mirror.mkdir()
-    clean = mirror / f"{path.stem}.geo"
-    clean.write_text(text, encoding="utf-8")
-    for name in {Path(quoted).parts[0] for quoted in re.findall(r'"([^"\n/.][^"\n]*)"', text)}:
-        if os.path.exists(folder / name) and not (mirror / name).exists():
-            (mirror / name).symlink_to(folder / name)
+    """The file if gmsh can take it as it is, or else a copy in plain UTF-8."""
+    text = read_text(path, "geometry file", LARGEST_TEXT)
+    if path.suffix == ".geo" and text.endswith("\n") and path.read_bytes() == text.encode():
+        return path.absolute()
+    clean = scratch / "geometry.geo"
+    text = _INCLUDED.sub(lambda found: f'{found[1]}"{path.absolute().parent / found[2]}"', text)
+    clean.write_text(text + "\n", encoding="utf-8")
     return clean
 
 
@@ -152,6 +128,13 @@ def _arrays(path: Path, found: dict[str, Any]) -> MeshArrays:
     volume = [block for block in blocks if block.dim == dim]
     if path.suffix.lower() == ".geo" and any(block.groups for block in volume):
         volume = [block for block in volume if block.groups]  # as gmsh would save it
+    elif found["dimension"] > dim and any(block.groups for block in volume):
+        shape = "Surface" if found["dimension"] == 2 else "Volume"
+        raise InputError(
+            f"{path}: its {shape.lower()} has no cells, since gmsh saves only what is in a "
+            f"physical group. Add a Physical {shape}; or, to work on the boundary alone, delete "
+            f"the {shape.lower()}."
+        )
     cell, degree = _cell_type(path, volume)
     topology = compat.reference_cell(cell)[1]
 
@@ -165,16 +148,15 @@ def _arrays(path: Path, found: dict[str, Any]) -> MeshArrays:
     arrays = MeshArrays(cell, degree, x, np.searchsorted(used, cells[:, order]))
 
     spare = 1 + max((group for block in blocks for group in block.groups), default=0)
-    for tagged in (dim, dim - 1):
+    for lower, tagged in enumerate((dim, dim - 1)):
         corners = len(topology[tagged][0])
         grouped = [block for block in blocks if block.dim == tagged and block.groups]
-        arrays.names.append({n: g for (d, g), n in found["names"].items() if d == tagged and n})
+        arrays.names[lower] = {n: g for (d, g), n in found["names"].items() if d == tagged and n}
         if not grouped:
-            arrays.tags.append(None)
             continue
         vertices, values = _tags(grouped, corners, arrays.overlaps, spare)
         on_mesh = np.isin(vertices, used).all(axis=1)
-        arrays.tags.append((np.searchsorted(used, vertices[on_mesh]), values[on_mesh]))
+        arrays.tags[lower] = np.searchsorted(used, vertices[on_mesh]), values[on_mesh]
     return arrays
 
 

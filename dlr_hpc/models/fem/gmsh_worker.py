@@ -93,6 +93,7 @@ def _contents(groups_are_entities: bool) -> dict[str, Any]:
         "x": np.reshape(x, (-1, 3)),
         "blocks": blocks,
         "names": names,
+        "dimension": gmsh.model.getDimension(),
     }
 
 

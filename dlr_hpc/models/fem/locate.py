@@ -55,6 +55,13 @@ class Cells:
         values = table @ self.x[self.nodes[cells]]
         return values[0], np.moveaxis(values[1:], 0, 2)
 
+    def volumes(self) -> np.ndarray:
+        """Each cell's length, area or volume, by the midpoint rule."""
+        points, weights = compat.quadrature(self.name, 1)
+        slopes = self.element.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
+        parts = np.array_split(self.nodes, 1 + len(self.nodes) // _CHUNK)
+        return np.concatenate([spanned(slopes @ self.x[part[:, None]]) @ weights for part in parts])
+
     def nearest(
         self, cells: np.ndarray, points: np.ndarray, *, on_border: bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -140,6 +147,17 @@ def locate(mesh: Mesh, cells: Cells, points: np.ndarray) -> Hits:
     shortest = least(distance)
     kept = np.isfinite(distance) & (distance == shortest[point])
     return Hits(point[kept], cell[kept], X[kept], exact, np.isfinite(shortest))
+
+
+def spanned(tangents: np.ndarray) -> np.ndarray:
+    """The length, area or volume that each set of tangents (..., dim, 3) spans."""
+    first, *others = np.moveaxis(tangents, -2, 0)
+    if not others:
+        return _length(first)
+    normal = np.cross(first, others[0])
+    return (
+        _length(normal) if len(others) == 1 else np.abs(np.einsum("...i,...i", normal, others[1]))
+    )
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

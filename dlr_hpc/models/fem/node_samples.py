@@ -7,26 +7,20 @@ from dlr_hpc.models.fem import compat, nodes
 from dlr_hpc.models.fem.locate import Cells
 from dlr_hpc.models.fem.unknowns import Unknowns
 
-_CHUNK = 50_000
 # Irrational, so that the nodes of structured meshes lie on no side of a box.
 _OFFSET = 2**0.5 / 1000
 
 
 def node_volumes(unknowns: Unknowns, variable: int) -> np.ndarray:
     """The positive share of the mesh's volume that each local node stands for. Collective."""
-    cells = Cells(unknowns.space.mesh)
-    points, weights = compat.quadrature(cells.name, 1 if cells.is_affine else 2)
-    element = unknowns.elements[variable]
+    cells, element = Cells(unknowns.space.mesh), unknowns.elements[variable]
     # Integrals of the basis functions can be zero or negative; those of their squares cannot.
-    fine_points, fine_weights = compat.quadrature(cells.name, 2 * element.degree)
-    shares = fine_weights @ nodes.basis(element, fine_points) ** 2
+    points, weights = compat.quadrature(cells.name, 2 * element.degree)
+    shares = weights @ nodes.basis(element, points) ** 2
+    volumes = cells.volumes()
     sums = fem.Function(unknowns.space)
-    for start in range(0, len(cells.nodes), _CHUNK):
-        part = np.arange(start, min(start + _CHUNK, len(cells.nodes)))
-        tangents = cells.map(part, np.broadcast_to(points, (len(part), *points.shape)))[1]
-        volumes = np.sqrt(np.abs(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))) @ weights
-        dofs = unknowns.cell_dofs[variable][part]
-        np.add.at(sums.x.array, dofs, np.outer(volumes, shares / shares.sum()))
+    for dofs, share in zip(unknowns.cell_dofs[variable].T, shares / shares.sum(), strict=True):
+        np.add.at(sums.x.array, dofs[: len(volumes)], share * volumes)
     compat.add_ghosts_to_owners(sums)
     return unknowns.vector(sums)[unknowns.layout.blocks[variable]]
 

@@ -51,6 +51,11 @@ def position_keys(points: np.ndarray, box: tuple[np.ndarray, np.ndarray]) -> np.
     return row_keys(np.floor((points - low) / (_GRID * (high - low).max()) + _OFFSET))
 
 
+def exact_keys(points: np.ndarray) -> np.ndarray:
+    """As `position_keys`, but from every bit."""
+    return row_keys((points.astype(np.float64) + 0.0).view(np.int64))  # -0.0 becomes 0.0
+
+
 def row_keys(whole_numbers: np.ndarray) -> np.ndarray:
     """A 64-bit number for each row."""
     keys = np.ones(len(whole_numbers), dtype=np.uint64)

@@ -101,9 +101,8 @@ class SensorRows:
         # A narrow weight just beyond the boundary would not reach the mesh, so move it onto it.
         centres = np.zeros_like(points)
         if len(once := self._once(hits, ~is_value)):
-            centres[hits.points[once]] = self._cells.map(hits.cells[once], hits.X[once, None])[0][
-                :, 0
-            ]
+            placed, _ = self._cells.map(hits.cells[once], hits.X[once, None])
+            centres[hits.points[once]] = placed[:, 0]
         centres = total(self._comm, centres)
         for i in np.flatnonzero(~is_value):
             self._add_average(entries[i], variables[i], centres[i])

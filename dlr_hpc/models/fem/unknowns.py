@@ -127,7 +127,8 @@ class Unknowns:
         self.coincident: int = self.comm.allreduce(int(shared.sum()))
         if not self.coincident:
             return keys
-        keys[shared] = scramble(keys + self._surroundings())[shared] >> np.uint64(1)
+        finer = scramble(keys + nodes.exact_keys(self.coordinates) + self._surroundings())
+        keys[shared] = finer[shared] >> np.uint64(1)
         stuck = self.comm.allgather(self.coordinates[nodes.repeated(self.comm, keys)][:1].tolist())
         if any(stuck):
             where = next(filter(None, stuck))[0][: self.space.mesh.geometry.dim]
@@ -141,7 +142,7 @@ class Unknowns:
         """For each row a number made from the cells around it, which tells a slit's sides apart."""
         mesh = self.space.mesh
         corners = compat.cell_nodes(mesh)[: compat.owned_cells(mesh)]
-        cell_keys = scramble(nodes.position_keys(mesh.geometry.x, self.box)[corners].sum(axis=1))
+        cell_keys = scramble(nodes.exact_keys(mesh.geometry.x)[corners].sum(axis=1))
         # Short enough to be summed exactly in floating point.
         marks = (cell_keys >> np.uint64(24)).astype(float)
         sums = fem.Function(self.space)
