@@ -136,8 +136,8 @@ class Arteries {
     require(cells >= 3 && end <= net.cells, "a stretch must have three or more of the local cells");
     const int first = std::clamp(net.owned_begin, begin, end);
     const int last = std::clamp(net.owned_begin + net.owned, begin, end);
-    net.stretches.push_back({vessel, begin, end, first, last, 1.0 / size, friction, smooth_pressure,
-                             smooth_velocity, coefficient(stiffness)});
+    net.stretches.push_back({vessel, begin, end, first, last, size, 1.0 / size, friction,
+                             smooth_pressure, smooth_velocity, coefficient(stiffness)});
     net.stretch_of.resize(end, number);
     if (first < last) everything.runs.push_back({number, first, last});
   }

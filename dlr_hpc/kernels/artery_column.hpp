@@ -10,14 +10,14 @@ namespace artery {
 
 // Arrays over the local cells. A stage may overrun a stretch: the next stretch overwrites that.
 struct Stages {
-  std::vector<double> area, u, y, speed_squared, friction;
+  std::vector<double> area, u, y, friction;
   std::vector<double> proximal_y, proximal_u, distal_y, distal_u;
   // The face before cell k of stretch s is at k + s, which leaves room for the last face.
   std::vector<double> flux_area, flux_u;
   std::vector<double> end_area, end_u, rates;
 
   void fit(const Network& net) {
-    for (auto* array : {&area, &u, &y, &speed_squared, &friction, &proximal_y, &proximal_u,
+    for (auto* array : {&area, &u, &y, &friction, &proximal_y, &proximal_u,
                         &distal_y, &distal_u, &flux_area, &flux_u})
       array->resize(net.cells + net.stretches.size() + PADDING, 1.0);
     end_area.resize(net.ends.size());
@@ -29,7 +29,7 @@ struct Stages {
 enum class Output {
   residual,  // a row for each unknown
   points,    // y and then u, at the local cells
-  fluxes,    // area's and velocity's at the faces, friction at the local cells, outlets' rates
+  fluxes,    // the two Flux at the faces, friction at the local cells, outlets' rates
 };
 
 struct ColumnCall {
@@ -47,7 +47,7 @@ struct ColumnCall {
   template <class T>
   DLR_INLINE Point<T> point_at(int k) const {
     using lanes::load;
-    return {load<T>(&at.y[k]), load<T>(&at.u[k]), load<T>(&at.area[k]), load<T>(&at.speed_squared[k])};
+    return {load<T>(&at.y[k]), load<T>(&at.u[k]), load<T>(&at.area[k])};
   }
 
   template <class T>
@@ -66,13 +66,15 @@ struct ColumnCall {
     for (int k = 0; k < net.cells; k += lanes::width<T>) {
       const Point<T> p = point(load<T>(&at.area[k]), T{}, load<T>(&net.root[k]), load<T>(&net.stiffness[k]));
       lanes::store(&at.y[k], p.y);
-      lanes::store(&at.speed_squared[k], p.speed_squared);
     }
   }
 
   template <class T>
-  DLR_INLINE void limit(const Stretch& vessel, int k, double m, State<T> behind, State<T> ahead) {
-    const Sides<T> both = reconstruct(point_at<T>(k), behind, ahead, lanes::all<T>(m), vessel, net.lead);
+  DLR_INLINE void sides(const Stretch& vessel, int k, double m, State<T> behind, State<T> ahead) {
+    const Point<T> p = point_at<T>(k);
+    const T rest = lanes::load<T>(&net.root[k]) * lanes::load<T>(&net.stiffness[k]);
+    const Sides<T> both =
+        reconstruct(p, limit(p, behind, ahead, vessel), lanes::all<T>(m), rest, vessel, net.lead);
     lanes::store(&at.proximal_y[k], both.proximal.y);
     lanes::store(&at.proximal_u[k], both.proximal.u);
     lanes::store(&at.distal_y[k], both.distal.y);
@@ -81,18 +83,18 @@ struct ColumnCall {
   }
 
   template <class T>
-  DLR_INLINE void limit_around(const Stretch& vessel, int k, int centre, double m) {
+  DLR_INLINE void sides_around(const Stretch& vessel, int k, int centre, double m) {
     const Point<T> middle = point_at<T>(centre);
-    limit(vessel, k, m, difference(point_at<T>(centre - 1), middle),
+    sides(vessel, k, m, difference(point_at<T>(centre - 1), middle),
           difference(middle, point_at<T>(centre + 1)));
   }
 
   template <class T>
-  DLR_INLINE void limit_given(const Stretch& vessel, int k, double m, Index particle) {
+  DLR_INLINE void sides_given(const Stretch& vessel, int k, double m, Index particle) {
     using lanes::load;
     const double* d = &(*differences)(k, particle);
     const int n = net.cells;
-    limit<T>(vessel, k, m, {load<T>(d), load<T>(d + 2 * n)}, {load<T>(d + n), load<T>(d + 3 * n)});
+    sides<T>(vessel, k, m, {load<T>(d), load<T>(d + 2 * n)}, {load<T>(d + n), load<T>(d + 3 * n)});
   }
 
   template <class T>
@@ -102,13 +104,13 @@ struct ColumnCall {
       const double m = value_of<double>(vessel.stiffness, theta, particle);
       if (differences) {
         int k = vessel.begin;
-        for (; k < vessel.end && k + W <= net.cells; k += W) limit_given<T>(vessel, k, m, particle);
-        for (; k < vessel.end; ++k) limit_given<double>(vessel, k, m, particle);
+        for (; k < vessel.end && k + W <= net.cells; k += W) sides_given<T>(vessel, k, m, particle);
+        for (; k < vessel.end; ++k) sides_given<double>(vessel, k, m, particle);
         continue;
       }
-      for (int k = vessel.begin + 1; k < vessel.end - 1; k += W) limit_around<T>(vessel, k, k, m);
+      for (int k = vessel.begin + 1; k < vessel.end - 1; k += W) sides_around<T>(vessel, k, k, m);
       for (const int k : {vessel.begin, vessel.end - 1})
-        limit_around<double>(vessel, k, vessel.centre(k), m);
+        sides_around<double>(vessel, k, vessel.centre(k), m);
     }
   }
 
@@ -159,12 +161,13 @@ struct ColumnCall {
     const Update by = update;
     for (int s = 0; s < int(net.stretches.size()); ++s) {
       const Stretch vessel = net.stretches[s];
+      const double half = 0.5 * vessel.inverse_size;
       const double *f = &at.flux_area[s], *g = &at.flux_u[s], *friction = at.friction.data();
       double *area = at.area.data(), *u = at.u.data();
 #pragma omp simd
       for (int k = vessel.first; k < vessel.last; ++k) {
-        area[k] = by.keep * area[k] + by.factor * (vessel.inverse_size * (f[k] - f[k + 1]));
-        u[k] = by.keep * u[k] + by.factor * (vessel.inverse_size * (g[k] - g[k + 1]) + friction[k]);
+        area[k] = by.keep * area[k] + by.factor * (half * (f[k] - f[k + 1]));
+        u[k] = by.keep * u[k] + by.factor * (half * (g[k] - g[k + 1]) + friction[k]);
       }
     }
     write(at.area.data() + net.owned_begin, net.owned, 0, particle);

@@ -25,7 +25,7 @@ struct Coefficient {
 // Consecutive local cells [begin, end) of one vessel, of which [first, last) are owned.
 struct Stretch {
   int vessel, begin, end, first, last;
-  double inverse_size, friction, smooth_pressure, smooth_velocity;
+  double size, inverse_size, friction, smooth_pressure, smooth_velocity;
   Coefficient stiffness;
   int ends[2] = {-1, -1};  // at `begin` and at `end`, if those nodes are solved here
 

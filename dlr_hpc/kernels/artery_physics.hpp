@@ -12,7 +12,13 @@ struct State {
 
 template <class T>
 struct Point {
-  T y, u, area, speed_squared;  // c² without the particle's factor m
+  T y, u, area;
+};
+
+// The changes from a cell's centre to its distal face, and the friction there.
+template <class T>
+struct Slopes {
+  T y, u, friction;
 };
 
 template <class T>
@@ -21,6 +27,7 @@ struct Sides {
   T friction;
 };
 
+// Twice the fluxes of area and velocity. Multiplications limit the speed, and this saves two.
 template <class T>
 struct Flux {
   T area, velocity;
@@ -29,30 +36,7 @@ struct Flux {
 // G is T if the lanes are cells, and double if they are particles.
 template <class T, class G>
 DLR_INLINE Point<T> point(T area, T u, G root, G stiffness) {
-  const T s = lanes::root(area);
-  return {stiffness * (s - root), u, area, (0.5 * stiffness) * s};
-}
-
-// MUSCL: a cell's values at its two faces, from the differences behind and ahead of it.
-// Reconstructing pressure instead of area keeps a tapered vessel at rest.
-template <class T>
-DLR_INLINE Sides<T> reconstruct(const Point<T>& p, State<T> behind, State<T> ahead, T m,
-                                const Stretch& vessel, double lead) {
-  // Van Albada's slope is (a + b)(ab + ε) / (a² + b² + 2ε). One division serves three quotients.
-  const T below_y = behind.y * behind.y + (ahead.y * ahead.y + 2 * vessel.smooth_pressure);
-  const T below_u = behind.u * behind.u + (ahead.u * ahead.u + 2 * vessel.smooth_velocity);
-  const T above_y = (behind.y + ahead.y) * (behind.y * ahead.y + vessel.smooth_pressure);
-  const T above_u = (behind.u + ahead.u) * (behind.u * ahead.u + vessel.smooth_velocity);
-  const T both = below_y * below_u;
-  const T inverse = 1.0 / (both * p.area);
-  const T dy = (above_y * below_u * p.area) * inverse;
-  const T du = (above_u * below_y * p.area) * inverse;
-  const T friction = (-vessel.friction * p.u * both) * inverse;
-  // Hancock's predictor.
-  const double ratio = lead * vessel.inverse_size;
-  const T y = p.y - ratio * (p.speed_squared * du + p.u * dy);
-  const T u = p.u + lead * friction - ratio * (p.u * du + m * dy);
-  return {{y - 0.5 * dy, u - 0.5 * du}, {y + 0.5 * dy, u + 0.5 * du}, friction};
+  return {stiffness * (lanes::root(area) - root), u, area};
 }
 
 template <class T>
@@ -60,17 +44,42 @@ DLR_INLINE State<T> difference(const Point<T>& from, const Point<T>& to) {
   return {to.y - from.y, to.u - from.u};
 }
 
+// Van Albada's slope (a + b)(ab + ε) / (a² + b² + 2ε), from the differences behind and ahead.
+// Limiting pressure instead of area keeps a tapered vessel at rest.
+template <class T>
+DLR_INLINE Slopes<T> limit(const Point<T>& p, State<T> behind, State<T> ahead,
+                           const Stretch& vessel) {
+  const T product_y = behind.y * ahead.y + vessel.smooth_pressure, bend_y = ahead.y - behind.y;
+  const T product_u = behind.u * ahead.u + vessel.smooth_velocity, bend_u = ahead.u - behind.u;
+  const T below_y = bend_y * bend_y + (product_y + product_y);
+  const T below_u = bend_u * bend_u + (product_u + product_u);
+  const T shared = 0.5 / (below_u * p.area);  // one division for the slope of u and the friction
+  return {(behind.y + ahead.y) * product_y / (below_y + below_y),
+          (behind.u + ahead.u) * product_u * p.area * shared,
+          (-2 * vessel.friction * p.u * below_u) * shared};
+}
+
+// MUSCL: a cell's values at its two faces, `lead` ahead in time (Hancock's predictor).
+// `rest` is b s₀, which makes `rest + y` twice c² without the particle's factor m.
+template <class T, class G>
+DLR_INLINE Sides<T> reconstruct(const Point<T>& p, const Slopes<T>& d, T m, G rest,
+                                const Stretch& vessel, double lead) {
+  const double ratio = lead * vessel.inverse_size;
+  const T y = p.y - ratio * ((rest + p.y) * d.u + (p.u + p.u) * d.y);
+  const T u = p.u + lead * d.friction - (2 * ratio) * (p.u * d.u + m * d.y);
+  return {{y - d.y, u - d.u}, {y + d.y, u + d.u}, d.friction};
+}
+
 // Local Lax-Friedrichs. The speed bounds c by its tangent at rest, which needs no square root.
 template <class T, class G>
 DLR_INLINE Flux<T> lax_friedrichs(State<T> left, State<T> right, T m, T root_m, G root, G softness,
                                   G speed, G gain) {
   const T s_left = root + softness * left.y, s_right = root + softness * right.y;
-  const T a_left = s_left * s_left, a_right = s_right * s_right;
   const T y = left.y + right.y;
   const T fastest = root_m * (speed + gain * y) + 0.5 * lanes::magnitude(left.u + right.u);
   const T kinetic = left.u * left.u + right.u * right.u;
-  return {0.5 * (a_left * (left.u + fastest) + a_right * (right.u - fastest)),
-          0.5 * (0.5 * kinetic + m * y - fastest * (right.u - left.u))};
+  return {s_left * s_left * (left.u + fastest) + s_right * s_right * (right.u - fastest),
+          0.5 * kinetic + m * y - fastest * (right.u - left.u)};
 }
 
 // A vessel's end as a function of its wave speed c, along the characteristic that arrives there.
@@ -188,7 +197,7 @@ DLR_INLINE T solve_node(const Network& net, int number, double inlet,
   T doubt = lanes::all<T>(0.0);
   for (e = 0; e < node.ends; ++e) {
     const T v = at[e].inflow();
-    fluxes[e] = {ends[e].sign * at[e].area() * v, 0.5 * v * v + at[e].pressure()};
+    fluxes[e] = {2 * ends[e].sign * at[e].area() * v, v * v + 2.0 * at[e].pressure()};
     const T margin = at[e].c - lanes::magnitude(v);
     doubt += lanes::magnitude(margin) - margin;  // zero if the flow is subsonic
   }

@@ -10,7 +10,7 @@
 
 namespace artery {
 
-constexpr int BATCH = 128;  // particles
+constexpr int BATCH = 64;  // particles: more would not fit the first cache
 
 // Owned cells [first, last) of a stretch.
 struct Run {
@@ -38,7 +38,7 @@ struct DenseRows {
   DLR_INLINE const double* outlet(int row) { return &state.owned(row, start); }
   double* result(int row) { return &out(row, start); }
   // How far ahead to prefetch: a batch reads pieces of rows, which the hardware does not foresee.
-  Index ahead() const { return 3 * state.owned.row_stride; }
+  Index ahead() const { return 4 * state.owned.row_stride; }
 };
 
 // Rows of V Zᵀ, built as they are asked for, and a result with some rows only.
@@ -61,7 +61,7 @@ struct SampledRows {
   }
   template <class T>
   DLR_INLINE const double* build(int variable, const double* row, Index stride) {
-    constexpr int W = lanes::width<T>, TOGETHER = 8;
+    constexpr int W = lanes::width<T>, TOGETHER = 4;
     for (int p = 0; p < count; p += TOGETHER * W) {
       T sums[TOGETHER] = {};
       for (const int j : columns[variable]) {
@@ -89,10 +89,10 @@ template <class T, class Rows>
 class Sweep {
   static constexpr int W = lanes::width<T>, BLOCKS = BATCH / W;
 
-  // What a cell hands to the next: its distal values, and its residual but for the distal flux.
+  // What a cell hands to the next: its distal values, and what its proximal flux and friction add.
   struct Carry {
     State<T> distal;
-    Flux<T> residual;
+    Flux<T> gain;
   };
 
   const Network& net;
@@ -104,6 +104,7 @@ class Sweep {
   Index start = 0;
   int count = 0, blocks = 0;
   Point<T> window[4][BLOCKS];  // cell k is at k mod 4
+  Slopes<T> slopes[BLOCKS];
   Carry carry[BLOCKS];
   T m[BLOCKS], root_m[BLOCKS], probe[BLOCKS];
 
@@ -132,12 +133,22 @@ class Sweep {
       root_m[b] = vessel.stiffness.column < 0 ? m[b] : lanes::root(m[b]);
     }
     for (int k = -1; k <= 1; ++k) read(vessel.centre(cell) + k);
+    find_slopes(vessel, cell);
   }
 
-  DLR_INLINE Sides<T> sides(const Stretch& vessel, int cell, int centre, int b, double lead) const {
-    const Point<T>& middle = window[centre & 3][b];
-    return reconstruct(window[cell & 3][b], difference(window[(centre - 1) & 3][b], middle),
-                       difference(middle, window[(centre + 1) & 3][b]), m[b], vessel, lead);
+  // A loop of its own: one chain from here to the fluxes is too long for the processor to overlap.
+  DLR_INLINE void find_slopes(const Stretch& vessel, int cell) {
+    const int centre = vessel.centre(cell);
+    const Point<T>*behind = window[(centre - 1) & 3], *middle = window[centre & 3];
+    const Point<T>*ahead = window[(centre + 1) & 3], *own = window[cell & 3];
+    for (int b = 0; b < blocks; ++b)
+      slopes[b] = limit(own[b], difference(behind[b], middle[b]), difference(middle[b], ahead[b]),
+                        vessel);
+  }
+
+  DLR_INLINE Sides<T> sides(const Stretch& vessel, int cell, int b) const {
+    const double rest = net.root[cell] * net.stiffness[cell];
+    return reconstruct(window[cell & 3][b], slopes[b], m[b], rest, vessel, net.lead);
   }
 
   DLR_INLINE void solve(int number) {
@@ -147,7 +158,7 @@ class Sweep {
       const Stretch vessel = net.stretches[end.stretch];
       enter(vessel, end.cell);
       for (int b = 0; b < blocks; ++b) {
-        const Sides<T> both = sides(vessel, end.cell, vessel.centre(end.cell), b, net.lead);
+        const Sides<T> both = sides(vessel, end.cell, b);
         lanes::store(end_slot(e, b), end.sign > 0 ? both.distal.y : both.proximal.y);
         lanes::store(end_slot(e, b) + W, end.sign > 0 ? both.distal.u : both.proximal.u);
       }
@@ -173,40 +184,44 @@ class Sweep {
   }
 
   // Writes a cell's result, given the flux at its distal face.
-  DLR_INLINE void finish(int cell, int b, int at, Flux<T> flux, double inverse_size, Update by,
-                         double* area, double* u) {
-    const T r_area = carry[b].residual.area - inverse_size * flux.area;
-    const T r_u = carry[b].residual.velocity - inverse_size * flux.velocity;
-    probe[b] += r_u;
-    lanes::store(area + at, by.keep * window[cell & 3][b].area + by.factor * r_area);
-    lanes::store(u + at, by.keep * window[cell & 3][b].u + by.factor * r_u);
+  DLR_INLINE void finish(int cell, int b, int at, Flux<T> flux, Update by, double* area, double* u) {
+    const Point<T>& p = window[cell & 3][b];
+    lanes::store(area + at, by.keep * p.area + by.factor * (carry[b].gain.area - flux.area));
+    lanes::store(u + at, by.keep * p.u + by.factor * (carry[b].gain.velocity - flux.velocity));
   }
 
-  DLR_INLINE void hand_over(int b, const Sides<T>& both, Flux<T> flux, double inverse_size) {
-    carry[b] = {both.distal, {inverse_size * flux.area, inverse_size * flux.velocity + both.friction}};
+  DLR_INLINE Update per_flux(const Stretch& vessel) const {
+    return {update.keep, 0.5 * update.factor * vessel.inverse_size};
+  }
+
+  DLR_INLINE void hand_over(int b, const Sides<T>& both, Flux<T> flux, double size) {
+    carry[b] = {both.distal, {flux.area, flux.velocity + (2 * size) * both.friction}};
+    probe[b] += flux.velocity;
   }
 
   // Crosses the face after `cell`, and reads the cell `next` unless that is -1.
   template <bool WRITE>
   DLR_INLINE void cross(const Stretch& vessel, int cell, int next) {
-    const int to = cell + 1, centre = vessel.centre(to), last = count - W, n = blocks;
+    const int to = cell + 1, last = count - W, n = blocks;
     const double root = net.face_root[to], softness = net.face_softness[to];
     const double speed = net.face_speed[to], gain = net.face_gain[to], lead = net.lead;
+    const double rest = net.root[to] * net.stiffness[to];
     const double next_root = net.root[std::max(next, 0)];
     const double next_stiffness = net.stiffness[std::max(next, 0)];
     const double* next_area = next < 0 ? nullptr : rows.template cell<T>(net, 0, next);
     const double* next_u = next < 0 ? nullptr : rows.template cell<T>(net, 1, next);
     double* area = WRITE ? rows.result(net.row(0, cell)) : nullptr;
     double* u = WRITE ? rows.result(net.row(1, cell)) : nullptr;
-    const Update by = update;
+    const Update by = per_flux(vessel);
     const Index ahead = rows.ahead();
+    find_slopes(vessel, to);
     for (int b = 0; b < n; ++b) {
       const int at = std::min(b * W, last);
-      const Sides<T> both = sides(vessel, to, centre, b, lead);
+      const Sides<T> both = reconstruct(window[to & 3][b], slopes[b], m[b], rest, vessel, lead);
       const Flux<T> flux = lax_friedrichs(carry[b].distal, both.proximal, m[b], root_m[b], root,
                                           softness, speed, gain);
-      if (WRITE) finish(cell, b, at, flux, vessel.inverse_size, by, area, u);
-      hand_over(b, both, flux, vessel.inverse_size);
+      if (WRITE) finish(cell, b, at, flux, by, area, u);
+      hand_over(b, both, flux, vessel.size);
       if (next >= 0) {
         __builtin_prefetch(next_area + at + ahead);
         __builtin_prefetch(next_u + at + ahead);
@@ -225,9 +240,9 @@ class Sweep {
     int next = vessel.centre(from) + 2;
     if (next < needed) read(next++);
     for (int b = 0; b < blocks; ++b) {
-      hand_over(b, sides(vessel, from, vessel.centre(from), b, net.lead),
-                opens ? end_flux(vessel.ends[0], b) : Flux<T>{}, vessel.inverse_size);
       probe[b] = T{};
+      hand_over(b, sides(vessel, from, b),
+                opens ? end_flux(vessel.ends[0], b) : Flux<T>{}, vessel.size);
     }
     for (int cell = from; cell < std::min(run.last, vessel.end - 1); ++cell) {
       const int incoming = next == cell + 3 && next < needed ? next++ : -1;
@@ -238,7 +253,7 @@ class Sweep {
       const int cell = vessel.end - 1;
       double *area = rows.result(net.row(0, cell)), *u = rows.result(net.row(1, cell));
       for (int b = 0; b < blocks; ++b)
-        finish(cell, b, offset(b), end_flux(vessel.ends[1], b), vessel.inverse_size, update, area, u);
+        finish(cell, b, offset(b), end_flux(vessel.ends[1], b), per_flux(vessel), area, u);
     }
     T whole{};
     for (int b = 0; b < blocks; ++b) whole += probe[b];

@@ -55,8 +55,9 @@ def _divergence(grid: Grid) -> scipy.sparse.spmatrix:
     # Each stretch has one face more than it has cells.
     proximal = cells + np.searchsorted(begins, cells, side="right") - 1
     faces = len(grid.local) + len(begins)
-    inverse_size = scipy.sparse.diags(1 / grid.sizes[grid.vessel_of(grid.owned)])
-    net_inflow = inverse_size @ (_pick(proximal, faces) - _pick(proximal + 1, faces))
+    # The kernel gives twice the fluxes.
+    per_flux = scipy.sparse.diags(0.5 / grid.sizes[grid.vessel_of(grid.owned)])
+    net_inflow = per_flux @ (_pick(proximal, faces) - _pick(proximal + 1, faces))
     with_friction = scipy.sparse.hstack([net_inflow, _pick(cells, len(grid.local))])
     outlets = scipy.sparse.identity(len(grid.stateful))
     return scipy.sparse.block_diag([net_inflow, with_friction, outlets])
