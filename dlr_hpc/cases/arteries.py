@@ -61,9 +61,9 @@ def build(request: Request) -> Model:
     for name, value in zip(model.parameters, model.nominal.tolist(), strict=True):
         prior = {"true": value, "mean": value} if case.observations.file else {"true": value}
         settings["parameters"][name] = prior | ({"std": 1e5} if name in own else {})
-    if case.observations.file:  # the data say when they were taken
-        del settings["time"]["end"]
-        settings["observations"].pop("interval", None)
+    if case.observations.std is not None:  # a sensor's own noise would come before the user's
+        for sensor in settings["observations"]["sensors"]:
+            sensor.pop("std" if "std" in sensor else "intensity")
     model.settings = settings
     return model
 

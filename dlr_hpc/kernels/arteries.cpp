@@ -116,12 +116,15 @@ class Arteries {
     net.owned_begin = owned_begin;
     net.owned = owned;
     net.rows = 2 * owned;
-    for (auto* array : {&net.root, &net.stiffness, &net.face_root, &net.face_softness,
-                        &net.face_speed, &net.face_gain})
+    for (auto* array : {&net.root, &net.stiffness, &net.rest, &net.widening, &net.softening,
+                        &net.face_root, &net.face_softness, &net.face_speed, &net.face_gain})
       array->assign(net.cells + PADDING, 1.0);
     for (int k = 0; k < net.cells; ++k) {
       net.root[k] = root(k);
       net.stiffness[k] = stiffness(k);
+      net.rest[k] = stiffness(k) * root(k);
+      net.widening[k] = stiffness(k) * (root(k) - face_root(k));
+      net.softening[k] = face_stiffness(k) / stiffness(k) - 1.0;
       net.face_root[k] = face_root(k);
       net.face_softness[k] = 1.0 / face_stiffness(k);
       net.face_speed[k] = std::sqrt(0.5 * face_stiffness(k) * face_root(k));

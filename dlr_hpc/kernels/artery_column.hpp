@@ -72,9 +72,9 @@ struct ColumnCall {
   template <class T>
   DLR_INLINE void sides(const Stretch& vessel, int k, double m, State<T> behind, State<T> ahead) {
     const Point<T> p = point_at<T>(k);
-    const T rest = lanes::load<T>(&net.root[k]) * lanes::load<T>(&net.stiffness[k]);
+    const Wall<T> wall = wall_at<T>(net, k);
     const Sides<T> both =
-        reconstruct(p, limit(p, behind, ahead, vessel), lanes::all<T>(m), rest, vessel, net.lead);
+        reconstruct(p, limit(p, behind, ahead, vessel), lanes::all<T>(m), wall, vessel, net.lead);
     lanes::store(&at.proximal_y[k], both.proximal.y);
     lanes::store(&at.proximal_u[k], both.proximal.u);
     lanes::store(&at.distal_y[k], both.distal.y);

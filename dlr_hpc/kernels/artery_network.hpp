@@ -53,6 +53,8 @@ struct Network {
   // Local cells are in the network's order, and [owned_begin, owned_begin + owned) are owned.
   int cells, owned_begin, owned, rows;
   std::vector<double> root, stiffness;
+  // b s₀, which is 2c₀²; and a taper's b Δs₀ and −Δb/b over half of the cell.
+  std::vector<double> rest, widening, softening;
   // At each cell's proximal face: s₀, 1/b, the wave speed at rest c₀, and 1/(8c₀).
   std::vector<double> face_root, face_softness, face_speed, face_gain;
   std::vector<int> stretch_of;

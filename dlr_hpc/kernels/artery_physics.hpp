@@ -59,13 +59,25 @@ DLR_INLINE Slopes<T> limit(const Point<T>& p, State<T> behind, State<T> ahead,
           (-2 * vessel.friction * p.u * below_u) * shared};
 }
 
+// What the predictor needs of a cell's wall; see Network.
+template <class G>
+struct Wall {
+  G rest, widening, softening;
+};
+
+template <class G>
+DLR_INLINE Wall<G> wall_at(const Network& net, int cell) {
+  using lanes::load;
+  return {load<G>(&net.rest[cell]), load<G>(&net.widening[cell]), load<G>(&net.softening[cell])};
+}
+
 // MUSCL: a cell's values at its two faces, `lead` ahead in time (Hancock's predictor).
-// `rest` is b s₀, which makes `rest + y` twice c² without the particle's factor m.
 template <class T, class G>
-DLR_INLINE Sides<T> reconstruct(const Point<T>& p, const Slopes<T>& d, T m, G rest,
+DLR_INLINE Sides<T> reconstruct(const Point<T>& p, const Slopes<T>& d, T m, Wall<G> wall,
                                 const Stretch& vessel, double lead) {
   const double ratio = lead * vessel.inverse_size;
-  const T y = p.y - ratio * ((rest + p.y) * d.u + (p.u + p.u) * d.y);
+  const T swelling = d.y + (wall.widening + wall.softening * p.y);  // b times the change of s
+  const T y = p.y - ratio * ((wall.rest + p.y) * d.u + (p.u + p.u) * swelling);
   const T u = p.u + lead * d.friction - (2 * ratio) * (p.u * d.u + m * d.y);
   return {{y - d.y, u - d.u}, {y + d.y, u + d.u}, d.friction};
 }
@@ -182,11 +194,14 @@ DLR_INLINE T solve_node(const Network& net, int number, double inlet,
       break;
     }
     case Kind::windkessel: {
-      // Backward Euler, which holds for any compliance down to none.
+      // An implicit step of second order that holds for any compliance down to none: the stored
+      // pressure relaxes by 1 / (1 + z + z²/2), where z is the step over the time constant.
       const T distal = value_of<T>(node.distal, theta, particle);
-      const T slowness = 1.0 / (distal * value_of<T>(node.compliance, theta, particle) + net.step);
+      const T constant = distal * value_of<T>(node.compliance, theta, particle);
+      const double half = 0.5 * net.step;
+      const T slowness = (constant + half) / (constant * (constant + net.step) + half * net.step);
       const T stored = node.unit * state, drop = stored + (ends->external - node.venous);
-      const T share = net.step * slowness;
+      const T share = 1.0 - constant * slowness;  // how far it has relaxed, on average
       const T resistance = value_of<T>(node.proximal, theta, particle) + share * distal;
       change = solve_end(*at, 1.0, resistance, stored - share * drop);
       rate = (distal * at->area() * at->inflow() - drop) * slowness / node.unit;

@@ -147,8 +147,8 @@ class Sweep {
   }
 
   DLR_INLINE Sides<T> sides(const Stretch& vessel, int cell, int b) const {
-    const double rest = net.root[cell] * net.stiffness[cell];
-    return reconstruct(window[cell & 3][b], slopes[b], m[b], rest, vessel, net.lead);
+    const auto wall = wall_at<double>(net, cell);
+    return reconstruct(window[cell & 3][b], slopes[b], m[b], wall, vessel, net.lead);
   }
 
   DLR_INLINE void solve(int number) {
@@ -205,7 +205,7 @@ class Sweep {
     const int to = cell + 1, last = count - W, n = blocks;
     const double root = net.face_root[to], softness = net.face_softness[to];
     const double speed = net.face_speed[to], gain = net.face_gain[to], lead = net.lead;
-    const double rest = net.root[to] * net.stiffness[to];
+    const auto wall = wall_at<double>(net, to);
     const double next_root = net.root[std::max(next, 0)];
     const double next_stiffness = net.stiffness[std::max(next, 0)];
     const double* next_area = next < 0 ? nullptr : rows.template cell<T>(net, 0, next);
@@ -217,7 +217,7 @@ class Sweep {
     find_slopes(vessel, to);
     for (int b = 0; b < n; ++b) {
       const int at = std::min(b * W, last);
-      const Sides<T> both = reconstruct(window[to & 3][b], slopes[b], m[b], rest, vessel, lead);
+      const Sides<T> both = reconstruct(window[to & 3][b], slopes[b], m[b], wall, vessel, lead);
       const Flux<T> flux = lax_friedrichs(carry[b].distal, both.proximal, m[b], root_m[b], root,
                                           softness, speed, gain);
       if (WRITE) finish(cell, b, at, flux, by, area, u);

@@ -13,6 +13,7 @@ from dlr_hpc.io.text import read_number_table
 # Curves traced from a figure step back a little in time. More than this share of the period
 # is a slip.
 _TRACING_ERROR = 0.01
+_LONGEST_PERIOD = 100.0  # seconds; a heartbeat in milliseconds is more
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ def read_flow(path: Path) -> tuple[FlowTable, list[str]]:
         raise InputError(
             f"{path}: an inlet file needs two or more rows of time (s) and flow (m³/s), with "
             "times that rise from 0 to the period."
+        )
+    if period > _LONGEST_PERIOD:
+        raise InputError(
+            f"{path}: the last time gives a period of {period:g} s, and the limit is "
+            f"{_LONGEST_PERIOD:g}. Give the times in seconds."
         )
     setback = np.maximum.accumulate(times) - times
     if setback.max() > _TRACING_ERROR * period:

@@ -9,9 +9,10 @@ from dlr_hpc.models.arteries.inlets import AreaSeries
 from dlr_hpc.models.arteries.network import End, Network
 from dlr_hpc.models.arteries.parameters import Parameters
 
-# The limiter leaves velocity gradients (1/s) well below this alone, and the pressure gradients of
-# the same waves. That keeps it smooth, and second order at a pulse's peak.
-SMOOTH_GRADIENT = 1.0
+# The limiter leaves gradients well below these alone, which keeps it smooth, and of second order
+# at a pulse's peak. They are those of one wave at 5 m/s: in velocity (1/s), and in ln A (1/m).
+_SMOOTH_VELOCITY = 1.0
+_SMOOTH_AREA = 0.2
 
 Failure = tuple[int, int, int]
 
@@ -27,11 +28,9 @@ def build_kernel(grid: Grid, parameters: Parameters) -> Arteries:
     for index, begin, end in grid.stretches:
         vessel, size = network.vessels[index], grid.sizes[index]
         speed_squared = float(np.prod(vessel.wall(0.5))) / (2 * density)
-        smooth = (SMOOTH_GRADIENT * size) ** 2
+        smooth = (_SMOOTH_AREA * speed_squared * size) ** 2, (_SMOOTH_VELOCITY * size) ** 2
         stiffness = parameters.coefficient(index, "stiffness")
-        kernel.add_stretch(
-            index, end - begin, size, vessel.friction, smooth * speed_squared, smooth, stiffness
-        )
+        kernel.add_stretch(index, end - begin, size, vessel.friction, *smooth, stiffness)
     for node in grid.nodes:
         ends = network.nodes[node]
         _add_node(kernel, network, ends, parameters)
