@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dlr_hpc.models.fem.domain import Domain
     from dlr_hpc.models.fem.mesh_files import read_mesh
     from dlr_hpc.models.fem.weak_form import WeakForm
+    from dlr_hpc.models.stepper import TimeStepper
     from dlr_hpc.run.outlook import Forecast
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "InputError",
     "Result",
     "RunError",
+    "TimeStepper",
     "WeakForm",
     "__version__",
     "estimate",
@@ -40,6 +42,7 @@ _HOMES = {
     "InputError": "errors",
     "Result": "api",
     "RunError": "errors",
+    "TimeStepper": "models.stepper",
     "WeakForm": "models.fem.weak_form",
     "estimate": "api",
     "read_mesh": "models.fem.mesh_files",

@@ -57,7 +57,7 @@ class Result:
         self.samples = dict(zip(cycle.prior.names, cycle.theta.T.copy(), strict=True))
         self.mean = model.function(cycle.ensemble.mean(), "mean")
         self.std = model.function(cycle.ensemble.std(), "std")
-        self.history = run.history.table(cycle).arrays()
+        self.history = run.table().arrays()
         self.warnings: list[str] = summary["warnings"]
 
     def forecast(self, until: float, interval: float | None = None) -> Forecast:

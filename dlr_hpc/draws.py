@@ -29,3 +29,8 @@ def normal_by_key(keys: np.ndarray, seed: int, purpose: str, *counters: int) -> 
     salt = np.random.SeedSequence(_entropy(seed, purpose, counters)).generate_state(1, np.uint64)
     bits = scramble(scramble(keys) + salt) >> np.uint64(12)
     return ndtri((bits + 0.5) * 2.0**-52)
+
+
+def moment(t: float) -> int:
+    """A time as a counter, for draws that must not depend on how the run got there."""
+    return int(np.float64(t + 0.0).view(np.uint64))

@@ -31,7 +31,15 @@ COLUMN_ROLES = ("time", "sensor", "value", "std", "x", "y", "z")
 Positive = Annotated[float, Range(above=0)]
 NonNegative = Annotated[float, Range(least=0)]
 Count = Annotated[int, Range(least=1)]
-Variant = Literal["senkf", "venkf", "denkf"]
+Variant = Literal["senkf", "venkf", "denkf", "etkf"]
+
+
+@dataclass(frozen=True)
+class NoiseSettings:
+    std: Positive | None = None
+    length: Positive | None = None
+    modes: Annotated[int, Range(1, 200)] = 10
+    quantity: str | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class ModelSettings:
     refine: Annotated[int, Range(0, 12)] = 0
     network: Path | None = None
     cell_size: Positive | None = None
+    noise: NoiseSettings = NoiseSettings()
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -51,7 +60,7 @@ class TimeSettings:
     end: Positive | None = None
     spin_up: NonNegative = 0.0
     scheme: Literal["explicit", "semi-implicit"] = "explicit"
-    order: Literal[1] = 1
+    order: Literal[1, 2, 4] = 1
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,7 @@ class ParameterSettings:
     upper: float | None = None
     true: float | None = None
     distribution: Literal["normal", "lognormal"] = "normal"
+    drift: NonNegative = 0.0
 
 
 @dataclass(frozen=True)
@@ -85,13 +95,17 @@ class ObservationSettings:
     interval: Positive | None = None
     sensors: tuple[SensorSettings, ...] = ()
     std: Positive | None = None
+    correlation: Annotated[tuple[tuple[float, ...], ...], Range(1, 200)] | None = None
+    outlier_threshold: Annotated[float, Range(least=2)] | None = None
 
 
 @dataclass(frozen=True)
 class FilterSettings:
     variant: Variant = "denkf"
     particles: Annotated[int, Range(2, 1_000_000)] = 200
-    rank: Count | Literal["full"] = 10
+    rank: Count | Literal["auto", "full"] = "auto"
+    rank_tolerance: Annotated[float, Range(above=0, below=1)] = 1e-3
+    max_rank: Count = 48
     rank_threshold: NonNegative | None = None
     min_rank: Count = 1
     warm_start: Annotated[int, Range(least=0)] = 0
@@ -99,6 +113,9 @@ class FilterSettings:
     hyper_reduction: Literal["off", "paper", "adaptive"] = "adaptive"
     hyper_tolerance: Annotated[float, Range(above=0, below=1)] = 1e-4
     passes: Annotated[int, Range(1, 1000)] = 1
+    inflation: Annotated[float, Range(1, 10)] | Literal["adaptive"] = 1.0
+    relaxation: Annotated[float, Range(0, 1)] = 0.0
+    rotate: bool = False
 
 
 @dataclass(frozen=True)

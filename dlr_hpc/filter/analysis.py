@@ -5,7 +5,7 @@ With the whitened anomalies of the readings ``S = Γ^-½ H X* / √(P−1) = Q �
 is k×k or P×P.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from dlr_hpc.stack import MPI
 
 # Singular values below this share of the largest are rounding, and their vectors arbitrary.
 _NOISE_FLOOR = 1e-14
+# A spread this far below the noise could move nothing.
+_NO_INFORMATION = 1e-12
 
 
 @dataclass(frozen=True)
@@ -25,18 +27,40 @@ class Observation:
 
     Attributes:
         weights: one over each value's standard deviation; 0 where a value is missing.
+        correlation: of the noise, (k, k), for a few readings that every process holds.
     """
 
     values: np.ndarray
     weights: np.ndarray
+    correlation: np.ndarray | None = None
+
+    def loosened(self, factor: float) -> "Observation":
+        """With `factor` times the noise."""
+        return self if factor == 1 else replace(self, weights=self.weights / factor)
+
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
+        """``Γ^-½ columns``, overwriting them."""
+        columns *= self.weights[:, None]
+        if self.correlation is None:
+            return columns
+        present = np.flatnonzero(self.weights)
+        root = np.linalg.cholesky(self.correlation[np.ix_(present, present)])
+        return np.linalg.solve(root, columns[present])
 
 
 @dataclass(frozen=True)
 class Update:
-    """``T = directions @ shifts.T``; both are (P, r), and `directions` has zero column means."""
+    """``T = directions @ shifts.T``; both are (P, r), and `directions` has zero column means.
+
+    Attributes:
+        sigma: the singular values of S: the spread of the readings over their noise.
+        innovation: the whitened innovation of the mean along each singular vector.
+    """
 
     directions: np.ndarray
     shifts: np.ndarray
+    sigma: np.ndarray
+    innovation: np.ndarray
 
     def change(self, by_particle: np.ndarray) -> np.ndarray:
         """What the update adds to an array with a row for each particle, such as Y or θ."""
@@ -83,22 +107,25 @@ def analyse(
     scale = np.sqrt(anomalies.particles - 1)
 
     # Whiten, then drop the dimension k: only inner products over the readings matter.
-    whitened = side_by_side([anomalies.left, (observation.values - prediction.mean)[:, None]])
-    whitened *= observation.weights[:, None] / scale
-    short = compress(comm, whitened)
+    misfit = observation.values - prediction.mean
+    short = compress(comm, observation.whiten(side_by_side([anomalies.left, misfit[:, None]])))
     small.require_finite(short)
-    Q, sigma, W = small.svd(anomalies.with_left(short[:, :-1]).rows(slice(None)))
-    rank = np.count_nonzero(sigma > _NOISE_FLOOR * sigma[:1])
-    Q, sigma, W = Q[:, :rank], sigma[:rank], W[:, :rank]
+    Q, sigma, W = small.svd(anomalies.with_left(short[:, :-1] / scale).whole())
+    rank = np.count_nonzero(sigma > max(_NOISE_FLOOR * sigma.max(initial=0), _NO_INFORMATION))
+    sigma, W, innovation = sigma[:rank], W[:, :rank], short[:, -1] @ Q[:, :rank]
 
     # Each particle's innovation in the basis Q, over √(P−1).
-    innovations = short[:, -1] @ Q - W * (sigma * _anomaly_weight(variant, sigma))
+    innovations = innovation / scale - W * (sigma * _anomaly_weight(variant, sigma))
     if variant == "venkf" and rng is not None:
         # Drawn in the singular basis, row by row, so that neither k nor the partition matters.
         innovations -= rng.standard_normal((rank, len(W))).T / scale
-    return Update(W - column_mean(W), innovations * (sigma / (1 + sigma**2)))
+    innovations *= sigma / (1 + sigma**2)
+    return Update(W - column_mean(W), innovations, sigma, innovation)
 
 
 def _anomaly_weight(variant: Variant, sigma: np.ndarray) -> np.ndarray | float:
-    """The paper's (1 + κ)/2: the share of the gain that acts on the anomalies."""
+    """The share of the gain that acts on the anomalies: the paper's (1 + κ)/2."""
+    if variant == "etkf":
+        # The share that shrinks them by (1 + σ²)^-½, as the Kalman filter does.
+        return 1 / (1 + (1 + sigma**2) ** -0.5)
     return 0.5 if variant == "denkf" else 1.0

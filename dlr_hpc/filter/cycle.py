@@ -1,19 +1,25 @@
 """The ensemble Kalman filter: one cycle for every variant, at full order and at low rank."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dlr_hpc.draws import generator
-from dlr_hpc.filter.analysis import Observation, Prediction, analyse, column_mean
-from dlr_hpc.filter.ensemble import DenseEnsemble, Ensemble
+from dlr_hpc.draws import generator, moment
+from dlr_hpc.filter import inflation
+from dlr_hpc.filter.analysis import Observation, Prediction, Update, analyse, column_mean
+from dlr_hpc.filter.ensemble import DenseEnsemble, Dynamics, Ensemble
 from dlr_hpc.filter.hyper_reduction import hyper_reduction
 from dlr_hpc.filter.low_rank import LowRankEnsemble
 from dlr_hpc.filter.parameters import Prior
 from dlr_hpc.filter.rank import rank_rule
-from dlr_hpc.models.protocol import Model, Sensors
+from dlr_hpc.linalg.factors import Factors, difference
+from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import FilterSettings
+
+# What the sensors see of the truncation changes slowly, and costs a reading to find out.
+_STEPS_PER_WEIGHING = 10
 
 
 class Cycle:
@@ -24,63 +30,123 @@ class Cycle:
         theta: the same in the user's units, within their bounds.
         sweep: the pass through the data, from 0.
         analyses: how many this pass has made.
+        factor: the inflation of the anomalies.
     """
 
     ensemble: Ensemble
 
     def __init__(
-        self, model: Model, sensors: Sensors, prior: Prior, settings: FilterSettings, seed: int
+        self, dynamics: Dynamics, sensors: Sensors, prior: Prior, settings: FilterSettings
     ) -> None:
-        self.model, self.sensors, self.prior = model, sensors, prior
-        self.settings, self.seed = settings, seed
-        self.metric = model.metric()
-        self.move_parameters(prior.sample(seed, settings.particles))
+        self.dynamics = replace(dynamics, drifting=bool(prior.drift.any()))
+        self.model, self.seed = dynamics.model, dynamics.seed
+        self.sensors, self.prior, self.settings = sensors, prior, settings
+        self.factor = 1.0 if settings.inflation == "adaptive" else settings.inflation
+        self.metric = self.model.metric()
+        self._move_parameters(prior.sample(self.seed, settings.particles))
         self.start_pass(0)
 
     def start_pass(self, sweep: int) -> None:
         """Restart the state, and carry the parameters over."""
         self.sweep, self.analyses = sweep, 0
+        self._steps_unweighed, self._analyses_unweighed = _STEPS_PER_WEIGHING, 0
         model, settings = self.model, self.settings
         start = model.initial_state(self.theta, generator(self.seed, "initial state"))
-        rule = rank_rule(settings)
-        if rule is None:
-            self.ensemble = DenseEnsemble(model, start)
-        else:
+        if rule := rank_rule(settings, len(model.layout.names)):
             hyper = hyper_reduction(model, settings, self.seed)
-            self.ensemble = LowRankEnsemble(model, start, rule, hyper, settings.mean_in_basis)
+            self.ensemble = LowRankEnsemble(
+                self.dynamics, start, rule, hyper, settings.mean_in_basis
+            )
+        else:
+            self.ensemble = DenseEnsemble(self.dynamics, start)
 
     def forecast(self, t: float, dt: float) -> None:
         self.ensemble.forecast(t, dt, self.theta, self.metric)
+        self._steps_unweighed += 1
+        if self.dynamics.drifting:
+            walk = generator(self.seed, "drift", moment(t)).standard_normal(self.latent.shape)
+            self._move_parameters(self.latent + dt**0.5 * self.prior.drift * walk)
 
     def predict(self) -> Prediction:
         return Prediction.of(self.sensors.read(self.ensemble.state, self.theta))
 
-    def assimilate(self, prediction: Prediction, observation: Observation) -> None:
-        settings = self.settings
+    def assimilate(self, prediction: Prediction, observation: Observation) -> Update:
+        settings, ensemble = self.settings, self.ensemble
         # n passes with n times the variance use the data once in all (ES-MDA).
-        tempered = Observation(observation.values, observation.weights / settings.passes**0.5)
+        tempered = observation.loosened(settings.passes**0.5)
         rng = None
-        if settings.variant == "venkf":
+        if settings.variant == "venkf" or settings.rotate:
             rng = generator(self.seed, "analysis", self.sweep, self.analyses)
         update = analyse(self.sensors.comm, prediction, tempered, settings.variant, rng)
-        self.ensemble.update(update)
-        self.move_parameters(self.latent + update.change(self.latent - column_mean(self.latent)))
+        self._weigh_truncation(prediction, observation)
+        # Without data, or without spread where the data is, there is nothing to make up for.
+        if update.sigma.size:
+            spread = ensemble.std() if settings.relaxation else None
+            ensemble.update(update)
+            latent = self.latent + update.change(self.latent - column_mean(self.latent))
+            if settings.rotate and rng:
+                rotate = inflation.rotation(len(latent), rng)
+                ensemble.mix(rotate)
+                latent = rotate(latent)
+            self._move_parameters(self._inflate(latent, update, spread))
         self.analyses += 1
+        return update
 
-    def move_parameters(self, latent: np.ndarray) -> None:
+    def _inflate(self, latent: np.ndarray, update: Update, spread: np.ndarray | None) -> np.ndarray:
+        """Widen the state, and return the widened parameters. Being latent, they keep to bounds."""
+        if self.settings.inflation == "adaptive":
+            self.factor = inflation.adapted(self.factor, update)
+        if self.factor == 1 and spread is None:
+            return latent
+        mean, after = column_mean(latent), latent.std(axis=0, ddof=1)
+        of_state: np.ndarray | float = self.factor
+        of_parameters = np.full(len(mean), self.factor)
+        if spread is not None:
+            share = self.settings.relaxation
+            of_state = of_state * inflation.relaxed(spread, self.ensemble.std(), share)
+            of_parameters *= inflation.relaxed(self.latent.std(axis=0, ddof=1), after, share)
+        self.ensemble.inflate(of_state)
+        # A parameter that the data does not inform would otherwise spread without end.
+        room = np.maximum(self.prior.spread / np.maximum(after, 1e-300), 1.0)
+        return mean + np.minimum(of_parameters, room) * (latent - mean)
+
+    def _weigh_truncation(self, prediction: Prediction, observation: Observation) -> None:
+        self._analyses_unweighed += 1
+        if self._steps_unweighed < _STEPS_PER_WEIGHING:
+            return
+
+        def visibility(changed: Factors) -> float:
+            whole = Prediction.of(self.sensors.read(self.ensemble.state, self.theta)).anomalies
+            whole = whole.with_left(whole.left.copy())
+            without = Prediction.of(self.sensors.read(changed, self.theta)).anomalies
+            variance = Prediction(prediction.mean, difference(whole, without)).variance()
+            seen = self.sensors.comm.allreduce(float(variance @ observation.weights**2))
+            return seen * self._analyses_unweighed
+
+        self.ensemble.weigh_spare_modes(visibility)
+        self._steps_unweighed = self._analyses_unweighed = 0
+
+    def _move_parameters(self, latent: np.ndarray) -> None:
         self.latent, self.theta = latent, self.prior.to_user(latent)
         self.metric.adapt(self.theta)
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         """Views of what `restore` needs: an array of local rows, and what all processes share."""
         rows, ensemble = self.ensemble.snapshot()
-        counters = {"sweep": np.array(self.sweep), "analyses": np.array(self.analyses)}
-        parts = {"latent": self.latent, "ensemble": ensemble, "metric": self.metric.state()}
-        return rows, counters | parts
+        counts = [self.sweep, self.analyses, self._steps_unweighed, self._analyses_unweighed]
+        return rows, {
+            "counts": np.array(counts),
+            "factor": np.array(self.factor),
+            "latent": self.latent,
+            "ensemble": ensemble,
+            "metric": self.metric.state(),
+        }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
-        self.sweep, self.analyses = int(shared["sweep"]), int(shared["analyses"])
+        counts = shared["counts"].tolist()
+        self.sweep, self.analyses, self._steps_unweighed, self._analyses_unweighed = counts
+        self.factor = float(shared["factor"])
         self.latent, self.theta = shared["latent"], self.prior.to_user(shared["latent"])
         self.metric = self.model.metric()
-        self.metric.restore(shared["metric"])
-        self.ensemble.restore(rows, shared["ensemble"])
+        self.metric.restore(shared.get("metric", {}))
+        self.ensemble.restore(rows, shared.get("ensemble", {}))

@@ -1,23 +1,22 @@
 """An ensemble held as a mean and a few modes: ``X = m 1ᵀ + U Yᵀ``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dlr_hpc.filter.analysis import Prediction, Update, column_mean
-from dlr_hpc.filter.bug import BUG, Augmented
-from dlr_hpc.filter.ensemble import Ensemble
+from dlr_hpc.filter.bug import BUG, Augmented, Slope, empty_modes, modes_of, truncate
+from dlr_hpc.filter.ensemble import Dynamics, Ensemble
 from dlr_hpc.filter.hyper_reduction import HyperReduction
-from dlr_hpc.filter.rank import RankRule
+from dlr_hpc.filter.rank import AutoRank, RankRule
 from dlr_hpc.filter.residual import forcing_factors, residuals
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors, side_by_side
-from dlr_hpc.linalg.svd import LowRankSVD
 from dlr_hpc.linalg.tall import TallPool
-from dlr_hpc.models.protocol import Metric, Model, Modes
-
-# Modes below this share of the state's size are rounding, which differs between partitions.
-_NOISE_FLOOR = 1e-14
+from dlr_hpc.models.protocol import Metric, Modes
 
 
 class LowRankEnsemble(Ensemble):
@@ -25,29 +24,26 @@ class LowRankEnsemble(Ensemble):
 
     Attributes:
         sigma: each variable's singular values over √P at the last truncation, kept or not.
+        rejected: how many steps were taken again in a larger basis.
     """
 
     def __init__(
         self,
-        model: Model,
+        dynamics: Dynamics,
         start: Factors,
         rule: RankRule,
         hyper: HyperReduction | None = None,
         mean_in_basis: bool = True,
     ) -> None:
         """Collective."""
-        self.model, self.rule, self.hyper, self.mean_in_basis = model, rule, hyper, mean_in_basis
-        self.steps = 0
-        self._bug = BUG(model.layout)
-        self._storage = TallPool(model.layout.comm, model.layout.local_size)
-        self._ranks: list[int] = []
-        right = np.eye(start.particles) if start.right is None else start.right
-        centre = column_mean(right)
-        parts = []
-        for tsqr, rows in zip(self._bug.tsqr, model.layout.blocks, strict=True):
-            basis, r = tsqr.span(start.left[rows])
-            parts.append(Augmented(basis, r @ centre, r @ (right - centre).T))
-        self._truncate(parts)
+        layout = dynamics.model.layout
+        self.dynamics, self.rule, self.hyper = dynamics, rule, hyper
+        self._mean_in_basis, self._particles = mean_in_basis, start.particles
+        self.steps = self.rejected = 0
+        self._bug, self._blocks = BUG(layout), layout.blocks
+        self._storage = TallPool(layout.comm, layout.local_size)
+        self._resize([0] * len(layout.blocks))
+        self._accept(self._centred(self._bug.expand(start)))
         self._growing = True
 
     @property
@@ -55,56 +51,82 @@ class LowRankEnsemble(Ensemble):
         return Factors(self.modes.V, self.modes.Z)
 
     def forecast(self, t: float, dt: float, theta: np.ndarray, metric: Metric) -> None:
-        r = residuals(self.model, t, self.modes, theta, self.hyper)
-        stepped = self._bug.step(self.modes, r, self._test_bases(t, theta), dt, metric)
-        self._truncate(stepped)
+        """A BUG step from X for each Runge-Kutta stage. Euler's scheme has one."""
+        *inner, last = self.dynamics.scheme
+        state, slopes = self.modes, []
+        for stage in inner:
+            slope = self._slope(t + stage.c * dt, dt, state, theta, metric)
+            # The next evaluation reuses the model's memory.
+            slopes.append(replace(slope, r=[r.copy() for r in slope.r], Z0=deepcopy(slope.Z0)))
+            parts = self._step(dt, stage.weights, slopes, metric)
+            ranks = self._choose_ranks(parts)
+            V = np.empty((len(state.V), 1 + sum(ranks)), order="F")
+            truncate(parts, self._blocks, state := empty_modes(V, ranks, self._particles))
+        slopes.append(self._slope(t + last.c * dt, dt, state, theta, metric))
+        noise = self.dynamics.noise(t, dt, self._particles)
+        self._accept(self._step(dt, last.weights, slopes, metric, noise))
         self.steps += 1
 
-    def _test_bases(self, t: float, theta: np.ndarray) -> list[np.ndarray]:
-        """Z₀ for each variable: the directions in which particles can come to differ."""
-        Z = self.modes.Z
-        forcing = forcing_factors(self.model, t, theta)
-        if self._growing:
+    def _slope(self, t: float, dt: float, state: Modes, theta: np.ndarray, metric: Metric) -> Slope:
+        model, Z = self.dynamics.model, state.Z
+        model.before_step(t, dt, Factors(state.V, Z), theta, metric)
+        r = residuals(model, t, state, theta, self.hyper)
+        forcing = forcing_factors(model, t, theta)
+        if self._growing or self.dynamics.drifting:
             # Y cannot stand for θ, or for the other variables, until it has felt them.
-            shared = small.span(side_by_side([Z, theta - column_mean(theta), *forcing]))
-            return [shared] * len(self._ranks)
-        return [small.span(side_by_side([Z[:, own], *forcing])) for own in self.modes.columns]
+            Z0 = [small.span(side_by_side([Z, theta - column_mean(theta), *forcing]))] * len(r)
+        else:
+            Z0 = [Z] if len(r) == 1 else [Z[:, own] for own in state.columns]
+            if forcing:
+                Z0 = [small.span(side_by_side([own, *forcing])) for own in Z0]
+        return Slope(state, r, Z0)
 
-    def _truncate(self, parts: Sequence[Augmented]) -> None:
-        root_p = np.sqrt(parts[0].anomalies.shape[1])
-        svds, ranks, means = [], [], []
-        for part in parts:
-            kept = part.anomalies if self.mean_in_basis else part.anomalies + part.mean[:, None]
-            svd = LowRankSVD.in_basis(part.basis, kept)
-            sigma = svd.sigma / root_p
-            floor = _NOISE_FLOOR * np.sqrt(part.mean @ part.mean + sigma @ sigma)
-            rank = min(self.rule.keep(sigma, self.steps), int(np.count_nonzero(sigma > floor)))
-            svds.append(svd)
-            ranks.append(rank)
-            means.append(part.mean if self.mean_in_basis else 0 * part.mean)
-        self.sigma = [svd.sigma / root_p for svd in svds]
+    def _step(
+        self,
+        dt: float,
+        weights: Sequence[float],
+        slopes: Sequence[Slope],
+        metric: Metric,
+        noise: Factors | None = None,
+    ) -> list[Augmented]:
+        """The BUG step, taken again in a larger basis for as long as the rank's rule asks."""
+        weighted = [(dt * w, slope) for w, slope in zip(weights, slopes, strict=True) if w]
+        width = 0
+        while True:
+            parts = self._centred(self._bug.step(self.modes, weighted, metric, noise))
+            previous, width = width, sum(len(part.mean) for part in parts)
+            if width <= previous or not any(
+                self.rule.wants_more(v, part.sigma, len(part.mean)) for v, part in enumerate(parts)
+            ):
+                return parts
+            self.rejected += not previous
+            found = [part.svd.right[:, : len(part.sigma)] for part in parts]
+            weighted = [
+                (h, replace(s, Z0=[small.span(side_by_side([Z0, *found])) for Z0 in s.Z0]))
+                for h, s in weighted
+            ]
+
+    def _centred(self, parts: list[Augmented]) -> list[Augmented]:
+        return parts if self._mean_in_basis else [part.without_mean() for part in parts]
+
+    def _choose_ranks(self, parts: Sequence[Augmented]) -> list[int]:
+        return [
+            min(self.rule.keep(v, part.sigma, self._ranks[v], self.steps), len(part.sigma))
+            for v, part in enumerate(parts)
+        ]
+
+    def _accept(self, parts: Sequence[Augmented]) -> None:
+        ranks = self._choose_ranks(parts)
+        self.sigma = [part.sigma for part in parts]
         self._growing = 0 in ranks or any(map(int.__gt__, ranks, self._ranks))
         if ranks != self._ranks:
-            self._resize(ranks, len(svds[0].right))
+            self._resize(ranks)
+        truncate(parts, self._blocks, self.modes)
 
-        V, Z = self.modes.V, self.modes.Z
-        for svd, rank, mean, rows, own in zip(
-            svds, ranks, means, self.model.layout.blocks, self._own, strict=True
-        ):
-            Y = svd.right[:, :rank] * svd.sigma[:rank]
-            centre = column_mean(Y)
-            np.subtract(Y, centre, out=Z[:, own])
-            np.matmul(svd.basis, mean + svd.rotation[:, :rank] @ centre, out=V[rows, 0])
-            np.matmul(svd.rotation[:, :rank].T, svd.basis.T, out=V[rows, own].T)
-
-    def _resize(self, ranks: list[int], particles: int) -> None:
-        ends = np.cumsum([1, *ranks]).tolist()
+    def _resize(self, ranks: list[int]) -> None:
         self._ranks = ranks
-        self._own = [slice(end - rank, end) for end, rank in zip(ends[1:], ranks, strict=True)]
-        V = self._storage.of_width(ends[-1]).local
-        V[...] = 0.0
-        columns = tuple(np.r_[0, own] for own in self._own)
-        self.modes = Modes(V, np.ones((particles, ends[-1]), order="F"), columns)
+        V = self._storage.of_width(1 + sum(ranks)).local
+        self.modes = empty_modes(V, ranks, self._particles)
 
     def update(self, update: Update) -> None:
         V, Y = self.modes.V, self.modes.Z[:, 1:]
@@ -113,6 +135,23 @@ class LowRankEnsemble(Ensemble):
         change -= shift
         Y += change
         V[:, 0] += V[:, 1:] @ shift
+
+    def mix(self, mixer: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.modes.Z[:, 1:] = mixer(self.modes.Z[:, 1:])
+
+    def inflate(self, factor: np.ndarray | float) -> None:
+        # U is then no longer orthonormal, which the next step's QR mends.
+        self.modes.V[:, 1:] *= np.reshape(factor, (-1, 1))
+
+    def weigh_spare_modes(self, visibility: Callable[[Factors], float]) -> None:
+        """Tell an automatic rank what the sensors see of each variable's spare modes."""
+        if isinstance(rule := self.rule, AutoRank):
+            for v, sigma in enumerate(self.sigma):
+                own, needed = modes_of(self.modes, v), rule.needed(v, sigma)
+                if len(sigma) > self._ranks[v] > needed:
+                    Z = self.modes.Z.copy("F")
+                    Z[:, own.start + needed : own.stop] = 0.0
+                    rule.weigh(v, visibility(Factors(self.modes.V, Z)))
 
     def mean(self) -> np.ndarray:
         return self.modes.V[:, 0].copy()
@@ -128,19 +167,22 @@ class LowRankEnsemble(Ensemble):
         pairs = zip(self.sigma, self._ranks, strict=True)
         return np.array([(s[rank:] @ s[rank:]) / (s @ s) if rank else 0.0 for s, rank in pairs])
 
-    def snapshot(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        shared = {
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        return self.modes.V, {
             "Z": self.modes.Z,
             "ranks": np.array(self._ranks),
-            "steps": np.array(self.steps),
-            "growing": np.array(self._growing),
+            "sigma": {str(v): sigma for v, sigma in enumerate(self.sigma)},
+            "counts": np.array([self.steps, self.rejected, self._growing]),
+            "rule": self.rule.state(),
+            "cur": self.hyper.cur.state() if self.hyper else {},
         }
-        return self.modes.V, shared | (self.hyper.cur.state() if self.hyper else {})
 
-    def restore(self, rows: np.ndarray, shared: Mapping[str, np.ndarray]) -> None:
-        self._resize(shared["ranks"].tolist(), len(shared["Z"]))
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        self._resize(shared["ranks"].tolist())
         self.modes.V[...] = rows
         self.modes.Z[...] = shared["Z"]
-        self.steps, self._growing = int(shared["steps"]), bool(shared["growing"])
+        self.sigma = [shared["sigma"][str(v)] for v in range(len(self._ranks))]
+        self.steps, self.rejected, self._growing = shared["counts"].tolist()
+        self.rule.restore(shared.get("rule", {}))
         if self.hyper:
-            self.hyper.cur.restore(shared)
+            self.hyper.cur.restore(shared.get("cur", {}))

@@ -85,6 +85,9 @@ class Prior:
         self.bounds = [_bounds(settings) for settings in parameters.values()]
         moments = [_latent_moments(name, settings) for name, settings in parameters.items()]
         self.centre, self.spread = np.array(moments).reshape(-1, 2).T
+        # A random walk of the latent value, at the rate asked for where the prior is.
+        rates = [settings.drift / (settings.std or 1) for settings in parameters.values()]
+        self.drift = self.spread * rates
         self._bounded = [j for j, b in enumerate(self.bounds) if b != Bounds(None, None)]
 
     def sample(self, seed: int, particles: int, purpose: str = "prior") -> np.ndarray:

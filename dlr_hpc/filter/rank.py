@@ -1,6 +1,7 @@
 """How many modes a truncation keeps."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +11,25 @@ from dlr_hpc.settings import FilterSettings
 
 class RankRule(ABC):
     @abstractmethod
-    def keep(self, sigma: np.ndarray, step: int) -> int:
-        """The rank for one variable, given its singular values over √P."""
+    def keep(self, variable: int, sigma: np.ndarray, rank: int, step: int) -> int:
+        """The new rank of a variable that has `rank` now, given its singular values over √P."""
+
+    def wants_more(self, variable: int, sigma: np.ndarray, width: int) -> bool:
+        """Whether a step's basis of this `width` was too small to choose from."""
+        return False
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+        """Undo `state`."""
 
 
 @dataclass(frozen=True)
 class FixedRank(RankRule):
     rank: int
 
-    def keep(self, sigma: np.ndarray, step: int) -> int:
+    def keep(self, variable: int, sigma: np.ndarray, rank: int, step: int) -> int:
         return self.rank
 
 
@@ -28,22 +39,73 @@ class ThresholdRank(RankRule):
 
     threshold: float
     least: int
+    most: int
     warm_rank: int
     warm_steps: int
 
-    def keep(self, sigma: np.ndarray, step: int) -> int:
+    def keep(self, variable: int, sigma: np.ndarray, rank: int, step: int) -> int:
         if step < self.warm_steps:
             return self.warm_rank
         tails = np.sqrt(np.cumsum(sigma[::-1] ** 2))
-        return max(self.least, int(np.count_nonzero(tails > self.threshold)))
+        return min(max(self.least, int(np.count_nonzero(tails > self.threshold))), self.most)
 
 
-def rank_rule(settings: FilterSettings) -> RankRule | None:
+class AutoRank(RankRule):
+    """Keeps the modes above a share of the variable's largest, and a few spare ones.
+
+    A new mode is born at the size of one step's change, so a threshold alone would drop it every
+    step however much it mattered. The spare modes give it room to grow, whatever the step.
+    They also stand for all that is discarded: what the sensors see of them is summed over time,
+    and when the data could have noticed it, the share is lowered.
+    """
+
+    SPARE = 2
+    _STEPS_PER_DROP = 25
+    # In squared standard deviations of the noise, summed over readings and time.
+    _NOTICEABLE = 0.02
+    _TIGHTEST = 1e-9
+
+    def __init__(self, variables: int, tolerance: float, least: int, most: int) -> None:
+        self._loosest, self._least, self.most = tolerance, least, most
+        self.tolerance = np.full(variables, tolerance)
+        self._seen = np.zeros(variables)
+
+    def needed(self, variable: int, sigma: np.ndarray) -> int:
+        return int(np.count_nonzero(sigma > self.tolerance[variable] * sigma[:1]))
+
+    def keep(self, variable: int, sigma: np.ndarray, rank: int, step: int) -> int:
+        lowest = rank - (step % self._STEPS_PER_DROP == 0)
+        return min(max(self.needed(variable, sigma) + self.SPARE, lowest, self._least), self.most)
+
+    def wants_more(self, variable: int, sigma: np.ndarray, width: int) -> bool:
+        # One direction of the basis is the mean's, which need not carry any spread.
+        return width - 1 <= self.needed(variable, sigma) < self.most
+
+    def weigh(self, variable: int, visible: float) -> None:
+        """Take in how much of the spare modes the sensors saw since the last call."""
+        self._seen[variable] += visible
+        if self._seen[variable] > self._NOTICEABLE:
+            factor = max((self._NOTICEABLE / self._seen[variable]) ** 0.5 / 2, 1e-3)
+            self.tolerance[variable] = max(self.tolerance[variable] * factor, self._TIGHTEST)
+            self._seen[variable] = 0.0
+        elif visible < 1e-5 * self._NOTICEABLE:
+            self.tolerance[variable] = min(self.tolerance[variable] * 1.01, self._loosest)
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {"tolerance": self.tolerance, "seen": self._seen}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self.tolerance, self._seen = state["tolerance"].copy(), state["seen"].copy()
+
+
+def rank_rule(settings: FilterSettings, variables: int) -> RankRule | None:
     """None stands for full order."""
-    if settings.rank == "full":
+    rank, least, most = settings.rank, settings.min_rank, settings.max_rank
+    if rank == "full":
         return None
-    if settings.rank_threshold is None:
-        return FixedRank(settings.rank)
-    return ThresholdRank(
-        settings.rank_threshold, settings.min_rank, settings.rank, settings.warm_start
-    )
+    if settings.rank_threshold is not None:
+        warm = most if rank == "auto" else rank
+        return ThresholdRank(settings.rank_threshold, least, most, warm, settings.warm_start)
+    if rank == "auto":
+        return AutoRank(variables, settings.rank_tolerance, least, most)
+    return FixedRank(rank)

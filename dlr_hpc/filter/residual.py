@@ -23,8 +23,11 @@ class _Product:
         # Transposed twice, to come out column-major.
         return ((Z.T @ self.G) @ self.L.T).T
 
-    def project(self, comm: MPI.Comm, basis: np.ndarray) -> np.ndarray:
-        return total(comm, basis.T @ self.L) @ self.G.T
+    def project(self, comm: MPI.Comm, basis: np.ndarray, test: np.ndarray) -> np.ndarray:
+        return (test @ total(comm, basis.T @ self.L)) @ self.G.T
+
+    def copy(self) -> "_Product":
+        return _Product(self.L.copy("K"), self.G.copy("K"))
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,11 @@ class _Streamed:
     def times(self, Z: np.ndarray) -> np.ndarray:
         return np.asarray(sum(values @ Z[some] for some, values in self._batches()))
 
-    def project(self, comm: MPI.Comm, basis: np.ndarray) -> np.ndarray:
-        return total(comm, np.hstack([basis.T @ values for _, values in self._batches()]))
+    def project(self, comm: MPI.Comm, basis: np.ndarray, test: np.ndarray) -> np.ndarray:
+        return test @ total(comm, np.hstack([basis.T @ values for _, values in self._batches()]))
+
+    def copy(self) -> "_Streamed":
+        return self
 
 
 @dataclass(frozen=True)
@@ -65,12 +71,15 @@ class Residual:
             result += summand.times(Z)
         return result
 
-    def project(self, basis: np.ndarray) -> np.ndarray:
-        """``basisᵀ r``, (k, P), the same on every process."""
-        result = self.summands[0].project(self.comm, basis)
+    def project(self, basis: np.ndarray, test: np.ndarray) -> np.ndarray:
+        """``test @ basisᵀ r``, (k, P), the same on every process."""
+        result = self.summands[0].project(self.comm, basis, test)
         for summand in self.summands[1:]:
-            result += summand.project(self.comm, basis)
+            result += summand.project(self.comm, basis, test)
         return result
+
+    def copy(self) -> "Residual":
+        return Residual(self.comm, [summand.copy() for summand in self.summands])
 
 
 def _product(factors: Factors, rows: slice = slice(None)) -> _Product:

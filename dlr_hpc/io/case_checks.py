@@ -15,6 +15,7 @@ def settle(case: Case, given: Callable[[str], bool], model_parameters: Collectio
     """Check a complete case, and fill in the values that follow from others."""
     _check_times(case)
     _check_sensors(case.observations.sensors)
+    _check_passes(case)
     parameters = {
         name: _settle_parameter(name, prior, model_parameters)
         for name, prior in case.parameters.items()
@@ -26,6 +27,11 @@ def _check_times(case: Case) -> None:
     time, interval = case.time, case.observations.interval
     if time.step is None:
         raise InputError("time.step is missing. Give the length of a time step.", "time.step")
+    if time.order > 1 and time.scheme != "explicit":
+        raise InputError(
+            f'time.order = {time.order} needs time.scheme = "explicit". Set that, or use order 1.',
+            "time.order",
+        )
     steps = ((time.end or 0) + time.spin_up) / time.step
     if steps > MOST_STEPS:
         raise InputError(
@@ -38,6 +44,19 @@ def _check_times(case: Case) -> None:
             f"observations.interval = {interval:g} gives {time.end / interval:.3g} observation "
             f"times, and the limit is {MOST_STEPS:,}. Raise it.",
             "observations.interval",
+        )
+
+
+def _check_passes(case: Case) -> None:
+    """A pass carries over only the parameters, as numbers that hold for the whole run."""
+    drifting = [name for name, prior in case.parameters.items() if prior.drift]
+    conflicts = [f"parameters.{name}.drift" for name in drifting]
+    conflicts += ["model.noise"] * (case.model.noise.std is not None)
+    if case.filter.passes > 1 and conflicts:
+        raise InputError(
+            f"several passes would give wrong error bars with {conflicts[0]}. Set filter.passes "
+            "to 1.",
+            "filter.passes",
         )
 
 
@@ -54,6 +73,8 @@ def _settle_ranks(settings: FilterSettings, given: Callable[[str], bool]) -> Fil
             )
         rank = particles - 1  # All that the anomalies can span.
     limit, name = (rank, "rank") if isinstance(rank, int) else (particles, "particles")
+    if not isinstance(rank, int) and settings.max_rank < particles:
+        limit, name = settings.max_rank, "max_rank"
     if least > limit and given("filter.min_rank"):
         raise InputError(
             f"filter.min_rank = {least} is above filter.{name} = {limit}. "

@@ -33,9 +33,20 @@ class Factors:
         """All local rows, for some particles."""
         return self.left[:, index] if self.right is None else self.left @ self.right[index].T
 
+    def whole(self) -> np.ndarray:
+        """All local rows for all particles: only for a few rows, or at full order."""
+        return self.rows(slice(None))
+
     def with_left(self, left: np.ndarray) -> "Factors":
         """The image under a linear map, given the image of `left`."""
         return Factors(left, self.right)
+
+
+def difference(first: Factors, second: Factors) -> Factors:
+    """Of two matrices that are both dense, or have the same left factor."""
+    if first.right is None or second.right is None:
+        return Factors(first.left - second.left)
+    return Factors(first.left, first.right - second.right)
 
 
 def pair_products(a: np.ndarray, off_diagonal: float = 1.0) -> np.ndarray:

@@ -14,9 +14,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.settings import SensorSettings, TimeSettings
+from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
 
 
@@ -155,14 +156,30 @@ class Model(ABC):
         """A new W for an ensemble."""
         return Metric()
 
-    def advance(
-        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
+    def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
+        """N in the model noise ``N dB``, (local rows, modes), for a Brownian motion B."""
+        raise InputError("this model has no model noise. Remove the table.", "model.noise")
+
+    def before_step(  # noqa: B027
+        self, t: float, dt: float, state: Factors, theta: np.ndarray, metric: Metric
     ) -> None:
-        """Step dense particles in place. `dt` is at most the configured step."""
+        """Learn of a step before its terms are used. `dt` is at most the configured step."""
+
+    def slope(
+        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
+    ) -> np.ndarray:
+        """``W⁻¹ r`` for dense particles."""
+        self.before_step(t, dt, Factors(X), theta, metric)
         residual = self.terms[0].evaluate(t, X, theta)
         for term in self.terms[1:]:
             residual += term.evaluate(t, X, theta)
-        change = metric.solve(residual)
+        return metric.solve(residual)
+
+    def advance(
+        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
+    ) -> None:
+        """An Euler step of dense particles, in place."""
+        change = self.slope(t, dt, X, theta, metric)
         change *= dt
         X += change
 

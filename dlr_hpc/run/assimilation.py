@@ -11,12 +11,15 @@ from dlr_hpc.errors import RunError
 from dlr_hpc.filter.analysis import Observation
 from dlr_hpc.filter.cycle import Cycle
 from dlr_hpc.filter.parameters import Prior
+from dlr_hpc.io.history_file import Table
 from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.parallel import total
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Twin
+from dlr_hpc.run.diagnostics import Diagnostics
 from dlr_hpc.run.history import History, Innovation
 from dlr_hpc.run.problem import Problem
+from dlr_hpc.run.warnings import find_warnings
 from dlr_hpc.settings import TimeSettings
 
 # A dense forecast does not notice NaN by itself, and looking costs a pass over the ensemble.
@@ -38,14 +41,18 @@ class Assimilation:
         case = problem.case
         self.problem, self.stopwatch = problem, stopwatch
         prior = Prior(case.parameters)
-        self.cycle = Cycle(problem.model, problem.sensors, prior, case.filter, case.seed)
+        self.cycle = Cycle(problem.dynamics, problem.sensors, prior, case.filter)
         self.history = History(problem.sensors)
+        self.warnings = list(problem.warnings)
+        correlation = case.observations.correlation
+        self._correlation = None if correlation is None else np.array(correlation)
         self.total_steps = 0
         self.highest_rank = max(self.cycle.ensemble.ranks())
         self._begin_pass()
 
     def _begin_pass(self) -> None:
         self.t, self.steps, self.next_observation = self.problem.start, 0, 0
+        self.diagnostics = Diagnostics(self.cycle)
         self.state_errors = np.zeros(2)  # their sum and their count
         self.mark()
 
@@ -97,6 +104,7 @@ class Assimilation:
             self.cycle.forecast(self.t, dt)
             if self.total_steps % _STEPS_BETWEEN_CHECKS == 0:
                 ensemble.require_finite()
+        self.diagnostics.after_forecast()
         self.t = end
         self.steps += end > 0
         self.total_steps += 1
@@ -107,9 +115,16 @@ class Assimilation:
             prediction = self.cycle.predict()
         with self.stopwatch("output"):
             innovation = Innovation.of(prediction, observation)
+            threshold = self.problem.case.observations.outlier_threshold or np.inf
+            accepted = ~(abs(innovation.normalised) > threshold)
+            used = Observation(
+                observation.values, observation.weights * accepted, self._correlation
+            )
+        latent = self.cycle.latent
         with self.stopwatch("analysis"):
-            self.cycle.assimilate(prediction, observation)
+            update = self.cycle.assimilate(prediction, used)
         with self.stopwatch("output"):
+            self.diagnostics.after_analysis(innovation.normalised, accepted, update, latent)
             error = self._state_error()
             if self.history.wants(analysis=True):
                 self.history.record(self.cycle, self.t, self.total_steps, innovation, error)
@@ -124,16 +139,29 @@ class Assimilation:
             self.state_errors += (error, 1)
         return error
 
+    def review(self) -> None:
+        """Bring `warnings` up to date."""
+        found = find_warnings(self.diagnostics, self.problem.sensor_names)
+        self.warnings = [*self.problem.warnings, *found]
+
+    def table(self) -> Table:
+        """The contents of ``history.nc``. Local."""
+        table = self.history.table(self.cycle)
+        entries = {"sensor_entry": np.array(self.problem.sensor_names)}
+        variables = {**table.variables, **self.diagnostics.variables()}
+        return Table({**table.coordinates, **entries}, variables)
+
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         """An array of local rows, and nested dicts of arrays that all processes share."""
         rows, cycle = self.cycle.snapshot()
         place = {name: np.array(getattr(self, name)) for name in _PLACE}
         parts = {"cycle": cycle, "history": self.history.state(), "errors": self.state_errors}
-        return rows, place | parts
+        return rows, place | parts | {"diagnostics": self.diagnostics.state()}
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
         self.cycle.restore(rows, shared["cycle"])
         self.history.restore(shared["history"])
+        self.diagnostics.restore(shared["diagnostics"])
         self.state_errors = shared["errors"]
         for name in _PLACE:
             setattr(self, name, shared[name].item())

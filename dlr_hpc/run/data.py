@@ -3,17 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dlr_hpc.draws import generator, normal_by_key
 from dlr_hpc.errors import InputError
 from dlr_hpc.filter.analysis import Observation
-from dlr_hpc.filter.ensemble import DenseEnsemble
+from dlr_hpc.filter.ensemble import DenseEnsemble, Dynamics
 from dlr_hpc.io.measurements import Measurements
 from dlr_hpc.io.text import suggest
 from dlr_hpc.linalg.small import require_finite
-from dlr_hpc.models.protocol import Model, Sensors
+from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.parallel import together, total
 from dlr_hpc.run.clock import TimeGrid
 from dlr_hpc.settings import ObservationSettings
@@ -65,27 +66,28 @@ class Twin(Data):
 
     def __init__(
         self,
-        model: Model,
+        dynamics: Dynamics,
         sensors: Sensors,
         settings: ObservationSettings,
         truth: np.ndarray,
         grid: TimeGrid,
         start: float,
-        seed: int,
     ) -> None:
         """Collective."""
-        self._model, self._sensors, self._grid = model, sensors, grid
-        self._start, self._seed = start, seed
+        self._dynamics = replace(dynamics, stream="true model noise")
+        self._model, self._seed = dynamics.model, dynamics.seed
+        self._sensors, self._grid, self._start = sensors, grid, start
         self.theta = truth[None, :]
         self._interval = settings.interval or grid.step
         self._std = required_noise_levels(settings, sensors, self._interval)
-        self._metric = model.metric()
-        self._metric.adapt(self.theta)
+        self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
         self._restart()
 
     def _restart(self) -> None:
+        self._metric = self._model.metric()
+        self._metric.adapt(self.theta)
         start = self._model.initial_state(self.theta, generator(self._seed, "true state"))
-        self.truth, self.t = DenseEnsemble(self._model, start), self._start
+        self.truth, self.t = DenseEnsemble(self._dynamics, start), self._start
 
     def time(self, index: int) -> float:
         return float(self._grid.snap((index + 1) * self._interval))
@@ -103,12 +105,13 @@ class Twin(Data):
         """The local readings without noise. Collective."""
         self.advance(self.time(index))
         self.truth.require_finite()
-        readings = self._sensors.read(self.truth.state, self.theta).rows(slice(None))[:, 0]
+        readings = self._sensors.read(self.truth.state, self.theta).whole()[:, 0]
         require_finite(total(self._sensors.comm, readings.sum(keepdims=True)))
         return readings.copy()
 
     def noise(self, index: int) -> np.ndarray:
-        return self._std * normal_by_key(self._sensors.keys, self._seed, "noise", index)
+        draws = normal_by_key(self._sensors.keys, self._seed, "noise", index)
+        return self._std * (draws if self._root is None else self._root @ draws)
 
     def observation(self, index: int) -> Observation:
         return Observation(self.signal(index) + self.noise(index), 1 / self._std)

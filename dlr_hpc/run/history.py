@@ -30,6 +30,7 @@ _VARIABLES = {
     "singular_values": (("variable", "mode"), "before truncation, over the root of P"),
     "discarded_variance": (("variable",), "share of the variance that the last step truncated"),
     "cur_error": ((), "relative error of the hyper-reduction on unsampled particles"),
+    "inflation": ((), "factor on the anomalies"),
     "innovation_rms": ((), "root mean square of the normalised innovations"),
     "observed": (("sensor",), "data"),
     "predicted": (("sensor",), "mean reading before the analysis"),
@@ -208,7 +209,7 @@ def _parameters(theta: np.ndarray) -> Record:
 
 def _modes(cycle: Cycle) -> Record:
     ensemble = cycle.ensemble
-    record: Record = {"rank": np.array(ensemble.ranks())}
+    record: Record = {"rank": np.array(ensemble.ranks()), "inflation": cycle.factor}
     if isinstance(ensemble, LowRankEnsemble):
         padded = np.full((len(ensemble.sigma), _MODES_RECORDED), np.nan)
         for row, sigma in zip(padded, ensemble.sigma, strict=True):

@@ -54,7 +54,8 @@ def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any
         },
         "rank": {"final": max(run.cycle.ensemble.ranks()), "max": run.highest_rank},
         **twin,
-        "warnings": list(problem.warnings),
+        "warnings": run.warnings,
+        "rejected_values": run.diagnostics.rejected,
         "notes": list(problem.notes),
         "seconds": {
             "total": run.stopwatch.elapsed(),
@@ -74,12 +75,13 @@ def write_summary(directory: Path, summary: dict[str, Any]) -> None:
 def write_records(directory: Path, run: Assimilation) -> None:
     """``history.nc``. Local."""
     with replacing(directory / "history.nc") as partial:
-        write_history(partial, run.history.table(run.cycle))
+        write_history(partial, run.table())
 
 
 def write_results(directory: Path | None, run: Assimilation, status: str) -> dict[str, Any]:
     """Write all results, if there is a directory, and return the summary. Collective."""
     comm, ensemble = run.problem.comm, run.cycle.ensemble
+    run.review()
     if directory:
         with run.stopwatch("output"):
             on_root(comm, lambda: write_records(directory, run))

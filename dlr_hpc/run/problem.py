@@ -13,6 +13,7 @@ import numpy as np
 from dlr_hpc.cases.loading import Builder, blaming_user_code, build_model
 from dlr_hpc.cases.request import Request
 from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.filter.ensemble import Dynamics
 from dlr_hpc.filter.parameters import with_centre, with_truth
 from dlr_hpc.io.case import CaseSource
 from dlr_hpc.io.measurements import Measurements
@@ -22,7 +23,7 @@ from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import on_root, require_same_arithmetic
 from dlr_hpc.run.clock import TimeGrid
 from dlr_hpc.run.data import Data, FileData, NoData, Twin
-from dlr_hpc.settings import Case, SensorSettings
+from dlr_hpc.settings import Case, ObservationSettings, SensorSettings
 from dlr_hpc.stack import MPI
 
 
@@ -32,20 +33,26 @@ class Problem:
 
     Attributes:
         case: with every default filled in, and the parameters in the model's order.
+        sensor_names: one for each value of `sensors.entries`.
         start, end: of a pass; `start` is negative if there is a spin-up.
         notes: what the user should know about how the input was read.
         warnings: data that the run will not use.
     """
 
     case: Case
-    model: Model
+    dynamics: Dynamics
     sensors: Sensors
+    sensor_names: tuple[str, ...]
     data: Data
     grid: TimeGrid
     start: float
     end: float
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def model(self) -> Model:
+        return self.dynamics.model
 
     @property
     def comm(self) -> MPI.Comm:
@@ -94,6 +101,8 @@ def set_up(
             if end == 0:
                 raise InputError("the run would end before its first step.", "time.end")
         model.configure(case.time)
+        noise = model.noise_modes(case.model.noise) if case.model.noise.std else None
+        dynamics = Dynamics(model, case.time.order, noise, case.seed)
 
         observations, notes = case.observations, list(table.notes if table else ())
         if table is not None and table.points is not None:
@@ -109,16 +118,23 @@ def set_up(
                 "observations.sensors",
             )
 
+        _check_correlation(observations)
+        if given.observations.std and all(s.std or s.intensity for s in observations.sensors):
+            notes.append("observations.std is not used: every sensor has a noise level of its own.")
+
         data: Data = NoData()
         warnings = []
         if twin:
             truth = np.array([p.true for p in case.parameters.values()], dtype=float)
-            data = Twin(model, sensors, observations, truth, grid, start, case.seed)
+            data = Twin(dynamics, sensors, observations, truth, grid, start)
             _check_interval(data.time(0), grid.step, end)
         elif table is not None:
             warnings = _check_span(table, grid, end)
             data = FileData(table, sensors, observations, grid)
-        return Problem(case, model, sensors, data, grid, start, end, tuple(notes), tuple(warnings))
+        names = tuple(sensor.name for sensor in observations.sensors)
+        return Problem(
+            case, dynamics, sensors, names, data, grid, start, end, tuple(notes), tuple(warnings)
+        )
 
 
 def _read_observations(case: Case, comm: MPI.Comm) -> Measurements:
@@ -156,6 +172,21 @@ def _end(case: Case, table: Measurements | None, source: CaseSource) -> float:
     if case.time.end is None:
         raise InputError("the case does not say when to stop. Set time.end.", "time.end")
     return case.time.end
+
+
+def _check_correlation(settings: ObservationSettings) -> None:
+    rows, count, key = settings.correlation, len(settings.sensors), "observations.correlation"
+    if rows is None:
+        return
+    if any(sensor.field for sensor in settings.sensors):
+        raise InputError("correlated noise is for a few sensors, not for a whole field.", key)
+    if len(rows) != count or any(len(row) != count for row in rows):
+        raise InputError(f"it must be {count} by {count}: a row and a column for each sensor.", key)
+    matrix = np.array(rows)
+    if not (np.allclose(matrix, matrix.T) and np.allclose(matrix.diagonal(), 1)):
+        raise InputError("it must be symmetric, with ones on its diagonal.", key)
+    if np.linalg.eigvalsh(matrix)[0] < 1e-10:
+        raise InputError("it is not positive definite. Weaken the strongest correlations.", key)
 
 
 def _check_interval(first: float, step: float, end: float) -> None:

@@ -19,7 +19,7 @@ def outcome(model, observations=None, **settings):
     return np.concatenate([*result.samples.values(), *state]), result
 
 
-@pytest.mark.parametrize("variant", ["senkf", "venkf", "denkf"])
+@pytest.mark.parametrize("variant", ["senkf", "venkf", "denkf", "etkf"])
 @pytest.mark.parametrize("observations", [None, FIELD], ids=["sensors", "field"])
 @pytest.mark.parametrize("split", SPLITS)
 def test_low_rank_is_exact_on_a_linear_model(comm, variant, observations, split):
@@ -83,9 +83,11 @@ def test_singular_values_are_those_of_the_ensemble_over_root_p(comm):
 
 def test_the_papers_rank_rule():
     sigma = np.array([1, 0.1, 0.04, 0.03, 0.0])
-    ranks = [ThresholdRank(t, 2, 4, 10).keep(sigma, 10) for t in (0, 0.031, 0.0499, 0.0501, 9)]
+    ranks = [
+        ThresholdRank(t, 2, 9, 4, 10).keep(0, sigma, 4, 10) for t in (0, 0.031, 0.0499, 0.0501, 9)
+    ]
     assert ranks == [4, 3, 3, 2, 2]
-    assert ThresholdRank(9, 2, 4, 10).keep(sigma, 9) == 4
+    assert ThresholdRank(9, 2, 9, 4, 10).keep(0, sigma, 4, 9) == 4
 
 
 @pytest.mark.parametrize("split", SPLITS[:2])

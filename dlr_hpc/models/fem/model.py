@@ -15,13 +15,14 @@ from dlr_hpc.models.fem import analysis
 from dlr_hpc.models.fem.discretisation import Discretisation
 from dlr_hpc.models.fem.domain import Domain
 from dlr_hpc.models.fem.fields import write_fields
+from dlr_hpc.models.fem.karhunen_loeve import gaussian_kernel, random_field
 from dlr_hpc.models.fem.metric import StepMetric
 from dlr_hpc.models.fem.nodal import Assignment, NodalValues, joined
 from dlr_hpc.models.fem.sensors import build_sensors
 from dlr_hpc.models.fem.symbols import Symbols
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.protocol import Metric, Model, Sensors
-from dlr_hpc.settings import SensorSettings, TimeSettings
+from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
 
 
@@ -143,11 +144,16 @@ class FiniteElementModel(Model):
         if isinstance(metric, StepMetric):
             metric.follow(t, state, theta)
 
-    def advance(
-        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
-    ) -> None:
-        self.before_step(t, dt, Factors(X), theta, metric)
-        super().advance(t, dt, X, theta, metric)
+    def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
+        unknowns, names = self._definition.unknowns, self.layout.names
+        if settings.length is None:
+            raise InputError("give the noise a correlation length.", "model.noise.length")
+        if settings.quantity is None and len(names) > 1:
+            raise InputError(f"name one of {', '.join(names)}.", "model.noise.quantity")
+        kernel = gaussian_kernel(settings.length, settings.std or 0.0)
+        modes = random_field(unknowns, kernel, settings.modes, variable=settings.quantity).modes
+        modes[self._boundary.marked] = 0.0
+        return modes
 
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
         write_fields(directory, self._definition.unknowns, fields)

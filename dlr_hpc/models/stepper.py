@@ -1,0 +1,187 @@
+"""A model that is only a NumPy time stepper."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.models.protocol import Metric, Model, Sensors, Term
+from dlr_hpc.parallel import together, total
+from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
+from dlr_hpc.stack import MPI
+
+Step = Callable[[float, float, np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
+Reader = Callable[[np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
+
+
+class TimeStepper(Model):
+    """A model given by ``step(t, dt, X, parameters)``, which returns the states at ``t + dt``.
+
+    X has a row for each unknown and a column for each of some particles; `parameters` maps each
+    name to those particles' values. Each process steps its share of the particles whole, so this
+    is for states that fit one process. A black box cannot be factored: low rank saves it memory
+    but no time, and the default is full order.
+
+    Args:
+        initial: the start, (unknowns,).
+        initial_std: its independent errors, as one number or one for each unknown.
+        parameters: the keys of ``parameters.NAME`` in a case, for each name.
+        sensors: named functions ``read(X, parameters)``, linear or not, that return a value for
+            each particle. A case may also read unknown i with ``at = i``, or all with `field`.
+        defaults: settings for whatever a run leaves open, nested as in a case file.
+    """
+
+    memory_order = "C"
+
+    def __init__(
+        self,
+        step: Step,
+        initial: ArrayLike,
+        *,
+        initial_std: ArrayLike = 0.0,
+        parameters: Mapping[str, Mapping[str, Any]] | None = None,
+        sensors: Mapping[str, Reader] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        self._start = np.array(initial, dtype=float).ravel()
+        self._spread = np.broadcast_to(np.asarray(initial_std, dtype=float), self._start.shape)
+        self.layout = Layout.even(comm, len(self._start))
+        self._rows = self.layout.keys.astype(np.intp)
+        self.parameters = list(parameters or ())
+        self._step, self._readers, self._dt = step, dict(sensors or {}), np.nan
+        self._defaults = {"parameters": parameters, **(defaults or {})}
+        self._defaults["filter"] = {"rank": "full", **(self._defaults.get("filter") or {})}
+        self.terms = [_Increment(self)]
+
+    def defaults(self) -> Mapping[str, Any]:
+        return self._defaults
+
+    def configure(self, time: TimeSettings) -> None:
+        if time.order != 1 or time.scheme != "explicit":
+            key = "time.order" if time.order != 1 else "time.scheme"
+            raise InputError("this model brings its own scheme. Remove the setting.", key)
+
+    def initial_state(self, theta: np.ndarray, rng: np.random.Generator) -> Factors:
+        uncertain = np.flatnonzero(self._spread)
+        draws = rng.standard_normal((len(theta), len(uncertain)))
+        if len(uncertain) >= len(theta):
+            X = np.tile(self._start, (len(theta), 1))
+            X[:, uncertain] += self._spread[uncertain] * draws
+            return Factors(X.T[self._rows])
+        modes = (self._rows[:, None] == uncertain) * self._spread[uncertain]
+        return Factors(np.c_[self._start[self._rows], modes], np.c_[np.ones(len(theta)), draws])
+
+    def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
+        """Independent noise in each unknown."""
+        if self.layout.size > 1000:
+            raise InputError("independent noise is for at most 1,000 unknowns.", "model.noise")
+        return (self._rows[:, None] == np.arange(self.layout.size)) * (settings.std or 0.0)
+
+    def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
+        return _StepperSensors(self, settings, self._readers)
+
+    def before_step(
+        self, t: float, dt: float, state: Factors, theta: np.ndarray, metric: Metric
+    ) -> None:
+        self._dt = dt
+
+    def advance(
+        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
+    ) -> None:
+        X[...] = self._stepped(t, dt, X, theta)
+
+    def _stepped(self, t: float, dt: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        comm = self.layout.comm
+        whole, values = self.own_particles(X, theta)
+        with together(comm):
+            stepped = np.asarray(self._step(t, dt, whole, values)) if whole.size else whole
+            if stepped.shape != whole.shape:
+                raise RunError(f"step returned shape {stepped.shape} for X of shape {whole.shape}.")
+        return np.hstack(comm.alltoall(np.split(stepped, self.layout.offsets[1:-1])))
+
+    def own_particles(
+        self, X: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """This process's share of the particles with all their rows, and their parameters."""
+        comm = self.layout.comm
+        whole = np.vstack(comm.alltoall(np.array_split(X, comm.size, axis=1)))
+        own = np.array_split(theta, comm.size)[comm.rank]
+        return whole, dict(zip(self.parameters, own.T.copy(), strict=True))
+
+    def describe(self) -> list[str]:
+        return ["a NumPy time stepper: every particle is stepped whole"]
+
+
+class _Increment(Term):
+    def __init__(self, model: TimeStepper) -> None:
+        self._model = model
+
+    def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        dt = self._model._dt
+        return (self._model._stepped(t, dt, X, theta) - X) / dt
+
+
+class _StepperSensors(Sensors):
+    _BATCH = 256
+
+    def __init__(
+        self, model: TimeStepper, settings: Sequence[SensorSettings], readers: Mapping[str, Reader]
+    ) -> None:
+        self._model, self._names = model, []
+        self._readers: dict[int, Reader] = {}
+        unknowns: list[int] = []
+        entries: list[int] = []
+        for entry, sensor in enumerate(settings):
+            read = self._unknowns(sensor, f"observations.sensors[{entry}]", readers)
+            if not read:
+                self._readers[len(unknowns)], read = readers[sensor.name], [-1]
+            self._names += [f"{sensor.name}{i}" for i in read] if sensor.field else [sensor.name]
+            unknowns += read
+            entries += [entry] * len(read)
+        self.comm, self.keys, self.entries = (
+            MPI.COMM_SELF,
+            np.arange(len(entries)),
+            np.array(entries),
+        )
+        self._gains = np.array([sensor.gain for sensor in settings])[self.entries, None]
+        local = np.array(unknowns) - model.layout.offsets[model.layout.comm.rank]
+        self._mine = np.flatnonzero((local >= 0) & (local < model.layout.local_size))
+        self._local = local[self._mine]
+
+    def _unknowns(self, sensor: SensorSettings, key: str, readers: Mapping) -> list[int]:
+        size = self._model.layout.size
+        if sensor.field:
+            return list(range(size))
+        if sensor.at is None and sensor.name in readers:
+            return []
+        at = np.ravel(-1 if sensor.at is None else sensor.at)
+        if len(at) != 1 or at[0] % 1 or not 0 <= at[0] < size or sensor.width:
+            known = f", or name one of {', '.join(readers)}" if readers else ""
+            raise InputError(f"give sensor '{sensor.name}' at = 0 to {size - 1}{known}.", key)
+        return [int(at[0])]
+
+    def names(self) -> list[str]:
+        return self._names
+
+    def read(self, state: Factors, theta: np.ndarray) -> Factors:
+        comm = self._model.layout.comm
+        left = np.zeros((len(self.keys), state.left.shape[1]))
+        left[self._mine] = state.left[self._local]
+        readings = state.with_left(self._gains * total(comm, left))
+        if not self._readers:
+            return readings
+        dense, rows = readings.whole(), list(self._readers)
+        for start in range(0, len(theta), self._BATCH):
+            some = slice(start, start + self._BATCH)
+            X, values = self._model.own_particles(state.columns(some), theta[some])
+            with together(comm):
+                own = np.empty((len(rows), X.shape[1]))
+                for row, read in zip(own, self._readers.values(), strict=True):
+                    row[:] = read(X, values) if X.size else 0.0
+            dense[rows, some] = self._gains[rows] * np.hstack(comm.allgather(own))
+        return Factors(dense)
