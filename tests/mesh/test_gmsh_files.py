@@ -137,6 +137,28 @@ def test_msh_that_has_only_its_boundary_is_refused(comm, tmp_path):
         read_mesh(tmp_path / "a.msh")
 
 
+def test_surfaces_that_touch_must_be_merged(comm, tmp_path):
+    script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {%s};\n'
+    touching = script % "1, 0, 0, 1, 1"
+    with pytest.raises(InputError, match=r"touch at \(1, 0, 0\)"):
+        read_mesh(saved(comm, tmp_path / "a.geo", touching))
+    for text, rim in (touching + "Coherence;\n", 6), (script % "1.1, 0, 0, 1, 1", 8):
+        domain = read_mesh(saved(comm, tmp_path / "a.geo", text))
+        assert measure_of(domain, domain.ds()) == pytest.approx(rim)
+
+
+@pytest.mark.mpi
+def test_lines_that_branch(comm, shared_tmp):
+    script = """Point(1) = {0, 0, 0};
+    For i In {1:5}
+      Point(i + 1) = {Cos(i), Sin(i), 0}; Line(i) = {1, i + 1};
+    EndFor
+    """
+    domain = read_mesh(saved(comm, shared_tmp / "a.geo", script), comm, size=0.51, refine=1)
+    assert scalar_unknowns(domain.mesh).layout.size == 21
+    assert comm.allreduce(len(domain.facets())) == 5
+
+
 @pytest.mark.parametrize(("end", "dim"), [("2, 0, 0", 1), ("0, 2, 0", 2), ("0, 1.2, 1.6", 3)])
 def test_geometric_dimension_is_the_least_that_fits(comm, tmp_path, end, dim):
     script = f"Point(1) = {{0, 0, 0}}; Point(2) = {{{end}}}; Line(1) = {{1, 2}};\n"

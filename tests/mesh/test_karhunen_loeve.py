@@ -85,7 +85,7 @@ def test_no_copy_of_an_eigenvalue_is_missed(comm):
 
 
 def exponential_spectrum(length, count):
-    """The eigenvalues of exp(-r / length) on the unit interval (Ghanem and Spanos, 1991)."""
+    """The eigenvalues of exp(-r / length) on the unit interval, in closed form."""
 
     def condition(w):
         return ((length * w) ** 2 - 1) * np.sin(w) - 2 * length * w * np.cos(w)
@@ -106,6 +106,12 @@ def test_a_graded_mesh_has_the_continuous_fields_variance(comm, cells, degree):
     x, variance = x[order, 0], variance[order]
     assert variance == pytest.approx(np.interp(1 - x, x, variance), rel=0.01)
     assert np.diff(x) @ variance[1:] == pytest.approx(4 * field.share, rel=0.01)
+
+
+def test_the_share_of_a_field_that_is_finer_than_the_sample(comm):
+    unknowns = scalar_unknowns(unit_mesh(comm, "interval", 20_000))
+    share = random_field(unknowns, exponential_kernel(1e-4), 3).share
+    assert 0 < share <= exponential_spectrum(1e-4, 3).sum()
 
 
 def test_one_variable_of_several_and_modes_beyond_rounding(comm):

@@ -96,6 +96,26 @@ def test_a_point_outside_is_refused(comm, annulus, point, message):
     assert caught.value.key == "observations.sensors[1].at"
 
 
+@pytest.mark.parametrize("cell", ["interval", "triangle", "hexahedron"])
+def test_a_straight_boundary_forgives_only_rounding(comm, cell):
+    unknowns = scalar_unknowns(unit_mesh(comm, cell))
+    dim = unknowns.space.mesh.topology.dim
+    rounded = readings(unknowns, at([(1.0001, 0.5, 0.9)[:dim]]), unknowns.coordinates)
+    assert rounded[0, :dim] == pytest.approx([1, 0.5, 0.9][:dim])
+    for point in (1.02, 0.5, 0.9), (1.02, 1.01, 1.0):
+        with pytest.raises(InputError, match="outside the mesh"):
+            build(unknowns, at([point[:dim]]))
+
+
+def test_points_on_a_coarse_cylinder(comm, shared_tmp):
+    script = 'SetFactory("OpenCASCADE"); Cylinder(1) = {0, 0, 0, 0, 0, 2, 1};\n'
+    grid = read_mesh(saved(comm, shared_tmp / "a.geo", script), comm, size=0.5).mesh
+    unknowns = scalar_unknowns(grid)
+    angles = np.arange(300.0)
+    points = np.column_stack([np.cos(angles), np.sin(angles), np.linspace(0, 2, 300)])
+    assert readings(unknowns, at(points), unknowns.coordinates) == pytest.approx(points, abs=0.07)
+
+
 def test_points_on_a_curved_boundary_go_to_the_nearest_point(annulus):
     angles = 2 * np.pi * (np.arange(15) + 0.5) / 15  # half way between the polygon's corners
     circle = 0.5 * np.column_stack([np.cos(angles), np.sin(angles)])

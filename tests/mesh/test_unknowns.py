@@ -102,3 +102,5 @@ def test_names(comm):
             Unknowns(pair, names)
     with pytest.raises(InputError, match="Use Lagrange"):
         Unknowns(fem.functionspace(grid, ("RT", 1)))
+    with pytest.raises(InputError, match="symmetric"):
+        Unknowns(fem.functionspace(grid, ("Lagrange", 1, (2, 2), True)))

@@ -214,16 +214,19 @@ def create_mesh(
     It is partitioned and has ghost cells; without `move`, cells stay where they are, with none.
     """
     domain = ufl.Mesh(_equispaced(cell, degree, (x.shape[1],)))
+    # Lines and surfaces in space may branch; with a bound, DOLFINx tears them between processes.
+    neighbours = 2 if x.shape[1] == reference_cell(cell)[0].shape[1] else None
     partitioner: Callable[..., Any] | None = None
     if comm.size > 1 and move:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+        ghosts = dolfinx.mesh.GhostMode.shared_facet
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, neighbours)
     mesh = dolfinx.cpp.mesh.create_mesh(
         comm,
         np.ascontiguousarray(cells, dtype=np.int64),
         fem.coordinate_element(domain.ufl_coordinate_element().basix_element)._cpp_object,
         np.ascontiguousarray(x, dtype=np.float64),
         partitioner,
-        2,
+        neighbours,
     )
     return Mesh(mesh, domain)
 

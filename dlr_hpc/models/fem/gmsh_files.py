@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
 
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.io.text import read_text
@@ -147,6 +150,8 @@ def _arrays(path: Path, found: dict[str, Any]) -> MeshArrays:
     order = compat.gmsh_node_order(cell, cells.shape[1])
     arrays = MeshArrays(cell, degree, x, np.searchsorted(used, cells[:, order]))
 
+    _check_merged(path, arrays)
+
     spare = 1 + max((group for block in blocks for group in block.groups), default=0)
     for lower, tagged in enumerate((dim, dim - 1)):
         corners = len(topology[tagged][0])
@@ -182,6 +187,23 @@ def _cell_type(path: Path, blocks: list[_Block]) -> tuple[str, int]:
             "Mesh.ElementOrder to 1 or 2, and Mesh.SecondOrderIncomplete = 0."
         )
     return _CELLS[shape], degree
+
+
+def _check_merged(path: Path, mesh: MeshArrays) -> None:
+    """Refuse pieces that touch but share no node. A slit within one piece may be meant."""
+    first, others = mesh.cells[:, :1].repeat(mesh.cells.shape[1] - 1), mesh.cells[:, 1:].ravel()
+    links = coo_matrix((np.ones(len(first), dtype=bool), (first, others)), (len(mesh.x),) * 2)
+    count, piece = connected_components(links, directed=False)
+    if count == 1 or not np.isfinite(mesh.x).all():
+        return
+    pairs = cKDTree(mesh.x).query_pairs(1e-9 * np.ptp(mesh.x, axis=0).max(), output_type="ndarray")
+    if len(apart := pairs[piece[pairs[:, 0]] != piece[pairs[:, 1]]]):
+        where = ", ".join(f"{x:g}" for x in mesh.x[apart.min()])
+        raise InputError(
+            f"{path}: parts of the mesh touch at ({where}) but share no node, so nothing could "
+            "flow between them. In gmsh, join them with `Coherence;` or BooleanFragments; or "
+            "leave a gap if they are meant to be apart."
+        )
 
 
 def _distinct(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem.eigenpairs import NOISE, leading_eigenpairs
 from dlr_hpc.models.fem.node_samples import node_volumes, sample_nodes
 from dlr_hpc.models.fem.unknowns import Unknowns
-from dlr_hpc.parallel import on_root, together
+from dlr_hpc.parallel import on_root, together, total
 
 # The covariances (n, m) of points (n, dim) with points (m, dim).
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -76,7 +76,12 @@ def random_field(
     number = unknowns.variable(variable)
     volumes = node_volumes(unknowns, number)
     expansion = _expand(unknowns, number, kernel, count, 0.0, None, volumes, None)
-    return RandomField(expansion.modes, min(1.0, expansion.eigenvalues.sum() / expansion.trace))
+    # Measured on the nodes: the eigenvalues would overstate it if the sample misses fine scales.
+    modes = expansion.modes[unknowns.layout.blocks[number]]
+    held, volume = total(
+        unknowns.comm, np.array([np.einsum("i,ij,ij", volumes, modes, modes), volumes.sum()])
+    )
+    return RandomField(expansion.modes, min(1.0, float(held / volume / expansion.variance)))
 
 
 def karhunen_loeve(
@@ -115,7 +120,7 @@ def karhunen_loeve(
 class _Expansion:
     eigenvalues: np.ndarray
     modes: np.ndarray
-    trace: float
+    variance: float
 
 
 def _expand(
@@ -144,7 +149,7 @@ def _expand(
             "or a finer mesh."
         )
     anchor = None if positive_at is None else _points([np.atleast_1d(positive_at)], dim)
-    eigenvalues, coefficients, trace = on_root(
+    eigenvalues, coefficients, variance = on_root(
         unknowns.comm, lambda: _solve(kernel, points, weights, count, nugget, anchor)
     )
 
@@ -154,7 +159,7 @@ def _expand(
         for start in range(rows.start, rows.stop, step):
             part = slice(start, min(start + step, rows.stop))
             modes[part] = kernel(unknowns.coordinates[part, :dim], points) @ coefficients
-    return _Expansion(eigenvalues, modes, trace)
+    return _Expansion(eigenvalues, modes, variance)
 
 
 def _points(given: object, dim: int) -> np.ndarray:
@@ -181,7 +186,7 @@ def _solve(
     nugget: float,
     anchor: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Eigenvalues, the C that makes ``kernel(x, points) @ C`` the modes, and the trace. Local."""
+    """Eigenvalues, the C that makes ``kernel(x, points) @ C`` the modes, and the mean variance."""
     matrix = np.array(kernel(points, points), dtype=float)
     if (
         matrix.shape != (len(points), len(points))
@@ -196,7 +201,7 @@ def _solve(
     roots = np.sqrt(weights / weights.mean())[:, None]
     matrix *= roots
     matrix *= roots.T
-    trace = float(np.trace(matrix))
+    variance = float(matrix.diagonal().mean())
     values, vectors = leading_eigenpairs(matrix, count, lambda m: _probes(points, m))
 
     resolved = values > NOISE * values[0]
@@ -211,7 +216,7 @@ def _solve(
     if anchor is not None:
         there = (kernel(anchor, points) @ coefficients)[0]
         coefficients[:, there < -1e-8 * np.sqrt(values / len(points))] *= -1
-    return values + nugget, coefficients, trace
+    return values + nugget, coefficients, variance
 
 
 def _probes(points: np.ndarray, count: int) -> np.ndarray:

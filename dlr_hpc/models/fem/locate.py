@@ -16,6 +16,10 @@ from dlr_hpc.stack import MPI
 
 # A polygon with eight sides to a circle misses it by a tenth of a side.
 NEAR_MISS = 0.1
+# Neighbouring facets that meet at up to this angle stand for a curve, and beyond it for a corner.
+_SHARPEST_BEND = np.radians(46)
+# A straight boundary is where it should be, but a point on it may be typed with few digits.
+_SLIP = 0.01
 # Distances below this part of a cell's size are rounding errors.
 _ROUNDING = 1e-8
 _CHUNK = 50_000
@@ -38,10 +42,10 @@ class Cells:
         for column in self.nodes.T:
             self.radii = np.maximum(self.radii, _length(self.x[column] - self.centres))
 
-    def near(self, points: np.ndarray, reach: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs (point, cell) that include all that are within `reach` or a near miss."""
+    def near(self, points: np.ndarray, stretch: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs (point, cell) whose distance is at most `stretch` times the cell's radius."""
         tree = cKDTree(points)
-        radii = self.radii * (1.1 + 2 * NEAR_MISS) + reach
+        radii = stretch * self.radii
         nearest = tree.query(self.centres, distance_upper_bound=radii.max(initial=0))[0]
         cells = np.flatnonzero(nearest <= radii)
         found = tree.query_ball_point(self.centres[cells], radii[cells])
@@ -123,7 +127,7 @@ class Hits:
 
 def locate(mesh: Mesh, cells: Cells, points: np.ndarray) -> Hits:
     """Place points, (n, 3) and the same on every process. Collective."""
-    point, cell = cells.near(points)
+    point, cell = cells.near(points, stretch=1.1 + 2 * NEAR_MISS)
     size = 2 * cells.radii[cell]
     noise = _ROUNDING * size + 16 * np.spacing(np.abs(points).max())
 
@@ -141,12 +145,37 @@ def locate(mesh: Mesh, cells: Cells, points: np.ndarray) -> Hits:
     border, gap = cells.nearest(cell[again], points[point[again]], on_border=True)
     closer = gap < distance[again]
     X[again[closer]], distance[again[closer]] = border[closer], gap[closer]
-    # The ends of an interval are where they should be, but may be typed with fewer digits.
-    allowed = 1e-3 if mesh.geometry.dim == 1 else NEAR_MISS
-    distance[distance > allowed * size] = np.inf
+    distance[distance > NEAR_MISS * size] = np.inf
+    if mesh.geometry.dim == cells.dim:
+        doubtful = ~np.isfinite(least(np.where(distance > _SLIP * size, np.inf, 0)))
+        doubtful &= np.isfinite(least(distance))
+        if doubtful.any():
+            doubtful[doubtful] = ~_bends_near(mesh, cells, points[doubtful])
+            distance[doubtful[point]] = np.inf
     shortest = least(distance)
     kept = np.isfinite(distance) & (distance == shortest[point])
     return Hits(point[kept], cell[kept], X[kept], exact, np.isfinite(shortest))
+
+
+def _bends_near(mesh: Mesh, cells: Cells, points: np.ndarray) -> np.ndarray:
+    """For each point, whether the boundary beside it stands for a curved one. Collective."""
+    if cells.dim == 1:
+        return np.zeros(len(points), dtype=bool)
+    facets = compat.cell_facets(mesh)
+    point, cell = cells.near(points, stretch=4)
+    pair, side = np.nonzero(np.isin(facets[cell], compat.boundary_facets(mesh)))
+    sides = np.array(compat.reference_cell(cells.name)[1][-2])
+    corners = cells.x[cells.nodes[cell[pair, None], sides[side]]]
+    second = corners[:, 2] - corners[:, 0] if cells.dim == 3 else np.array([0, 0, 1])
+    normals = np.cross(corners[:, 1] - corners[:, 0], second)
+    shares = mesh.comm.allgather((point[pair], normals / _length(normals)[:, None]))
+    point, normals = map(np.concatenate, zip(*shares, strict=True))
+    ends = np.cumsum(np.bincount(point, minlength=len(points)))
+    bends = []
+    for around in np.split(normals[np.argsort(point)], ends[:-1]):
+        cosines = np.abs(around @ around.T)
+        bends.append(np.any((cosines > np.cos(_SHARPEST_BEND)) & (cosines < 1 - 1e-8)))
+    return np.array(bends)
 
 
 def spanned(tangents: np.ndarray) -> np.ndarray:

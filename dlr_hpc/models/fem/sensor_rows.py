@@ -108,8 +108,7 @@ class SensorRows:
             self._add_average(entries[i], variables[i], centres[i])
 
     def _point(self, entry: int) -> list[float]:
-        at = self._sensors[entry].at
-        given = [at] if isinstance(at, int | float) else list(at or ())
+        given = np.array(self._sensors[entry].at, dtype=float).ravel().tolist()
         dim = self._mesh.geometry.dim
         # A comparison with NaN is false, and a square of more than this would overflow.
         if not all(abs(x) < 1e100 for x in given):

@@ -70,10 +70,11 @@ class _Functionals(Sensors):
         self._names = [sensor.name for sensor in sensors.values()]
         self._processes = comm
         self._support: np.ndarray | slice = slice(None)
-        if np.prod(H.shape) > _SMALL_MATRIX:
-            self._support = np.unique(H.indices)
-            H = H[:, self._support]
-        self._H = H.toarray() if np.prod(H.shape) <= max(_SMALL_MATRIX, 8 * H.nnz) else H
+        support = np.unique(H.indices)
+        # Copying rows of the state pays only if it leaves most of them out.
+        if np.prod(H.shape) > _SMALL_MATRIX and len(support) < H.shape[1] / 3:
+            self._support, H = support, H[:, support]
+        self._H = H.toarray() if np.prod(H.shape) <= max(_SMALL_MATRIX, 24 * H.nnz) else H
 
     def names(self) -> list[str]:
         return self._names

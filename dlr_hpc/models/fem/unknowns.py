@@ -38,6 +38,8 @@ class Unknowns:
         self.comm = V.mesh.comm
         components = list(_components(V))
         self.elements = [_element(component) for component in components]
+        if np.prod(ufl.TestFunction(V).ufl_shape) != len(components):
+            raise InputError("symmetric tensor spaces are not supported. Use a vector space.")
         self.cell_dofs = [compat.cell_dofs(component) for component in components]
         names = _checked_names(names, len(components))
 
