@@ -7,7 +7,7 @@ import numpy as np
 from dlr_hpc.filter.analysis import Update
 
 # The prior variance of each change in the logarithm of an adaptive factor's square.
-_ADAPTIVITY = 0.015**2
+_ADAPTIVITY = 0.04**2
 _LARGEST_FACTOR = 2.0
 
 

@@ -134,7 +134,7 @@ def _collapse(found: Diagnostics) -> Iterator[str]:
 
 
 def _sharp_updates(found: Diagnostics) -> Iterator[str]:
-    sharp, passes = found.sharpest > 0.8, found.cycle.settings.passes
+    sharp, passes = found.sharpest > 0.7, found.cycle.settings.passes
     if sharp.any():
         yield (
             f"{_listed(found.cycle.prior.names, sharp)} moved far in few updates: one of them "
