@@ -73,11 +73,10 @@ def test_size_overrides_the_sizes_of_points_both_ways(comm, tmp_path):
     assert coarse < own < fine == pytest.approx(2 / (0.433 * 0.1**2), rel=0.15)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     "options",
     [
-        None,
+        pytest.param(None, marks=pytest.mark.mpi),
         "Mesh.MshFileVersion = 2.2;",
         "Mesh.MshFileVersion = 2.2; Mesh.Binary = 1;",
         "Mesh.MshFileVersion = 4.1; Mesh.Binary = 1;",

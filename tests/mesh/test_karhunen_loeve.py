@@ -25,6 +25,11 @@ def annulus():
     return read_mesh(shipped("meshes/quarter_annulus.geo"), size=0.05)
 
 
+@pytest.fixture(scope="module")
+def square():
+    return scalar_unknowns(unit_mesh(MPI.COMM_WORLD, "triangle"))
+
+
 def table(unknowns, modes):
     return by_key(unknowns, unknowns.coordinates[:, :2]), by_key(unknowns, modes)
 
@@ -142,7 +147,6 @@ def test_processes_without_nodes(comm):
         ({"positive_at": (1.0,)}, "2 finite"),
     ],
 )
-def test_bad_requests(comm, options, message):
-    unknowns = scalar_unknowns(unit_mesh(comm, "triangle"))
+def test_bad_requests(square, options, message):
     with pytest.raises(InputError, match=message):
-        karhunen_loeve(unknowns, **{"kernel": gaussian_kernel(1.0), "count": 5, **options})
+        karhunen_loeve(square, **{"kernel": gaussian_kernel(1.0), "count": 5, **options})

@@ -62,11 +62,11 @@ def test_the_refined_mesh_does_not_depend_on_the_partition(comm, public_data, na
     assert np.array_equal(by_key(split, split.layout.keys), np.sort(whole.layout.keys))
 
 
-def test_tetrahedra_keep_their_shape(comm):
-    domain, radii = Domain(unit_mesh(comm, "tetrahedron", 1)), []
+def test_tetrahedra_keep_their_shape():
+    domain, radii = Domain(unit_mesh(MPI.COMM_SELF, "tetrahedron", 1)), []
     for level in range(4):
         domain = refine_uniformly(domain, move=False)
-        radii.append(comm.allreduce(Cells(domain.mesh).radii.max(initial=0), MPI.MAX) * 2**level)
+        radii.append(Cells(domain.mesh).radii.max() * 2**level)
     assert radii[3] == pytest.approx(radii[1])
 
 

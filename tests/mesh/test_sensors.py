@@ -37,6 +37,11 @@ def annulus(public_data):
     return unknowns_on(public_data / "meshes" / "annulus.msh")
 
 
+@pytest.fixture(scope="module")
+def mixed():
+    return mixed_unknowns(unit_mesh(MPI.COMM_WORLD, "triangle"))
+
+
 def build(unknowns, sensors, domain=None, forms=None):
     return build_sensors(unknowns, domain or Domain(unknowns.space.mesh), sensors, forms or {})
 
@@ -254,11 +259,10 @@ def test_points_on_a_surface_in_space(comm):
         ({"name": "zero"}, "name", "zero for every state"),
     ],
 )
-def test_bad_settings_name_their_key(comm, given, key, message):
-    unknowns = mixed_unknowns(unit_mesh(comm, "triangle"))
-    u, v = ufl.TrialFunction(unknowns.space), ufl.TestFunction(unknowns.space)
+def test_bad_settings_name_their_key(mixed, given, key, message):
+    u, v = ufl.TrialFunction(mixed.space), ufl.TestFunction(mixed.space)
     forms = {"square": u[0] * v[0] * ufl.dx, "zero": v[0] * ufl.dx(99)}
     settings = [Sensor("first", field=True, quantity="p"), Sensor(**{"name": "s", **given})]
     with pytest.raises(InputError, match=message) as caught:
-        build(unknowns, settings, forms=forms)
+        build(mixed, settings, forms=forms)
     assert caught.value.key == f"observations.sensors[1].{key}"
