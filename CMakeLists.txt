@@ -10,7 +10,7 @@ find_package(nanobind CONFIG REQUIRED)
 file(GLOB KERNEL_SOURCES CONFIGURE_DEPENDS dlr_hpc/kernels/*.cpp)
 nanobind_add_module(_native NOMINSIZE ${KERNEL_SOURCES})
 # No -march: each kernel carries its own variants and picks one at run time (kernels/common.hpp).
-target_compile_options(_native PRIVATE -O3 -fno-math-errno -fno-trapping-math -fopenmp-simd -Wall -Wno-psabi)
+target_compile_options(_native PRIVATE -O3 -fno-math-errno -fno-trapping-math -fopenmp-simd -ffp-contract=fast -Wall -Wno-psabi)
 
 install(TARGETS _native LIBRARY DESTINATION dlr_hpc/kernels)
 install(DIRECTORY meshes DESTINATION dlr_hpc/data)

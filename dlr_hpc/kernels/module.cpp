@@ -2,7 +2,9 @@
 
 void bind_elements(nb::module_& module);
 void bind_arteries(nb::module_& module);
+void bind_lane_qr(nb::module_& module);
 void bind_products(nb::module_& module);
+void bind_small_svd(nb::module_& module);
 
 static const char* instruction_set() {
 #if defined(DLR_DISPATCH)
@@ -19,5 +21,7 @@ NB_MODULE(_native, module) {
   module.def("instruction_set", &instruction_set);
   bind_elements(module);
   bind_arteries(module);
+  bind_lane_qr(module);
   bind_products(module);
+  bind_small_svd(module);
 }

@@ -71,3 +71,12 @@ def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Join columns, in the column-major order that PETSc and LAPACK work in."""
     out = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), order="F")
     return np.concatenate(parts, axis=1, out=out)
+
+
+def aligned(rows: int, width: int) -> np.ndarray:
+    """An empty column-major matrix whose columns each start on a cache line of their own."""
+    # An odd number of lines, so that the columns do not compete for the same cache sets.
+    stride = 8 * (-(-rows // 8) | 1)
+    memory = np.empty(stride * width + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + stride * width].reshape((stride, width), order="F")[:rows]

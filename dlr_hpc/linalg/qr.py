@@ -2,34 +2,62 @@
 
 import numpy as np
 
+from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.factors import side_by_side
+from dlr_hpc.linalg.factors import aligned, side_by_side
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc, SLEPc
 
 
-class _View:
-    """Makes an array over SLEPc's memory keep that memory alive."""
+class _Workspace:
+    """The memory of a TSQR of one shape, and its two levels."""
 
-    def __init__(self, array: np.ndarray, owner: SLEPc.BV) -> None:
-        self.__array_interface__, self._owner = array.__array_interface__, owner
+    # With fewer rows than this for each column and lane, the first level saves nothing.
+    _WORTHWHILE = 2
+
+    def __init__(self, comm: MPI.Comm, rows: int, width: int, lanes: int) -> None:
+        self.matrix = aligned(rows, width)
+        self._lanes = lanes if rows >= self._WORTHWHILE * lanes * width else 0
+        self._taus = np.empty((rows // 6 + 2 * lanes if self._lanes else 0, width))
+        self.vectors = SLEPc.BV().create(comm)
+        self.vectors.setSizes((lanes * width + rows % lanes if self._lanes else rows, None), width)
+        self.vectors.setType("mat")
+        self.vectors.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
+        top = self.vectors.getMat()
+        self._top = top.getDenseArray()
+        self.vectors.restoreMat(top)
+        self._r = np.zeros((width, width), order="F")
+        self._triangle = PETSc.Mat().createDense(self._r.shape, array=self._r, comm=MPI.COMM_SELF)
+
+    def factor(self) -> np.ndarray:
+        """Turn `matrix` into Q, and return R."""
+        if self._lanes:
+            _native.reduce_lanes(self.matrix, self._top, self._taus, self._lanes)
+            self.vectors.orthogonalize(self._triangle)
+            _native.expand_lanes(self.matrix, self._top, self._taus, self._lanes)
+        else:
+            self._top[...] = self.matrix
+            self.vectors.orthogonalize(self._triangle)
+            self.matrix[...] = self._top
+        return self._r.copy()
 
 
 class TSQR:
     """Householder TSQR for matrices with the same split of rows. Stable for any input.
 
-    SLEPc does the work where it can, which is when every process has at least as many rows as
-    there are columns.
+    A kernel reduces each process's rows to a triangle for each vector lane, and SLEPc factors the
+    triangles across the processes. SLEPc cannot take a process with fewer rows than there are
+    columns; the triangles are then gathered instead.
     """
 
     _KEPT = 3
 
-    def __init__(self, comm: MPI.Comm, local_rows: int) -> None:
+    def __init__(self, comm: MPI.Comm, local_rows: int, lanes: int = _native.lanes()) -> None:
         """Collective."""
         self.comm = comm
-        self._local_rows = local_rows
+        self._local_rows, self._lanes = local_rows, lanes
         self._fewest_rows = comm.allreduce(local_rows, MPI.MIN)
-        self._by_width: dict[int, tuple[SLEPc.BV, PETSc.Mat]] = {}
+        self._by_width: dict[int, _Workspace] = {}
 
     def __call__(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local rows of Q, and R, for the `parts` side by side. Collective.
@@ -37,15 +65,16 @@ class TSQR:
         Q has as many columns as the input has rows or columns, whichever is fewer. It is valid
         until the next call.
         """
-        width = sum(part.shape[1] for part in parts)
+        width = sum([part.shape[1] for part in parts])
         if not 0 < width <= self._fewest_rows:
             return _gathered_tsqr(self.comm, side_by_side(parts))
-        vectors, triangle = self._workspace(width)
-        matrix = vectors.getMat()
-        q = np.concatenate(parts, axis=1, out=matrix.getDenseArray())
-        vectors.restoreMat(matrix)
-        vectors.orthogonalize(triangle)
-        return np.asarray(_View(q, vectors)), triangle.getDenseArray().copy()
+        workspace = self._by_width.pop(width, None)
+        workspace = workspace or _Workspace(self.comm, self._local_rows, width, self._lanes)
+        self._by_width[width] = workspace
+        if len(self._by_width) > self._KEPT:
+            self._by_width.pop(next(iter(self._by_width))).vectors.destroy()
+        np.concatenate(parts, axis=1, out=workspace.matrix)
+        return workspace.matrix, workspace.factor()
 
     def span(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As a call, but Q spans only the input's columns, and R need not be triangular.
@@ -53,27 +82,11 @@ class TSQR:
         Householder completes a deficient input with directions that depend on the partition.
         """
         q, r = self(*parts)
-        kept = small.span(r)
-        if kept.shape[1] == len(r):
+        squares = r * r
+        if len(r) == r.shape[1] and (squares.diagonal() > small.DEPENDENT**2 * squares.sum(0)).all():
             return q, r
+        kept = small.span(r)
         return (kept.T @ q.T).T, kept.T @ r
-
-    def _workspace(self, width: int) -> tuple[SLEPc.BV, PETSc.Mat]:
-        workspace = self._by_width.pop(width, None)
-        if workspace is None:
-            vectors = SLEPc.BV().create(self.comm)
-            vectors.setSizes((self._local_rows, None), width)
-            vectors.setType("mat")
-            vectors.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
-            triangle = PETSc.Mat().createDense(
-                (width, width), array=np.zeros((width, width), order="F"), comm=MPI.COMM_SELF
-            )
-            workspace = vectors, triangle
-        self._by_width[width] = workspace
-        if len(self._by_width) > self._KEPT:
-            for held in self._by_width.pop(next(iter(self._by_width))):
-                held.destroy()
-        return workspace
 
 
 def _gathered_tsqr(comm: MPI.Comm, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

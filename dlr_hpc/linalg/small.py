@@ -8,6 +8,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
+from dlr_hpc.kernels import _native
+
 # A column that adds less than this share of its length to a span adds only rounding.
 DEPENDENT = 1e-13
 
@@ -73,13 +75,27 @@ def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     if not a.size:
         return np.zeros((len(a), 0)), np.zeros(0), np.zeros((a.shape[1], 0))
-    require_finite(a)
-    right, sigma, left, info = lapack.dgesdd(a.T, full_matrices=False)
-    if info:
-        right, sigma, left, _ = lapack.dgesvd(a.T, full_matrices=False)
+    if len(a) <= a.shape[1]:
+        right, sigma, left = _tall_svd(a.T)
+    else:
+        left, sigma, right = _tall_svd(a)
     signs = np.copysign(1.0, _generic_vector(len(right)) @ right)
+    left *= signs
     right *= signs
-    return left.T * signs, sigma, right
+    return left, sigma, right
+
+
+def _tall_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    width = a.shape[1]
+    tall, sigma, square = np.empty(a.shape, order="F"), np.empty(width), np.empty((width, width)).T
+    # The kernel declines many columns, exact zeros and NaN.
+    if _native.small_svd(a, tall, sigma, square):
+        return tall, sigma, square
+    require_finite(a)
+    tall, sigma, square, info = lapack.dgesdd(a, full_matrices=False)
+    if info:
+        tall, sigma, square, _ = lapack.dgesvd(a, full_matrices=False)
+    return tall, sigma, square.T
 
 
 @cache

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from toy_models import SPLITS, gathered, own_rows
 
 from dlr_hpc.errors import RunError
+from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import column_products, pair_products
 from dlr_hpc.linalg.qr import TSQR, compress
@@ -103,6 +104,44 @@ def test_svd_matches_numpy(comm, a, split):
     for rank in {min(2, count), count}:
         truncated = left[:, :rank] * svd.sigma[:rank] @ svd.right[:, :rank].T
         close(truncated, u[:, :rank] * sigma[:rank] @ vt[:rank])
+
+
+@splits
+@pytest.mark.parametrize("lanes", [n for n in (2, 4, 8) if n <= _native.lanes()])
+@pytest.mark.parametrize(
+    "sigma", [np.logspace(0, -15, 9), [1, 0.1, 0, 0, 0], [0, 0, 0], [1]], ids=lambda s: len(s)
+)
+def test_tsqr_of_tall_matrices_with_every_vector_width(comm, split, lanes, sigma):
+    a = with_singular_values(1531, sigma)
+    a[:700] *= np.logspace(-300, 0, 700)[:, None]  # as ahead of a front
+    local = a[own_rows(comm, len(a), split)]
+    q, r = TSQR(comm, len(local), lanes)(local)
+    close(q @ r, local)
+    close(total(comm, q.T @ q), np.eye(len(r)))
+
+
+@given(st.integers(1, 70), st.integers(1, 70), st.sampled_from([0, 3, 15, 40]), st.booleans())
+def test_small_svd_matches_numpy(rows, columns, decades, graded):
+    rng, rank = np.random.default_rng([rows, columns]), min(rows, columns)
+    sizes = np.logspace(0, -decades, rank)
+    a = with_singular_values(max(rows, columns), np.ones(rank) if graded else sizes)
+    a = a * (rng.permutation(sizes) if graded else 1)
+    a = a if rows >= columns else a.T
+    left, sigma, right = small.svd(a)
+    close(sigma, np.linalg.svd(a, compute_uv=False))
+    close(left * sigma @ right.T, a)
+    close(left.T @ left, np.eye(rank))
+    close(right.T @ right, np.eye(rank))
+
+
+def test_nan_stops_a_factorisation(comm):
+    a = np.ones((300, 4))
+    a[250, 2] = np.nan
+    with pytest.raises(small.NotFinite):
+        small.svd(a)
+    tsqr, local = distributed(comm, a, "even")
+    with pytest.raises(small.NotFinite):
+        tsqr.span(local)
 
 
 def test_signs_of_modes_do_not_depend_on_the_order_of_rows():
