@@ -178,7 +178,8 @@ class Arteries {
     const bool row_major = X.stride(1) == 1 && out.stride(1) == 1 &&
                            (ghosts.shape(0) == 0 || ghosts.stride(1) == 1);
     if (!row_major || values.rows < lanes)
-      return by_columns({net, stages, state, values, inlet, {keep, factor}, Output::residual, Matrix(out)});
+      return by_columns(
+          {net, stages, state, values, inlet, {keep, factor}, Output::residual, Matrix(out)});
     DenseRows rows{state, Matrix(out)};
     return sweep(everything, rows, values, inlet, {keep, factor});
   }
@@ -249,7 +250,8 @@ void bind_arteries(nb::module_& module) {
            "smooth_pressure"_a, "smooth_velocity"_a, "stiffness"_a)
       .def("add_node", &Arteries::add_node, "kind"_a, "reflection"_a = none, "proximal"_a = none,
            "distal"_a = none, "compliance"_a = none, "venous"_a = 0.0, "unit"_a = 1.0)
-      .def("add_end", &Arteries::add_end, "cell"_a, "distal"_a, "root"_a, "stiffness"_a, "external"_a)
+      .def("add_end", &Arteries::add_end, "cell"_a, "distal"_a, "root"_a, "stiffness"_a,
+           "external"_a)
       .def("set_step", &Arteries::set_step, "step"_a, "lead"_a)
       .def("update", &Arteries::update, "inlet"_a, "X"_a, "ghosts"_a, "theta"_a, "keep"_a,
            "factor"_a, "out"_a.noconvert())

@@ -64,7 +64,8 @@ struct ColumnCall {
     }
     using lanes::load;
     for (int k = 0; k < net.cells; k += lanes::width<T>) {
-      const Point<T> p = point(load<T>(&at.area[k]), T{}, load<T>(&net.root[k]), load<T>(&net.stiffness[k]));
+      const Point<T> p =
+          point(load<T>(&at.area[k]), T{}, load<T>(&net.root[k]), load<T>(&net.stiffness[k]));
       lanes::store(&at.y[k], p.y);
     }
   }
@@ -201,7 +202,8 @@ struct ColumnCall {
     for (int k = 0; k < net.cells; ++k) probe += u[k];
     if (std::isfinite(probe)) return;
     for (int k = 0; k < net.cells; ++k)
-      if (!std::isfinite(u[k])) throw Failure{net.stretches[net.stretch_of[k]].vessel, -1, particle};
+      if (!std::isfinite(u[k]))
+        throw Failure{net.stretches[net.stretch_of[k]].vessel, -1, particle};
   }
 
   template <class T>

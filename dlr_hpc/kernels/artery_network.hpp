@@ -1,7 +1,7 @@
 // One process's part of an arterial network, and the arguments of a call.
 //
 // Pressures are divided by the density throughout. With s = √A, the pressure above the external
-// one is m y, where y = b (s − s₀), b is the network's β/ρ, and m is a particle's own factor on it.
+// one is m y, where y = b (s − s₀), b is the network's β/ρ, and m is a particle's factor on it.
 #pragma once
 
 #include <array>
@@ -30,7 +30,7 @@ struct Stretch {
   int ends[2] = {-1, -1};  // at `begin` and at `end`, if those nodes are solved here
 
   // The middle of the three cells that give a cell its slope: one-sided at a vessel's end.
-  int centre(int cell) const { return cell == begin ? cell + 1 : cell == end - 1 ? cell - 1 : cell; }
+  int centre(int cell) const { return cell + (cell == begin) - (cell == end - 1); }
 };
 
 // Where a vessel meets a node. `sign` is +1 if the vessel's axis points into the node.
@@ -39,7 +39,9 @@ struct End {
   double sign, root, stiffness, external;
 };
 
-enum class Kind { area_inlet, flow_inlet, total_junction, static_junction, reflection, drift, windkessel };
+enum class Kind {
+  area_inlet, flow_inlet, total_junction, static_junction, reflection, drift, windkessel
+};
 
 struct Node {
   Kind kind;

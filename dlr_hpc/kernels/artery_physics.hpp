@@ -72,11 +72,12 @@ DLR_INLINE Wall<G> wall_at(const Network& net, int cell) {
 }
 
 // MUSCL: a cell's values at its two faces, `lead` ahead in time (Hancock's predictor).
-template <class T, class G>
+template <bool TAPER = true, class T, class G>
 DLR_INLINE Sides<T> reconstruct(const Point<T>& p, const Slopes<T>& d, T m, Wall<G> wall,
                                 const Stretch& vessel, double lead) {
   const double ratio = lead * vessel.inverse_size;
-  const T swelling = d.y + (wall.widening + wall.softening * p.y);  // b times the change of s
+  // b times the change of s.
+  const T swelling = TAPER ? d.y + (wall.widening + wall.softening * p.y) : d.y;
   const T y = p.y - ratio * ((wall.rest + p.y) * d.u + (p.u + p.u) * swelling);
   const T u = p.u + lead * d.friction - (2 * ratio) * (p.u * d.u + m * d.y);
   return {{y - d.y, u - d.u}, {y + d.y, u + d.u}, d.friction};

@@ -180,11 +180,13 @@ class Sweep {
       }
     }
     // Only now, since blocks overlap.
-    for (int b = 0; own && b < blocks; ++b) lanes::store(rows.result(node.row) + offset(b), probe[b]);
+    for (int b = 0; own && b < blocks; ++b)
+      lanes::store(rows.result(node.row) + offset(b), probe[b]);
   }
 
   // Writes a cell's result, given the flux at its distal face.
-  DLR_INLINE void finish(int cell, int b, int at, Flux<T> flux, Update by, double* area, double* u) {
+  DLR_INLINE void finish(int cell, int b, int at, Flux<T> flux, Update by, double* area,
+                         double* u) {
     const Point<T>& p = window[cell & 3][b];
     lanes::store(area + at, by.keep * p.area + by.factor * (carry[b].gain.area - flux.area));
     lanes::store(u + at, by.keep * p.u + by.factor * (carry[b].gain.velocity - flux.velocity));
@@ -200,7 +202,8 @@ class Sweep {
   }
 
   // Crosses the face after `cell`, and reads the cell `next` unless that is -1.
-  template <bool WRITE>
+  // PLAIN leaves out the arithmetic of a taper and of a stiffness that is a parameter.
+  template <bool WRITE, bool PLAIN>
   DLR_INLINE void cross(const Stretch& vessel, int cell, int next) {
     const int to = cell + 1, last = count - W, n = blocks;
     const double root = net.face_root[to], softness = net.face_softness[to];
@@ -214,12 +217,18 @@ class Sweep {
     double* u = WRITE ? rows.result(net.row(1, cell)) : nullptr;
     const Update by = per_flux(vessel);
     const Index ahead = rows.ahead();
+    if (next >= 0) {  // a piece of a row seldom starts on a cache line, and so takes one more
+      __builtin_prefetch(next_area + count - 1 + ahead);
+      __builtin_prefetch(next_u + count - 1 + ahead);
+    }
     find_slopes(vessel, to);
     for (int b = 0; b < n; ++b) {
       const int at = std::min(b * W, last);
-      const Sides<T> both = reconstruct(window[to & 3][b], slopes[b], m[b], wall, vessel, lead);
-      const Flux<T> flux = lax_friedrichs(carry[b].distal, both.proximal, m[b], root_m[b], root,
-                                          softness, speed, gain);
+      const T one = lanes::all<T>(1.0), own = PLAIN ? one : m[b];
+      const Sides<T> both =
+          reconstruct<!PLAIN>(window[to & 3][b], slopes[b], own, wall, vessel, lead);
+      const Flux<T> flux = lax_friedrichs(carry[b].distal, both.proximal, own,
+                                          PLAIN ? one : root_m[b], root, softness, speed, gain);
       if (WRITE) finish(cell, b, at, flux, by, area, u);
       hand_over(b, both, flux, vessel.size);
       if (next >= 0) {
@@ -235,6 +244,7 @@ class Sweep {
     const Stretch vessel = net.stretches[run.stretch];
     const bool opens = run.first == vessel.begin;
     const int from = opens ? run.first : run.first - 1;
+    const bool plain = vessel.stiffness.column < 0 && net.widening[from] == 0.0;
     const int needed = std::min(run.last + 2, vessel.end);
     enter(vessel, from);
     int next = vessel.centre(from) + 2;
@@ -246,8 +256,9 @@ class Sweep {
     }
     for (int cell = from; cell < std::min(run.last, vessel.end - 1); ++cell) {
       const int incoming = next == cell + 3 && next < needed ? next++ : -1;
-      if (cell < run.first) cross<false>(vessel, cell, incoming);
-      else cross<true>(vessel, cell, incoming);
+      if (cell < run.first) cross<false, false>(vessel, cell, incoming);
+      else if (plain) cross<true, true>(vessel, cell, incoming);
+      else cross<true, false>(vessel, cell, incoming);
     }
     if (run.last == vessel.end) {
       const int cell = vessel.end - 1;

@@ -23,6 +23,7 @@ from artery_tools import (
 )
 from scipy.integrate import trapezoid
 
+from dlr_hpc.errors import InputError
 from dlr_hpc.models.arteries import read_network
 from dlr_hpc.models.arteries.inlets import AreaSeries
 from dlr_hpc.models.arteries.network import NAMED_OUTLETS, Network
@@ -204,6 +205,18 @@ def test_no_disturbance_grows_up_to_the_step_limit(length, outlet):
         for X in (ahead, behind):
             model.advance(0.0, step, X, np.empty((len(X), 0)), None)
         assert np.abs(np.linalg.eigvals((ahead - behind) / (2e-7 * scale))).max() < 1 + 1e-6
+
+
+def test_a_vessel_so_narrow_that_friction_limits_the_step():
+    vessel = tube(1, 2, 0.006, 3e-5, 10.0, friction=1e-4, outlet=OPEN)
+    network = Network([vessel], steady(1e-12), DENSITY)
+    with pytest.raises(InputError, match=r"vessel 1 \('v1_2'\), where friction"):
+        ready(network, 1e-4)
+    model, step = ready(network, cell_size=2e-4)
+    probes = [(1, 0.25, "pressure"), (1, 0.75, "pressure")]
+    p = record(model, step, 0.3, probes, every=100)[1][:, -1]
+    poiseuille = DENSITY * 1e-4 * 1e-12 * 0.003 / (np.pi * 3e-5**2) ** 2
+    assert p[0] - p[1] == pytest.approx(poiseuille, rel=0.01)
 
 
 def test_a_front_does_not_ring():

@@ -35,7 +35,7 @@ class AreaSeries:
 
 @dataclass(frozen=True)
 class FlowTable:
-    """A flow, linear between `times`, which rise from 0 to the period."""
+    """A flow, linear between `times`, which rise from 0 to the period in the first column."""
 
     times: tuple[float, ...]
     flows: tuple[float, ...]
@@ -69,7 +69,7 @@ def read_flow(path: Path) -> tuple[FlowTable, list[str]]:
     if len(times) < 2 or period <= 0 or times.min() < 0:
         raise InputError(
             f"{path}: an inlet file needs two or more rows of time (s) and flow (m³/s), with "
-            "times that rise from 0 to the period."
+            "times that rise from 0 to the period in the first column."
         )
     if period > _LONGEST_PERIOD:
         raise InputError(

@@ -79,18 +79,29 @@ class StepLimit:
         self._speed = speed + self._velocity
         self._sizes, self._courant = grid.sizes, courant
         self._steps = courant * grid.sizes / self._speed
-        self.largest = float(self._steps.min())
+        # Friction is explicit too, and in the narrowest vessels it acts faster than the waves.
+        rates = [v.friction / (np.pi * min(v.radii) ** 2) for v in network.vessels]
+        self._friction_steps = 1 / np.maximum(rates, 1e-30)
+        self.largest = float(min(self._steps.min(), self._friction_steps.min()))
 
     def check(self, step: float) -> None:
-        if step > self.largest:
-            index = int(self._steps.argmin())
-            raise InputError(
-                f"a step of {step:g} s is past the CFL limit of {self.largest:.3g} s in "
-                f"{self._network.title(index)}, where waves of {self._speed[index]:.3g} m/s cross "
-                f"cells of {1e3 * self._sizes[index]:.3g} mm. Set time.step to "
-                f"{round_down(0.9 * self.largest):g} or less.",
-                "time.step",
+        if step <= self.largest:
+            return
+        index = int(np.minimum(self._steps, self._friction_steps).argmin())
+        if self._friction_steps[index] < self._steps[index]:
+            limit, cause = "stability", "friction stops the flow within that time"
+        else:
+            size = 1e3 * self._sizes[index]
+            limit, cause = (
+                "CFL",
+                f"waves of {self._speed[index]:.3g} m/s cross cells of {size:.3g} mm",
             )
+        raise InputError(
+            f"a step of {step:g} s is past the {limit} limit of {self.largest:.3g} s in "
+            f"{self._network.title(index)}, where {cause}. Set time.step to "
+            f"{round_down(0.9 * self.largest):g} or less.",
+            "time.step",
+        )
 
     def stiffest(self, vessel: int, step: float) -> float:
         """The factor on a vessel's β that brings it to the limit."""

@@ -47,7 +47,9 @@ class Table:
             reason = str(error).partition("\n")[0]
             raise InputError(f"{path}: this is not YAML ({reason}). Check the file.") from None
         documents = [document for document in documents if document.value]
-        if len(documents) != 1:
+        if not documents:
+            raise InputError(f"{path}: the {what} is empty. Check that it is the right file.")
+        if len(documents) > 1:
             raise InputError(
                 f"{path}: the {what} must hold one YAML document, not {len(documents)}."
             )
