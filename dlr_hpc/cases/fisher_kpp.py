@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from dlr_hpc.cases.request import Request
-from dlr_hpc.cases.shared import case_domain, has_own_sensors
+from dlr_hpc.cases.shared import case_domain
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.domain import Domain
 from dlr_hpc.models.fem.karhunen_loeve import exponential_kernel, karhunen_loeve
@@ -55,7 +55,7 @@ def build(request: Request) -> WeakForm:
     model.set_defaults(
         model=used,
         time={"step": 4.4e-5, "end": 0.154, "scheme": "explicit"},
-        observations={"sensors": [] if has_own_sensors(request) else [every_node]},
+        observations={"sensors": [every_node]},
         filter={"variant": "denkf", "rank": 7, "particles": 200},
     )
     return model

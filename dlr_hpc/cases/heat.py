@@ -6,7 +6,7 @@ The start, the sensors and the times follow from the mesh, so any mesh makes a t
 import numpy as np
 
 from dlr_hpc.cases.request import Request
-from dlr_hpc.cases.shared import case_domain, has_own_sensors
+from dlr_hpc.cases.shared import case_domain
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.fem.weak_form import WeakForm
@@ -36,12 +36,10 @@ def build(request: Request) -> WeakForm:
     length = float((high - low)[axis])
     model.initial(lambda x: np.cos(np.pi * (x[axis] - low[axis]) / length))
 
-    if not has_own_sensors(request):
-        for number, point in enumerate(_far_apart(unknowns, _SENSORS), 1):
-            model.sensor(f"s{number}", at=point[: domain.mesh.geometry.dim].tolist())
-    data = request.measurements
-    last = float(data.time.max()) if data is not None and data.time.max() > 0 else None
-    end = request.case.time.end or last or float(f"{0.05 * length**2 / typical:.2g}")
+    for number, point in enumerate(_far_apart(unknowns, _SENSORS), 1):
+        model.sensor(f"s{number}", at=point[: domain.mesh.geometry.dim].tolist())
+    last = max(request.measurements.time[-1], 0.0) if request.measurements else 0.0
+    end = request.case.time.end or float(last) or float(f"{0.05 * length**2 / typical:.2g}")
     model.set_defaults(
         model=used, time={"step": end / _STEPS, "end": end}, observations={"std": 0.05}
     )

@@ -47,7 +47,7 @@ def build(request: Request) -> WeakForm:
     end = float(times[-1]) or 48.0
     model.set_defaults(
         model={"mesh_size": size, "options": options},
-        time={"step": 0.1, "end": end},
+        time={"step": 0.25, "end": end},
         observations={"std": 2e-4, "interval": end / (len(times) - 1 or 4)},
         filter={"passes": 8, "rank": 10},
     )

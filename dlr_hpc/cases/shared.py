@@ -16,9 +16,3 @@ def case_domain(request: Request, geometry: str, size: float) -> tuple[Domain, d
     size = given.mesh_size or size
     domain = read_mesh(shipped(geometry), request.comm, size=size, refine=given.refine)
     return domain, {"mesh_size": size}
-
-
-def has_own_sensors(request: Request) -> bool:
-    """Whether the case lists sensors, or its observation file gives their coordinates."""
-    placed = request.measurements is not None and request.measurements.points is not None
-    return placed or bool(request.case.observations.sensors)

@@ -10,7 +10,6 @@ from ufl import div, dot, grad
 
 from dlr_hpc.models.fem.weak_form import WeakForm
 
-pytestmark = pytest.mark.mpi
 END = 0.05
 
 
@@ -71,6 +70,12 @@ def test_each_condition_converges_at_second_order(comm, condition, scheme):
 def test_explicit_steps_keep_the_order_of_quadratic_elements(comm, cell):
     found = order(comm, cell, 2, 4, ["dirichlet", "robin"], steps=80, scheme="explicit")
     assert found == pytest.approx(3, abs=0.3)
+
+
+@pytest.mark.mpi
+def test_second_order_on_any_number_of_processes(comm):
+    found = order(comm, "triangle", 1, 8, ["dirichlet", "robin"], steps=4)
+    assert found == pytest.approx(2, abs=0.2)
 
 
 def test_advection_and_a_diffusivity_that_depends_on_the_state(comm):

@@ -20,7 +20,6 @@ from dlr_hpc.models.fem.weak_form import WeakForm
 from dlr_hpc.settings import TimeSettings
 from dlr_hpc.stack import MPI
 
-pytestmark = pytest.mark.mpi
 CELLS = 40
 
 
@@ -83,6 +82,7 @@ def test_no_particle_grows_after_any_move(sloped_rod, draws):
         assert largest(comm, X) < 3
 
 
+@pytest.mark.mpi
 def test_small_moves_cost_no_factorisation(comm, sloped_rod):
     metric, rng = sloped_rod.metric(), np.random.default_rng(0)
     for _ in range(20):
@@ -91,6 +91,7 @@ def test_small_moves_cost_no_factorisation(comm, sloped_rod):
 
 
 @pytest.mark.parametrize("first", [True, False])
+@pytest.mark.mpi
 def test_a_diffusivity_that_is_negative_somewhere_is_refused(sloped_rod, first):
     metric, theta = sloped_rod.metric(), np.tile([1.0, 0.0], (50, 1))
     if not first:
@@ -119,6 +120,7 @@ def test_the_explicit_limit_is_the_true_one_and_the_advice_works(comm):
     assert 0.8 * limit < advice < limit
 
 
+@pytest.mark.mpi
 def test_an_explicit_step_is_refused_once_the_particles_outgrow_it(comm):
     metric = rod(comm, plain, 1e-4, "explicit", loss=True).metric()
     metric.adapt(np.array([[1.0, 0.0]]))
@@ -127,9 +129,43 @@ def test_an_explicit_step_is_refused_once_the_particles_outgrow_it(comm):
         metric.adapt(np.array([[3.2, 0.0]]))
 
 
+def channel(comm, growth):
+    domain = unit_domain(comm, "interval", CELLS)
+    model = WeakForm(space(domain), domain)
+    u, v = model.u, model.v
+    change = model.u_t + model.parameter("speed") * u.dx(0) - growth * u
+    model.equation((change * v + 0.01 * u.dx(0) * v.dx(0)) * dx)
+    model.initial(lambda x: np.exp(-400 * (x[0] - 0.2) ** 2))
+    model.dirichlet(0.0, on="left")
+    return model
+
+
+def test_a_step_too_long_for_the_flow_is_refused_and_the_advice_works(comm):
+    model, theta = channel(comm, 0.0), [[0.2], [0.3], [1.0]]
+    with pytest.raises(RunError, match="unstable for the advection") as refusal:
+        march(model, theta, 1, 0.1)
+    advice = float(re.search(r"Set time.step = (\S+) or less", str(refusal.value))[1])
+    assert 0.25 * 0.02 < advice < 2 * 0.02
+    assert largest(comm, march(model, theta, round(0.6 / advice), advice)) < 1.2
+
+
+@pytest.mark.mpi
+def test_growth_that_the_equation_has_is_no_instability(comm):
+    assert largest(comm, march(channel(comm, 20.0), [0.1], 20, 0.01)) > 10
+
+
 def test_a_stiff_robin_term_is_stable(comm):
     X = march(rod(comm, plain, loss=True), [[0.01, 1e3], [0.01, 1e4]], 100, 0.1)
     assert largest(comm, X) < 1
+
+
+def test_strong_cross_diffusion_is_stable(comm):
+    domain = unit_domain(comm, "interval", 10)
+    model = WeakForm(space(domain, shape=(3,)), domain)
+    u, v = model.u.dx(0), model.v.dx(0)
+    model.equation((dot(model.u_t, model.v) + 0.1 * dot(u, v) + sum(u) * sum(v)) * dx)
+    model.initial(lambda x: np.cos(5 * np.pi * x[0]))
+    assert largest(comm, march(model, [], 20, 0.1)) < 1e-3
 
 
 VARYING = {
@@ -149,6 +185,7 @@ def test_long_steps_are_stable_when_the_diffusivity_varies(comm, kind):
 
 
 @pytest.mark.parametrize("conductivity", [sloped, VARYING["state"]])
+@pytest.mark.mpi
 def test_a_restored_metric_goes_on_alike(comm, conductivity):
     model = rod(comm, conductivity)
     theta = np.random.default_rng(0).uniform(0.6, 1.0, (30, 2))

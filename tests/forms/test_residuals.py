@@ -116,6 +116,6 @@ def test_describe_names_the_path_of_each_term(comm):
         "nonlinear diffusion on dx, with a: sampled (CUR)",
         "nonlinear reaction on ds(1), with b: sampled (CUR)",
         "quadratic reaction on dx: factored, by products at the nodes",
-        "source on ds(2), with b, t: assembled once",
+        "source on ds(2), with t, b: assembled once",
         "source on dx, with t: factored, assembled each step",
     ]

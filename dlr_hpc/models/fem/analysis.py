@@ -5,9 +5,11 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.domain import extract_domains
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem.summands import Expander, Summand, add_up, lowered
@@ -244,7 +246,7 @@ def describe(paths: dict[Path, list[Piece]], symbols: Symbols) -> list[str]:
             label = f"{_kind(piece, symbols)} on {piece.place}"
             lines.setdefault((label, path), []).extend(symbols.names_in(whole))
     return [
-        f"{label}{_listed(list(dict.fromkeys(names)))}: {path.value}"
+        f"{label}{_listed(symbols.in_order(names))}: {path.value}"
         for (label, path), names in lines.items()
     ]
 
@@ -264,10 +266,13 @@ def _kind(piece: Piece, symbols: Symbols) -> str:
 
 
 def require_form(form: Any, what: str, space: Any, test: Expr | None = None) -> None:
-    """Refuse all but integrals over the space's mesh, with no other argument than `test`."""
+    """Refuse all but integrals over the space's mesh, with no argument but `test`. Collective."""
     if not isinstance(form, ufl.Form) or form.empty():
         raise InputError(f"{what} must be a sum of integrals: multiply each term by dx or ds.")
-    if form.ufl_domains() != (space.ufl_domain(),):
+    meshes = {
+        m for i in form.integrals() for m in (i.ufl_domain(), *extract_domains(i.integrand()))
+    }
+    if meshes != {space.ufl_domain()}:
         raise InputError(f"{what} holds a function or a measure from another mesh.")
     try:
         foreign = test is not None and form.arguments() != (test,)
@@ -278,10 +283,18 @@ def require_form(form: Any, what: str, space: Any, test: Expr | None = None) -> 
             f"{what} must be tested with model.v, and hold model.u where a trial function would be."
         )
     for integral in form.integrals():
-        if not isinstance(integral.subdomain_id(), str) and integral.subdomain_data() is None:
+        group, tags = integral.subdomain_id(), integral.subdomain_data()
+        if isinstance(group, str):
+            continue
+        if tags is None:
             raise InputError(
-                f"{what} has an integral over the group {integral.subdomain_id()} by a measure "
-                "that knows no groups. Use domain.dx(name) or domain.ds(name)."
+                f"{what} has an integral over the group {group} by a measure that knows no groups. "
+                "Use domain.dx(name) or domain.ds(name)."
+            )
+        found = not hasattr(tags, "values") or bool(np.isin(tags.values, group).any())
+        if not any(space.mesh.comm.allgather(found)):
+            raise InputError(
+                f"{what} has an integral over the group {group}, which has no part of the mesh."
             )
 
 

@@ -1,7 +1,7 @@
 """Assemble an analysed weak form into the terms of r and the parts of W."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
@@ -14,7 +14,7 @@ from dlr_hpc.models.fem.dirichlet import DirichletTerm
 from dlr_hpc.models.fem.elements import ElementLoop
 from dlr_hpc.models.fem.frozen import VaryingDiffusion
 from dlr_hpc.models.fem.matrices import Sparse
-from dlr_hpc.models.fem.metric import StepMatrices
+from dlr_hpc.models.fem.metric import StepMatrices, Transport
 from dlr_hpc.models.fem.nodal import NodalValues
 from dlr_hpc.models.fem.reference import StiffOperators
 from dlr_hpc.models.fem.summands import ONE
@@ -35,11 +35,25 @@ from dlr_hpc.stack import MPI
 _DIRICHLET_WEIGHT = 1e4
 
 
+@dataclass(frozen=True)
+class _Block:
+    """Linear pieces that share an `_operator_key`, and the free rows of their matrix."""
+
+    factor: Expr
+    role: str
+    pieces: list[Piece]
+    matrix: Sparse
+
+    @property
+    def variable(self) -> int:
+        return self.pieces[0].test
+
+
 class Discretisation:
     """The equation ``capacity + rest = 0`` as ``W (X⁺ - X) = dt r``, where r is minus the rest.
 
     Attributes:
-        terms: the summands of r, with the assembled operators first.
+        terms: the summands of r.
         matrices: what each ensemble makes its W of.
     """
 
@@ -60,53 +74,51 @@ class Discretisation:
         self._constrained = self._layout.comm.allreduce(bool(boundary.marked.any()), MPI.LOR)
         mass, lumped, weights = self._mass(paths[Path.CAPACITY], implicit)
         pinned = matrices.from_diagonal(self._layout, _DIRICHLET_WEIGHT * weights * boundary.marked)
-
         linear = [piece for piece in paths[Path.ASSEMBLED] if piece.degree]
-        sampled = paths[Path.SAMPLED]
-        # In k0 (1 + β (u - u0)) only the sum of both parts need be positive, so they stay together.
-        jacobian = self._second_order(paths[Path.POLYNOMIAL] + sampled)
-        varying = {piece.test for piece in jacobian}
-        jacobian += self._second_order([piece for piece in linear if piece.test in varying])
+        blocks = [
+            _Block(factor, role, pieces, self._only(self._matrix(pieces), self._free, None))
+            for (factor, role, _), pieces in grouped(linear, _operator_key).items()
+        ]
 
-        operators: dict[Expr, Sparse] = {}
-        lifts: dict[Expr, Sparse] = {}
-        stiff: dict[str, list[tuple[Expr, Sparse]]] = {"diffusion": [], "exchange": []}
-        for (factor, role, _), pieces in grouped(linear, _operator_key).items():
-            matrix = self._free_rows(self._matrix(pieces))
-            _accumulate(operators, factor, -matrix)
-            if role == "exchange" or (role and pieces[0].test not in varying):
-                stiff[role].append((factor, self._stiff_part(matrix, pieces)))
-            if role == "diffusion" and implicit and boundary.timed:
-                _accumulate(lifts, factor, -self._only(matrix, self._free, boundary.marked))
+        # What the boundary values' move over a step does to each row: see dirichlet.py.
+        lifts = []
         if self._constrained:
-            coupling = self._only(mass, self._free, boundary.marked)
-            _accumulate(lifts, ONE, (pinned - coupling) / step)
-            for factor, lift in lifts.items():
-                _accumulate(operators, factor, -lift)
-
-        self.dirichlet = None
+            lifts = [(ONE, (pinned - self._only(mass, self._free, boundary.marked)) / step)]
+            lifts += [
+                (block.factor, -self._only(block.matrix, self._free, boundary.marked))
+                for block in blocks
+                if block.role == "diffusion" and implicit and boundary.timed
+            ]
+        operators = [(b.factor, -b.matrix) for b in blocks] + [(g, -lift) for g, lift in lifts]
         self.terms: list[Term] = [self._operator_term(operators)] if operators else []
-        if self._constrained:
+        self.dirichlet = None
+        if lifts:
             self.dirichlet = DirichletTerm(self._operator_term(lifts), boundary, step)
             self.terms.append(self.dirichlet)
         self.terms += self._sources([piece for piece in paths[Path.ASSEMBLED] if not piece.degree])
         self.terms += self._nodal_terms(paths[Path.NODAL])
         self.terms += self._polynomial_terms(paths[Path.POLYNOMIAL])
-        if sampled:
-            forms = [-form for form in forms_of(sampled, with_factors=True)]
+        if paths[Path.SAMPLED]:
+            forms = [-form for form in forms_of(paths[Path.SAMPLED], with_factors=True)]
             self.terms.append(GeneralTerm(self._loop(forms)))
         if not self.terms:
-            raise InputError("the equation holds nothing but its time derivative")
+            raise InputError("the equation holds nothing but its time derivative.")
 
+        # In k0 (1 + β (u - u0)) only the sum of both parts need be positive, so they stay together.
+        jacobian = self._second_order(paths[Path.POLYNOMIAL] + paths[Path.SAMPLED])
+        varying = {piece.test for piece in jacobian}
+        jacobian += self._second_order([piece for piece in linear if piece.test in varying])
+        steady = [block for block in blocks if block.variable not in varying]
         self.matrices = StepMatrices(
             self._layout,
             step,
             implicit,
-            self._only(mass, self._free, self._free) + pinned,
+            self._inner(mass) + pinned,
             lumped,
-            self._stiff_operators(stiff["diffusion"]),
-            self._stiff_operators(stiff["exchange"]),
+            self._stiff_operators(steady, "diffusion", _diffusing_together(linear)),
+            self._stiff_operators(blocks, "exchange", set()),
             self._varying_diffusion(jacobian, start) if jacobian else None,
+            self._transport(steady),
             start,
         )
 
@@ -121,8 +133,8 @@ class Discretisation:
             return matrix
         return matrices.restricted(self._layout, matrix, rows, columns)
 
-    def _free_rows(self, matrix: Sparse) -> Sparse:
-        return self._only(matrix, self._free, None)
+    def _inner(self, matrix: Sparse) -> Sparse:
+        return self._only(matrix, self._free, self._free)
 
     def _finite(self, values: np.ndarray, pieces: Sequence[Piece]) -> None:
         with together(self._layout.comm):
@@ -164,8 +176,11 @@ class Discretisation:
             return mass, False, diagonal
         return matrices.from_diagonal(layout, sums), True, sums
 
-    def _operator_term(self, operators: dict[Expr, Sparse]) -> OperatorTerm:
-        return OperatorTerm(self._layout, list(operators.values()), self._table(operators))
+    def _operator_term(self, parts: Iterable[tuple[Expr, Sparse]]) -> OperatorTerm:
+        sums: dict[Expr, Sparse] = {}
+        for factor, matrix in parts:
+            sums[factor] = sums[factor] + matrix if factor in sums else matrix
+        return OperatorTerm(self._layout, list(sums.values()), self._table(sums))
 
     def _sources(self, pieces: Sequence[Piece]) -> list[Term]:
         groups = grouped(pieces, lambda piece: piece.factor)
@@ -194,16 +209,35 @@ class Discretisation:
         ]
 
     def _stiff_part(self, matrix: Sparse, pieces: Sequence[Piece]) -> Sparse:
-        inner = self._only(matrix, self._free, self._free)
+        inner = self._inner(matrix)
         if all(piece.symmetric for piece in pieces):
             return inner
         return matrices.symmetric_part(self._layout, inner)
 
-    def _stiff_operators(self, found: Sequence[tuple[Expr, Sparse]]) -> StiffOperators | None:
-        if not found:
+    def _stiff_operators(
+        self, blocks: Sequence[_Block], role: str, coupled: set[int]
+    ) -> StiffOperators | None:
+        chosen = [block for block in blocks if block.role == role]
+        if not chosen:
             return None
-        factors, operators = zip(*found, strict=True)
-        return StiffOperators(self._layout, operators, self._table(factors))
+        operators = []
+        for block in chosen:
+            part = self._stiff_part(block.matrix, block.pieces)
+            # W leaves out the coupling, and n coupled variables are at most n times as stiff.
+            operators.append(len(coupled) * part if block.variable in coupled else part)
+        return StiffOperators(self._layout, operators, self._table(b.factor for b in chosen))
+
+    def _transport(self, blocks: Sequence[_Block]) -> Transport | None:
+        flows = [block for block in blocks if block.role == "transport"]
+        if not flows:
+            return None
+        carried = {block.variable for block in flows}
+        rows = np.zeros_like(self._free)
+        for variable in carried:
+            rows[self._layout.blocks[variable]] = True
+        own = [block for block in blocks if block.role != "coupling" and block.variable in carried]
+        term = self._operator_term((block.factor, -self._inner(block.matrix)) for block in own)
+        return Transport(term, self._table(block.factor for block in flows), rows & self._free)
 
     def _second_order(self, pieces: Sequence[Piece]) -> list[Piece]:
         """The diffusion in the pieces' Jacobian, as pieces that are linear in `_direction`."""
@@ -233,22 +267,26 @@ class Discretisation:
             jacobian.data[~np.isfinite(jacobian.data)] = -1.0  # rules this shape out
             return self._stiff_part(jacobian, diffusion)
 
-        laplacian = self._only(unknowns.assemble_matrix(plain), self._free, self._free)
+        laplacian = self._inner(unknowns.assemble_matrix(plain))
         return VaryingDiffusion(self._loop(forms), at_start, laplacian)
 
 
 def _operator_key(piece: Piece) -> tuple[Expr, str, object]:
     """What is assembled together: a factor, a role in W, and a variable or place within that."""
-    if piece.variables != (piece.test,) or piece.derivatives == 1:
-        return piece.factor, "", None
+    if piece.variables != (piece.test,):
+        return piece.factor, "coupling", None
+    if piece.derivatives == 1:
+        return piece.factor, "transport", piece.test
     if piece.derivatives:
         return piece.factor, "diffusion", piece.test
     return piece.factor, "exchange", (piece.place, piece.test)
 
 
+def _diffusing_together(linear: Sequence[Piece]) -> set[int]:
+    """The variables with cross-diffusion both ways, as in grad div u."""
+    links = {(piece.variables[0], piece.test) for piece in linear if piece.derivatives == 2}
+    return {a for a, b in links if a != b and (b, a) in links}
+
+
 def _without_state(piece: Piece) -> Piece:
     return Piece(piece.place, replace(piece.summand, atoms=tuple(piece.summand.having(Holds.TEST))))
-
-
-def _accumulate(sums: dict[Expr, Sparse], factor: Expr, matrix: Sparse) -> None:
-    sums[factor] = sums[factor] + matrix if factor in sums else matrix

@@ -1,10 +1,9 @@
 """The matrix W of a finite-element step: the mass, plus ``dt Ā`` if the step is semi-implicit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.errors import RunError
@@ -20,10 +19,29 @@ from dlr_hpc.models.fem.reference import (
     Margins,
     StiffOperators,
 )
+from dlr_hpc.models.fem.stability import largest_eigenvalue, spurious_growth
+from dlr_hpc.models.fem.symbols import FactorTable
+from dlr_hpc.models.fem.terms import OperatorTerm
 from dlr_hpc.models.fem.workspace import Workspace
 from dlr_hpc.models.protocol import Metric
 
-_LANCZOS_STEPS = 60
+_FASTEST = 3
+_MOST_GROWTH = 2.0
+_HARMLESS_GROWTH = 1.1
+
+
+@dataclass(frozen=True)
+class Transport:
+    """The linear terms of the variables that a flow carries, without their coupling.
+
+    Attributes:
+        speeds: the factors of the advection terms.
+        rows: a mask of those variables' free rows.
+    """
+
+    term: OperatorTerm
+    speeds: FactorTable
+    rows: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,7 @@ class StepMatrices:
     diffusion: StiffOperators | None
     exchange: StiffOperators | None
     varying: VaryingDiffusion | None
+    transport: Transport | None
     start: tuple[float, Callable[[np.ndarray], Factors]]
 
 
@@ -54,7 +73,6 @@ class StepMetric(Metric):
         self._parts = parts
         layout, step = parts.layout, parts.step if parts.implicit else None
         self.mass = matrices.diagonal(layout, parts.mass)
-        self.diagonal = parts.lumped and not parts.implicit
         self.factorisations = 0
         self._references: dict[str, DiffusionReference | ExchangeReference | FrozenReference] = {}
         self._frozen = None
@@ -72,6 +90,7 @@ class StepMetric(Metric):
         self._inverse_mass = 1.0 / self.mass[:, None]
         self._weighted = Workspace("F")
         self._solver: Solver | None = None
+        self._matrix: SparseOperator
 
     def adapt(self, theta: np.ndarray) -> None:
         if self._frozen and not self._fitted:
@@ -85,7 +104,10 @@ class StepMetric(Metric):
             return
         for reference in due:
             reference.fit(t, theta, margins)
+        first = not self._fitted
         self._rebuild()
+        if first and self._parts.transport:
+            self._require_stable_transport(self._parts.transport, theta)
 
     def follow(self, t: float, state: Factors, theta: np.ndarray) -> None:
         """Suit W to the time and the state, if the stiffness depends on them. Collective."""
@@ -102,7 +124,7 @@ class StepMetric(Metric):
         if parts.implicit:
             self._factorise(parts.mass + parts.step * stiff)
         else:
-            if not (self.diagonal or self._solver):
+            if not (parts.lumped or self._solver):
                 self._factorise(parts.mass)
             self._require_stable(stiff)
         self._fitted = True
@@ -114,47 +136,51 @@ class StepMetric(Metric):
     def _factorise(self, rows: Sparse) -> None:
         if self._solver:
             self._solver.destroy()
+            self._matrix.matrix.destroy()
         self._matrix = self._operator(rows)
         self._solver = Solver(self._parts.layout.comm, self._matrix.matrix)
         self.factorisations += 1
 
     def _require_stable(self, stiff: Sparse) -> None:
         step = self._parts.step
-        longest = 2 / max(self._largest_eigenvalue(self._operator(stiff)), 1e-100)
+        rate = largest_eigenvalue(self._parts.layout, self._operator(stiff), self, self.mass)
+        longest = 2 / max(rate, 1e-100)
         if not step <= longest:
-            digit = 10.0 ** np.floor(np.log10(0.9 * longest) - 1)
             raise RunError(
                 f"time.step = {step:g} is unstable: on this mesh, an explicit step of the stiffest "
                 f"particle must be under {longest:.3g}. Set time.step = "
-                f'{np.floor(0.9 * longest / digit) * digit:.2g}, or time.scheme = "semi-implicit", '
+                f'{_rounded_down(0.9 * longest)}, or time.scheme = "semi-implicit", '
                 "which has no such limit."
             )
         self._margins = Margins(1.0, longest / step, False)
 
-    def _largest_eigenvalue(self, stiff: SparseOperator) -> float:
-        """Of W⁻¹Ā, by a fixed number of Lanczos steps from a start that no partition changes."""
-        layout = self._parts.layout
+    def _growth(self, transport: Transport, theta: np.ndarray) -> float:
+        """For the mean particle, and those with the strongest flow."""
+        layout, t = self._parts.layout, self._t
+        fastest = np.unique(np.abs(transport.speeds(t, theta)).argmax(axis=0))[:_FASTEST]
+        some = np.unique(np.vstack([theta.mean(axis=0), theta[fastest]]), axis=0)
+        noise = normal_by_key(layout.keys, 0, "stability") * transport.rows
+        start = np.repeat(noise[:, None], len(some), axis=1)
+        return spurious_growth(
+            layout, lambda X: transport.term.evaluate(t, X, some), self, self._parts.step, start
+        )
 
-        def dot(a: np.ndarray, b: np.ndarray) -> float:
-            return layout.comm.allreduce(float(np.vdot(a, b)))
-
-        # `image` is W times the Lanczos vector.
-        image = (normal_by_key(layout.keys, 0, "stability") * np.sqrt(self.mass))[:, None]
-        previous = np.zeros_like(image)
-        diagonal: list[float] = []
-        norms: list[float] = []
-        for _ in range(min(_LANCZOS_STEPS, layout.size)):
-            vector = self.solve(image.copy())
-            norm = np.sqrt(max(dot(vector, image), 0.0))
-            if diagonal and norm <= 1e-10 * max(diagonal):
+    def _require_stable_transport(self, transport: Transport, theta: np.ndarray) -> None:
+        if (growth := self._growth(transport, theta)) <= _MOST_GROWTH:
+            return
+        remedy = "Shorten time.step, or add diffusion."
+        for halvings in range(1, 11):
+            step = self._parts.step / 2**halvings
+            shorter = StepMetric(replace(self._parts, step=step, transport=None))
+            shorter.adapt(theta)
+            if shorter._growth(transport, theta) <= _HARMLESS_GROWTH:
+                remedy = f"Set time.step = {_rounded_down(step)} or less."
                 break
-            vector, image = vector / norm, image / norm
-            product = stiff(vector)
-            diagonal.append(dot(vector, product))
-            norms.append(norm)
-            image, previous = product - diagonal[-1] * image - norm * previous, image
-        values = scipy.linalg.eigvalsh_tridiagonal(np.array(diagonal), np.array(norms[1:]))
-        return 1.005 * float(values[-1])  # Lanczos approaches it from below
+        raise RunError(
+            f"time.step = {self._parts.step:g} is unstable for the advection in this model, which "
+            f"both schemes step explicitly: it makes a disturbance {growth:.2g} times as large. "
+            f"{remedy} The step should be well under 2 × diffusivity / speed²."
+        )
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         if self._solver:
@@ -176,3 +202,8 @@ class StepMetric(Metric):
         for name, reference in self._references.items():
             reference.restore(np.array(state[name]))
         self._rebuild()
+
+
+def _rounded_down(step: float) -> str:
+    digit = 10.0 ** np.floor(np.log10(step) - 1)
+    return f"{np.floor(step / digit + 1e-9) * digit:.2g}"

@@ -1,5 +1,6 @@
 """Values prescribed at the nodes, as initial and Dirichlet conditions are."""
 
+import inspect
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -100,6 +101,15 @@ def rows_on(unknowns: Unknowns, domain: Domain, where: Any) -> np.ndarray:
 
 
 def _called(function: Any, points: np.ndarray, component: int, count: int) -> np.ndarray:
+    try:
+        inspect.signature(function).bind(points)
+    except TypeError:
+        raise InputError(
+            "a Python function must take x alone. For a value that changes in time, write a UFL "
+            "expression in model.t, or use model.signal."
+        ) from None
+    except ValueError:  # a built-in with no signature
+        pass
     result = function(points.T.copy())
     several = isinstance(result, list | tuple) or np.ndim(result) == 2
     if several and len(result) != count:

@@ -96,6 +96,8 @@ class ExchangeReference:
         return self._stiff.table(t, theta) * (self._stiff.signs * self._stiff.definite)
 
     def holds(self, t: float, theta: np.ndarray, margins: Margins) -> bool:
+        if not any(self._stiff.table.holds):
+            return True
         return _levels_hold(self.weights, self._factors(t, theta), margins, self._explicit)
 
     def fit(self, t: float, theta: np.ndarray, margins: Margins) -> None:

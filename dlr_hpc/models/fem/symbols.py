@@ -3,7 +3,7 @@
 import enum
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -110,6 +110,10 @@ class Symbols:
         if not self.holds(expr) & (Holds.PARAMETER | Holds.TIME):
             return []
         return list(dict.fromkeys(n for part in expr.ufl_operands for n in self.names_in(part)))
+
+    def in_order(self, names: Collection[str]) -> list[str]:
+        """Each of the names once, in the order that they were declared."""
+        return list(dict.fromkeys(name for name in self._names.values() if name in names))
 
     def formula(self, expr: Expr, data: Callable[[Expr], Any] | None = None) -> Formula:
         """A scalar expression as a NumPy function. `data` evaluates its fixed parts in space."""

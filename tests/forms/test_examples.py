@@ -1,0 +1,57 @@
+"""The examples recover their parameters, and low rank agrees with full order on them."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from launch import launch
+
+import dlr_hpc
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def assert_low_rank_agrees(build):
+    low, full = (dlr_hpc.estimate(build, filter={"rank": rank}) for rank in (10, "full"))
+    for name, found in low.parameters.items():
+        wanted = full.parameters[name]
+        assert abs(found.mean - wanted.mean) < 0.2 * wanted.std
+        assert found.std == pytest.approx(wanted.std, rel=0.1)
+    return low
+
+
+@pytest.mark.parametrize(
+    ("name", "priors"),
+    [("heat_conduction", [40, 30]), ("pollutant", [0.3, 0.07]), ("two_species", [0.6, 0.12])],
+)
+def test_an_example_recovers_its_parameters_as_full_order_does(name, priors):
+    result = assert_low_rank_agrees(runpy.run_path(str(EXAMPLES / f"{name}.py"))["build"])
+    for found, prior in zip(result.parameters.values(), priors, strict=True):
+        assert abs(found.mean - found.true) < 3 * found.std
+        assert found.std < prior / 5
+
+
+def test_the_first_example_is_short_and_prints_the_same_on_two_processes():
+    script = EXAMPLES / "heat_conduction.py"
+    assert len(script.read_text().splitlines()) <= 30
+    alone, shared = (launch("python", script, processes=n) for n in (1, 2))
+    assert alone.returncode == shared.returncode == 0, alone.stderr + shared.stderr
+    assert "conductivity" in alone.stdout
+    assert set(alone.stdout.split()) == set(shared.stdout.split())
+
+
+def test_an_example_runs_from_a_case_file(tmp_path):
+    case = tmp_path / "case.toml"
+    case.write_text(f'[model]\nkind = "{EXAMPLES / "two_species.py"}:build"\nmesh_size = 0.25\n')
+    result = dlr_hpc.estimate(case, time={"end": 0.1})
+    assert result.summary["unknowns"] == 2 * 5**2
+    assert result.mean.ufl_shape == (2,)
+
+
+def test_the_snippets_in_the_manual_run(capsys):
+    page = (EXAMPLES.parent / "docs" / "models.md").read_text()
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
+    for found in names["result"].parameters.values():
+        assert abs(found.mean - found.true) < 3 * found.std
+    assert "log_k_3" in capsys.readouterr().out

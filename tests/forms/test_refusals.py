@@ -1,0 +1,72 @@
+"""A definition that cannot work is refused in words, before any step."""
+
+import numpy as np
+import pytest
+from weak_form_tools import space, unit_domain
+
+# isort: split
+import ufl
+from ufl import dot, dx, grad
+
+from dlr_hpc import InputError, WeakForm
+from dlr_hpc.settings import TimeSettings
+
+
+class Rod:
+    def __init__(self, comm):
+        self.domain = unit_domain(comm, "interval", 4)
+        self.model = model = WeakForm(space(self.domain), self.domain)
+        self.u, self.u_t, self.v, self.k = model.u, model.u_t, model.v, model.parameter("k")
+        self.x = ufl.SpatialCoordinate(self.domain.mesh)[0]
+        self.mass = self.u_t * self.v * dx
+        self.rest = self.k * dot(grad(self.u), grad(self.v)) * dx
+
+    def run(self, F=None):
+        self.model.equation(self.mass + self.rest if F is None else F)
+        self.model.configure(TimeSettings(step=0.1))
+
+
+def trial(r):
+    return ufl.TrialFunction(r.u.function_space)
+
+
+def elsewhere(r):
+    return ufl.SpatialCoordinate(unit_domain(r.domain.mesh.comm, "interval", 4).mesh)[0]
+
+
+MISTAKES = {
+    "no time derivative of u": lambda r: r.run(r.rest),
+    "depends on the state": lambda r: r.run((1 + r.u) * r.u_t * r.v * dx + r.rest),
+    "only part of the domain": lambda r: r.run((1 + r.k * r.x) * r.u_t * r.v * dx + r.rest),
+    "stabilisation": lambda r: r.run(r.mass + r.u_t * r.v.dx(0) * dx + r.rest),
+    "must be positive everywhere": lambda r: r.run(-r.mass - r.rest),
+    "not linear in the test function": lambda r: r.run(r.mass + r.rest + r.u * dx),
+    "where a trial function would be": lambda r: r.run(r.mass + trial(r) * r.v * dx),
+    "multiply each term by dx": lambda r: r.run(r.u_t * r.v),
+    "another mesh": lambda r: r.run(r.mass + r.rest + elsewhere(r) * r.v * dx(r.domain.mesh)),
+    "knows no groups": lambda r: r.run(r.mass + r.rest + r.v * ufl.ds(1)),
+    "has no part of the mesh": lambda r: r.run(r.mass + r.rest + r.v * r.domain.ds()(9)),
+    "is not finite": lambda r: r.run(r.mass + r.rest + ufl.sqrt(r.x - 2) * r.v * dx),
+    "spare has no effect": lambda r: (r.model.parameter("spare"), r.run()),
+    "already has a parameter": lambda r: r.model.parameter("k"),
+    "no equation yet": lambda r: r.model.configure(TimeSettings(step=0.1)),
+    "no boundary 'top'. It has 'left'": lambda r: r.model.dirichlet(0, on="top"),
+    "holds at no node": lambda r: r.model.dirichlet(0, on=lambda x: x[0] > 2),
+    "mixes a parameter with x": lambda r: (r.model.dirichlet(ufl.sin(r.k * r.x)), r.run()),
+    "cannot hold u": lambda r: r.model.dirichlet(r.u),
+    "must take x alone": lambda r: r.model.dirichlet(lambda x, t: t),
+    "has 2 entries": lambda r: r.model.initial([1, 2]),
+    "str is no value": lambda r: r.model.initial("1"),
+    "not finite at x": lambda r: (r.model.initial(np.nan), r.run()),
+    "has no variable 'w'": lambda r: r.model.initial(0, variable="w"),
+    "both a std and a correlation length": lambda r: r.model.initial(0, std=1),
+    "neither parameters nor time": lambda r: r.model.sensor("flux", r.k * r.u.dx(0) * ufl.ds),
+    "no constant part": lambda r: r.model.sensor("excess", (r.u - 20) * dx),
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named(comm, message):
+    with pytest.raises(InputError, match=message):
+        MISTAKES[message](Rod(comm))
