@@ -4,8 +4,13 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from launch import launch
+from weak_form_tools import space, unit_domain
+
+# isort: split
+import ufl
 
 import dlr_hpc
 
@@ -38,13 +43,13 @@ def test_the_first_example_is_short_and_prints_the_same_on_two_processes():
     alone, shared = (launch("python", script, processes=n) for n in (1, 2))
     assert alone.returncode == shared.returncode == 0, alone.stderr + shared.stderr
     assert "conductivity" in alone.stdout
-    assert set(alone.stdout.split()) == set(shared.stdout.split())
+    assert alone.stdout.strip() in shared.stdout
 
 
 def test_an_example_runs_from_a_case_file(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(f'[model]\nkind = "{EXAMPLES / "two_species.py"}:build"\nmesh_size = 0.25\n')
-    result = dlr_hpc.estimate(case, time={"end": 0.1})
+    result = dlr_hpc.estimate(case, time={"end": 1.0})
     assert result.summary["unknowns"] == 2 * 5**2
     assert result.mean.ufl_shape == (2,)
 
@@ -55,3 +60,18 @@ def test_the_snippets_in_the_manual_run(capsys):
     for found in names["result"].parameters.values():
         assert abs(found.mean - found.true) < 3 * found.std
     assert "log_k_3" in capsys.readouterr().out
+
+
+def test_a_random_field_an_uncertain_start_and_a_moving_boundary_together(comm):
+    domain = unit_domain(comm, "interval", 40)
+    model = dlr_hpc.WeakForm(space(domain), domain)
+    u, v = model.u, model.v
+    k = 0.3 * ufl.exp(model.random_field("log_k", std=0.3, length=0.5, modes=3))
+    model.equation((model.u_t * v + k * (1 + u**2) * u.dx(0) * v.dx(0)) * ufl.dx)
+    model.initial(0.0, std=0.05, length=0.5, modes=2)
+    model.dirichlet(model.parameter("level", mean=1.5, std=0.1) * ufl.sin(2 * model.t), on="left")
+    for x in np.linspace(0.2, 1, 5):
+        model.sensor(f"x{x:.1f}", at=[x], std=0.02)
+    model.set_defaults(time={"step": 0.005, "end": 0.8}, filter={"particles": 100})
+    for found in assert_low_rank_agrees(model).parameters.values():
+        assert abs(found.mean - found.true) < 3 * found.std
