@@ -5,10 +5,10 @@ import numpy as np
 import dlr_hpc.stack  # noqa: F401
 
 # isort: split
-import ufl
 from dolfinx import fem, mesh
 
 from dlr_hpc.draws import normal_by_key
+from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.domain import Domain
 from dlr_hpc.models.protocol import Modes
 from dlr_hpc.settings import TimeSettings
@@ -66,15 +66,19 @@ def march(model, theta, steps, step, scheme="semi-implicit"):
 
 
 def l2_error(model, state, exact):
-    """Against a Python function of x, interpolated two degrees higher."""
+    """Against a Python function of x, on a unit domain whose cells have one size."""
     found = model.function(state)
-    grid = found.function_space.mesh
-    finer = fem.functionspace(grid, ("Lagrange", found.function_space.ufl_element().degree + 2))
-    wanted, difference = fem.Function(finer), fem.Function(finer)
-    wanted.interpolate(exact)
-    difference.interpolate(found)
-    difference.x.array[:] -= wanted.x.array
-    return np.sqrt(grid.comm.allreduce(fem.assemble_scalar(fem.form(difference**2 * ufl.dx))))
+    V, grid = found.function_space, found.function_space.mesh
+    points, weights = compat.quadrature(compat.cell_name(grid), 8)
+    owned = compat.owned_cells(grid)
+    basis, shape = (
+        element.tabulate(0, points)[0, :, :, 0]
+        for element in (compat.scalar_element(V), compat.geometry_element(grid))
+    )
+    x = np.einsum("qn,cnd->dcq", shape, grid.geometry.x[compat.cell_nodes(grid)[:owned]])
+    errors = found.x.array[compat.cell_dofs(V)[:owned]] @ basis.T - exact(x)
+    squares = grid.comm.allreduce((errors**2 @ weights).sum() / weights.sum())
+    return np.sqrt(squares / grid.comm.allreduce(owned))
 
 
 def largest(comm, values):

@@ -16,7 +16,7 @@ from dlr_hpc.settings import ParameterSettings
 import ufl
 
 _SENSORS = 8
-_STEPS = 100
+_STEPS = 25
 
 
 def build(request: Request) -> WeakForm:
@@ -41,7 +41,7 @@ def build(request: Request) -> WeakForm:
     last = max(request.measurements.time[-1], 0.0) if request.measurements else 0.0
     end = request.case.time.end or float(last) or float(f"{0.05 * length**2 / typical:.2g}")
     model.set_defaults(
-        model=used, time={"step": end / _STEPS, "end": end}, observations={"std": 0.05}
+        model=used, time={"step": end / _STEPS, "end": end}, observations={"std": 0.04}
     )
     return model
 
