@@ -1,6 +1,6 @@
 """The two-species example, whose reaction is sampled, at low rank beside full order.
 
-./dev python benchmarks/cur_example.py [--end 0.3]
+./dev python benchmarks/cur_example.py [--end 1.5]
 """
 
 import argparse
@@ -18,7 +18,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--particles", type=int, default=500)
     parser.add_argument("--mesh-size", type=float, default=0.01, help="0.01 is 20,402 unknowns")
-    parser.add_argument("--end", type=float, default=1.5, help="1.5 is the whole example")
+    parser.add_argument("--end", type=float, default=0.5, help="1.5 is the whole example")
     options = parser.parse_args()
 
     build = runpy.run_path(str(EXAMPLE))["build"]

@@ -49,7 +49,7 @@ def build(request: Request) -> WeakForm:
         model={"mesh_size": size, "options": options},
         time={"step": 0.25, "end": end},
         observations={"std": 2e-4, "interval": end / (len(times) - 1 or 4)},
-        filter={"passes": 8, "rank": 10},
+        filter={"passes": 8},
     )
     return model
 
