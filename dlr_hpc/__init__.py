@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from dlr_hpc.api import Estimate, Filter, Result, estimate
-    from dlr_hpc.errors import InputError, RunError
+    from dlr_hpc.errors import InputError, RunError, Stopped
     from dlr_hpc.models.fem.domain import Domain
     from dlr_hpc.models.fem.mesh_files import read_mesh
     from dlr_hpc.models.fem.weak_form import WeakForm
@@ -27,6 +27,7 @@ __all__ = [
     "InputError",
     "Result",
     "RunError",
+    "Stopped",
     "TimeStepper",
     "WeakForm",
     "__version__",
@@ -42,6 +43,7 @@ _HOMES = {
     "InputError": "errors",
     "Result": "api",
     "RunError": "errors",
+    "Stopped": "errors",
     "TimeStepper": "models.stepper",
     "WeakForm": "models.fem.weak_form",
     "estimate": "api",

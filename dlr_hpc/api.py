@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dlr_hpc import signals
 from dlr_hpc.cases.loading import Builder, find_case
-from dlr_hpc.errors import InputError
+from dlr_hpc.errors import InputError, Stopped
 from dlr_hpc.filter.analysis import Observation
 from dlr_hpc.io.case import CaseSource, case_from_mapping
 from dlr_hpc.io.estimates import estimates_table
@@ -87,12 +89,21 @@ def _result(run: Assimilation, summary: dict[str, Any]) -> Result:
     return Result(run, summary)
 
 
+class _Completing(Watcher):
+    def found_finished(self, run: Assimilation) -> None:
+        """A `Result` needs the ensemble at the end, and the last checkpoint may be just before."""
+        for _ in run.run():
+            pass
+
+
 def estimate(
     problem: Model | Builder | str | Path,
     /,
     *,
     out: str | Path | None = None,
     overwrite: bool = False,
+    resume: bool = False,
+    walltime: float | None = None,
     comm: MPI.Comm | None = None,
     **settings: Any,
 ) -> Result:
@@ -102,16 +113,29 @@ def estimate(
         problem: a model, a function that builds one, a built-in case's name or a case file.
         out: a directory for the files of ``dlr-hpc run``; by default none are written.
         overwrite: replace the results that `out` already holds.
+        resume: go on from the checkpoint in `out`, if there is one. SIGTERM, SIGUSR1 and Ctrl-C
+            then stop the run with a checkpoint.
+        walltime: stop with a checkpoint before this many seconds have passed.
         comm: the processes to use, if the model is not built yet; by default all.
         settings: the tables of a case file, such as ``time={"step": 0.01, "end": 1.0}``.
 
     Raises:
         InputError: before the first step, on all processes.
         RunError: the run could not go on.
+        Stopped: it stopped early, with a checkpoint.
     """
     source, builder, comm = _read(problem, settings, comm)
-    destination = None if out is None else Destination(Path(out), overwrite)
-    return _result(*run_filter(source, comm, destination, Watcher(), builder))
+    if out is None and (resume or walltime is not None):
+        raise InputError("resume and walltime need a directory for the checkpoints. Pass out.")
+    destination = None if out is None else Destination(Path(out), overwrite, resume, walltime)
+    with signals.listening() if resume else nullcontext():
+        run, summary = run_filter(source, comm, destination, _Completing(), builder)
+    if summary["status"] == "stopped":
+        message = f"stopped by {summary['stopped_by']} at t = {run.t:g}. Go on with resume=True."
+        if comm.rank == 0:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        raise Stopped(message)
+    return _result(run, summary)
 
 
 class Filter:

@@ -1,4 +1,4 @@
-"""The two ways in which a run ends early with a message instead of a traceback."""
+"""The ways in which a run ends early with a message instead of a traceback."""
 
 from collections.abc import Iterable
 
@@ -17,6 +17,19 @@ class InputError(Exception):
 
 class RunError(Exception):
     """A run that cannot go on (exit status 1). The message gives the cause and the remedy."""
+
+
+class Stopped(SystemExit):
+    """A run that stopped early with a checkpoint. Uncaught, it ends a script with status 75."""
+
+    STATUS = 75
+
+    def __init__(self, message: str) -> None:
+        super().__init__(self.STATUS)
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message
 
 
 class ParticleError(RunError):

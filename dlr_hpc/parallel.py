@@ -1,12 +1,13 @@
 """Collective helpers that keep all processes on the same path, also when one fails."""
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from types import TracebackType
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
@@ -75,6 +76,14 @@ def require_same_arithmetic(comm: MPI.Comm) -> None:
         )
 
 
+def abort(status: int) -> NoReturn:
+    """End all processes from this one."""
+    MPI.COMM_WORLD.Abort(status)
+    # MPICH 5 returns from Abort, and Python's shutdown would then collide with the others' calls.
+    time.sleep(2)
+    os._exit(status)
+
+
 @cache
 def abort_on_uncaught_errors() -> None:
     """Make a script end all its processes when one dies, instead of leaving them to wait."""
@@ -88,6 +97,6 @@ def abort_on_uncaught_errors() -> None:
         report(kind, error, trace)
         sys.stderr.flush()
         time.sleep(0.3)
-        world.Abort(2 if isinstance(error, InputError) else 1)
+        abort(2 if isinstance(error, InputError) else 1)
 
     sys.excepthook = hook

@@ -121,6 +121,7 @@ class FilterSettings:
 @dataclass(frozen=True)
 class OutputSettings:
     checkpoint_every: Count | None = None
+    checkpoint_minutes: Positive = 10.0
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,23 @@
 """One function for each command. All are collective."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+from dlr_hpc import signals
 from dlr_hpc.cases.loading import find_case
 from dlr_hpc.cli import display, health
+from dlr_hpc.errors import Stopped
 from dlr_hpc.io.case import CaseSource
 from dlr_hpc.io.estimates import estimates_table
 from dlr_hpc.io.run_directory import RUN_FILES, SIMULATION_FILES, default_directory
 from dlr_hpc.parallel import on_root
 from dlr_hpc.run import experiment
 from dlr_hpc.run.clock import Stopwatch
-from dlr_hpc.stack import MPI
+from dlr_hpc.stack import MPI, PETSc
 
 WORLD = MPI.COMM_WORLD
 
@@ -27,9 +31,12 @@ def _name(arguments: Namespace) -> str:
     return (path.stem == "case" and path.resolve().parent.name) or path.stem
 
 
-def _destination(arguments: Namespace, files: Sequence[str]) -> experiment.Destination:
+def _destination(
+    arguments: Namespace, files: Sequence[str], resume: bool = False
+) -> experiment.Destination:
+    reuse = arguments.overwrite or resume
     path = arguments.out or on_root(
-        WORLD, lambda: default_directory(_name(arguments), files, arguments.overwrite)
+        WORLD, lambda: default_directory(_name(arguments), files, reuse)
     )
     return experiment.Destination(path, arguments.overwrite)
 
@@ -50,13 +57,16 @@ def _watcher(arguments: Namespace) -> Iterator[experiment.Watcher]:
         progress.close()
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> int:
+    signals.listen_until_exit()  # again, since MPI may have taken SIGUSR1 for itself
     stopwatch = Stopwatch(arguments.started)
     stopwatch.seconds["setup"] = stopwatch.elapsed()
-    source, out = _source(arguments), _destination(arguments, RUN_FILES)
+    source, out = _source(arguments), _destination(arguments, RUN_FILES, arguments.resume)
+    out = replace(out, resume=arguments.resume, walltime=arguments.walltime)
     with _watcher(arguments) as watcher:
-        _, summary = experiment.run_filter(source, WORLD, out, watcher, stopwatch=stopwatch)
-    if _speaks(arguments):
+        ran, summary = experiment.run_filter(source, WORLD, out, watcher, stopwatch=stopwatch)
+    stopped = summary["status"] == "stopped"
+    if _speaks(arguments) and not stopped:
         if summary["parameters"]:
             print(f"\n{estimates_table(summary)}\n")
         seconds = summary["seconds"]
@@ -66,7 +76,26 @@ def run(arguments: Namespace) -> None:
             flush=True,
         )
     if WORLD.rank == 0:
-        display.warn(summary["warnings"])
+        # It is too early to judge the estimates of a run that has stopped.
+        warnings = ran.problem.warnings if stopped else summary["warnings"]
+        display.warn([*warnings, *_unused_petsc_options(arguments)])
+        if stopped:
+            print(
+                f"dlr-hpc: stopped by {summary['stopped_by']} at t = {summary['time']:g}, with a "
+                f"checkpoint in {out.path}. To go on, repeat the command with --resume.",
+                file=sys.stderr,
+                flush=True,
+            )
+    return Stopped.STATUS if stopped else 0
+
+
+def _unused_petsc_options(arguments: Namespace) -> list[str]:
+    used = getattr(PETSc.Options(), "used", lambda _: True)  # Older versions cannot tell.
+    return [
+        f"PETSc did not use the option {word}. Check its spelling, and that the step solves at all."
+        for word in arguments.petsc
+        if word.startswith(("-ksp_", "-pc_", "-mg_")) and not used(word)
+    ]
 
 
 def simulate(arguments: Namespace) -> None:

@@ -4,6 +4,7 @@ import sys
 import time
 
 from dlr_hpc.cli.launcher import writes_to_terminal
+from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.experiment import Watcher
 from dlr_hpc.run.problem import Problem
 
@@ -40,6 +41,9 @@ class Progress(Watcher):
         self._began = self._shown = time.monotonic()
         self._first_share: float | None = None
         self._tenths = 0
+
+    def found_finished(self, run: Assimilation) -> None:
+        print(f"{self._name}: this run is finished already, so there is nothing to do.", flush=True)
 
     def advanced(self, share: float, t: float) -> None:
         now, tenths = time.monotonic(), int(10 * share + 1e-9)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from dlr_hpc.cli.launcher import launched
 from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.parallel import abort
 from dlr_hpc.stack import MPI
 
 # How long a failed process waits for the others to fail too, before it ends them.
@@ -40,7 +41,7 @@ def run_to_end(command: Callable[[], int | None]) -> int:
             # Let the message out, and keep MPI's own report from following it.
             time.sleep(0.3 if first else _PATIENCE_SECONDS)
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
-            world.Abort(status)
+            abort(status)
         return status
 
 

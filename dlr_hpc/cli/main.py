@@ -2,14 +2,16 @@
 
 import argparse
 import os
+import re
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from dlr_hpc import __version__
+from dlr_hpc import __version__, signals
 from dlr_hpc.cases import built_in_cases
+from dlr_hpc.cli import petsc_options
 from dlr_hpc.cli.launcher import is_first_process
 
 _EXAMPLES = f"""\
@@ -19,8 +21,9 @@ examples:
   dlr-hpc run scratch-assay --set observations.file=cells.csv
   dlr-hpc simulate fisher-kpp-sensors --out runs/data
 
+PETSc options may follow the case: -log_view, -pc_type gamg, ...
 built-in cases: {", ".join(built_in_cases())}
-exit status: 0 done, 1 the run failed, 2 bad input
+exit status: 0 done, 1 the run failed, 2 bad input, 75 stopped early with a checkpoint
 """
 
 _NO_STACK = """\
@@ -36,6 +39,16 @@ class _Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: Any = None) -> None:
         if is_first_process():
             super()._print_message(message, file)
+
+
+def _seconds(text: str) -> int:
+    # SLURM would read 1:30 as a minute and a half, and most people as ninety minutes.
+    match = re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,5}):([0-5]?\d):([0-5]?\d)", text.strip())
+    if match:
+        days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
+        if total := ((24 * days + hours) * 60 + minutes) * 60 + seconds:
+            return total
+    raise argparse.ArgumentTypeError(f"{text!r} must be a time above zero, as H:MM:SS or D-H:MM:SS")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,7 +80,12 @@ def _parser() -> argparse.ArgumentParser:
     output.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
     output.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
-    add("run", "filter the data; with no observation file, make a twin experiment", case, output)
+    purpose = "filter the data; with no observation file, make a twin experiment"
+    run = add("run", purpose, case, output)
+    run.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, if any")
+    run.add_argument(
+        "--walltime", type=_seconds, metavar="H:MM:SS", help="stop with a checkpoint by this time"
+    )
     add("simulate", "run the model at the true parameters and write its readings", case, output)
     add("doctor", "show versions, and check that MPI, PETSc and the kernels fit together")
     return parser
@@ -75,8 +93,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.perf_counter()
-    arguments = _parser().parse_args(argv)
-    arguments.started = started
+    ours, for_petsc = petsc_options.split(sys.argv[1:] if argv is None else argv)
+    arguments = _parser().parse_args(ours)
+    arguments.started, arguments.petsc = started, for_petsc
+    petsc_options.export(for_petsc)
+    if arguments.command == "run":
+        signals.listen_until_exit()
     try:
         from dlr_hpc.cli import commands, ending
     except ModuleNotFoundError as error:

@@ -5,6 +5,7 @@ import fcntl
 import os
 import shutil
 import socket
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -14,6 +15,9 @@ from dlr_hpc.errors import InputError, RunError
 
 RUN_FILES = ("summary.json", "case.toml", "history.nc", "fields.*", "checkpoint", "report.html")
 SIMULATION_FILES = ("signal.csv", "observations.csv", "simulation.toml")
+_LOCK = ".lock"
+# The processes of a killed run outlive their launcher by a moment.
+_DYING_SECONDS = 2.0
 
 
 def _present(path: Path, patterns: Sequence[str]) -> list[Path]:
@@ -34,50 +38,80 @@ def default_directory(name: str, patterns: Sequence[str], reuse: bool) -> Path:
 class RunDirectory:
     """For one process. Files that the product did not write are never touched."""
 
-    def __init__(self, path: Path, patterns: Sequence[str], overwrite: bool) -> None:
+    def __init__(
+        self, path: Path, patterns: Sequence[str], overwrite: bool, resume: bool = False
+    ) -> None:
         """Refuse a directory that cannot be used, without changing anything."""
-        self.path, self._patterns, self._overwrite = path, patterns, overwrite
+        self.path, self._patterns = path, patterns
+        self._overwrite, self._resume = overwrite, resume
         self._lock: int | None = None
+        if overwrite and resume:
+            raise InputError("--resume goes on with a run and --overwrite discards it. Pass one.")
         existing = next(p for p in (path, *path.absolute().parents) if p.exists())
         if not existing.is_dir():
             raise InputError(f"{existing} is a file, not a directory. Choose another --out.")
         if not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(f"{existing} is not writable. Choose another --out.")
-        self._refuse_if_used()
+        self._was_empty = not _present(path, patterns)
+        try:
+            if (path / _LOCK).exists() or (resume and not self._was_empty):
+                self._take_lock()
+            self._refuse_if_used()
+        except InputError:
+            self.release()
+            raise
 
     def _refuse_if_used(self) -> None:
-        if not self._overwrite and (used := _present(self.path, self._patterns)):
+        # What appeared since the start is another run's, whose checkpoints we have not read.
+        ours = self._overwrite or (self._resume and not self._was_empty)
+        if not ours and (used := _present(self.path, self._patterns)):
+            resume = "--resume to go on with them, or " if "checkpoint" in self._patterns else ""
             raise InputError(
                 f"{self.path} already holds results ({used[0].name}). Choose another --out, or "
-                "pass --overwrite to replace them."
+                f"pass {resume}--overwrite to replace them."
             )
 
-    def claim(self) -> None:
-        """Make the directory, keep other runs out, and clear it if it is to be overwritten."""
+    def _take_lock(self) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.path / ".lock", os.O_CREAT | os.O_RDWR, 0o666)
+            self._lock = os.open(self.path / _LOCK, os.O_CREAT | os.O_RDWR, 0o666)
         except OSError as error:
             raise InputError(
                 f"cannot write to {self.path}: {error.strerror}. Choose another --out."
             ) from None
-        try:
-            # The system drops this lock when the process ends, however it ends.
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Any other error is a file system without locks, which must stay usable.
-            if error.errno in (errno.EAGAIN, errno.EACCES):
+        deadline = time.monotonic() + _DYING_SECONDS
+        while not _locked(self._lock):
+            if time.monotonic() > deadline:
                 raise InputError(
                     f"another run is writing to {self.path}. Wait for it, or choose another --out."
-                ) from None
+                )
+            time.sleep(0.05)
+
+    def claim(self) -> None:
+        """Make the directory, keep other runs out, and remove what is to be written anew."""
+        if self._lock is None:
+            self._take_lock()
         self._refuse_if_used()
-        for old in _present(self.path, self._patterns):
-            shutil.rmtree(old) if old.is_dir() else old.unlink()
+        kept = ("checkpoint", "case.toml") if self._resume else ()
+        # In the order of the patterns: the summary, which vouches for the rest, goes first.
+        for pattern in (*self._patterns, ".*.partial"):
+            for old in _present(self.path, [pattern] if pattern not in kept else []):
+                shutil.rmtree(old) if old.is_dir() and not old.is_symlink() else old.unlink()
 
     def release(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+
+
+def _locked(descriptor: int) -> bool:
+    try:
+        # The system drops this lock when the process ends, however it ends.
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Any other error is a file system without locks, which must stay usable.
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True
 
 
 @contextmanager

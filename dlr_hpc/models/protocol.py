@@ -190,6 +190,10 @@ class Model(ABC):
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Write named vectors of local rows for ParaView, if the model has a geometry."""
 
+    def fingerprint(self) -> str:
+        """Changes with input that the case does not name, so that a resume refuses it. Local."""
+        return ""
+
     def describe(self) -> list[str]:
         """Lines for `dlr-hpc check`, such as the path that each term takes. Local."""
         return []

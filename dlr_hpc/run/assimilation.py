@@ -24,6 +24,7 @@ from dlr_hpc.settings import TimeSettings
 
 # A dense forecast does not notice NaN by itself, and looking costs a pass over the ensemble.
 _STEPS_BETWEEN_CHECKS = 100
+_SETTLING = 0.4  # the share of a run that the state error leaves out
 _PLACE = ("t", "steps", "total_steps", "next_observation", "highest_rank")
 
 
@@ -135,7 +136,7 @@ class Assimilation:
             return None
         miss = self.cycle.ensemble.mean() - twin.truth.mean()
         error = float(np.sqrt(total(layout.comm, np.array([miss @ miss]))[0] / layout.size))
-        if self.t > 0.4 * self.problem.end:
+        if self.t > _SETTLING * self.problem.end:
             self.state_errors += (error, 1)
         return error
 
@@ -165,6 +166,16 @@ class Assimilation:
         self.state_errors = shared["errors"]
         for name in _PLACE:
             setattr(self, name, shared[name].item())
+
+    def extend(self) -> None:
+        """After `restore`, move the window of the state error to suit a later end.
+
+        Once the history has been thinned, each record stands for the analyses left out beside it.
+        """
+        analyses, self.state_errors = self.history.analyses, np.zeros(2)
+        for record in analyses.records:
+            if record["time"] > _SETTLING * self.problem.end and "state_rmse" in record:
+                self.state_errors += analyses.stride * np.array([record["state_rmse"], 1])
 
     @contextmanager
     def guarded(self) -> Iterator[None]:

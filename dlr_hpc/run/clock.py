@@ -37,6 +37,7 @@ class Stopwatch:
 
     def __init__(self, started: float | None = None) -> None:
         self.started = time.perf_counter() if started is None else started
+        self.earlier = 0.0  # spent before the checkpoint that the run resumed from
         self.seconds: dict[str, float] = defaultdict(float)
         self._phases: dict[str, _Phase] = {}
 
@@ -46,7 +47,7 @@ class Stopwatch:
         return self._phases[name]
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self.started
+        return self.earlier + time.perf_counter() - self.started
 
 
 class _Phase:

@@ -1,13 +1,15 @@
 """Where observations come from: a file, or a twin experiment."""
 
 import math
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dlr_hpc.draws import generator, normal_by_key
+from dlr_hpc.draws import generator, normal_by_key, scramble
 from dlr_hpc.errors import InputError
 from dlr_hpc.filter.analysis import Observation
 from dlr_hpc.filter.ensemble import DenseEnsemble, Dynamics
@@ -116,6 +118,17 @@ class Twin(Data):
     def observation(self, index: int) -> Observation:
         return Observation(self.signal(index) + self.noise(index), 1 / self._std)
 
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        """The true state's local rows, and what all processes share."""
+        rows, truth = self.truth.snapshot()
+        return rows, {"t": np.array(self.t), "truth": truth, "metric": self._metric.state()}
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        """Return to a `snapshot`. Collective."""
+        self.t, self._metric = float(shared["t"]), self._model.metric()
+        self._metric.restore(shared["metric"])
+        self.truth.restore(rows, shared["truth"])
+
 
 class FileData(Data):
     """This process's part of an observation file, with replicates merged."""
@@ -126,6 +139,7 @@ class FileData(Data):
         """Collective."""
         self._count = len(sensors.keys)
         self.times, moment = np.unique(grid.snap(table.time), return_inverse=True)
+        self._digests = _running_digests(table, self.times, moment)
         reading = match_sensors(table.names, sensors, str(table.path))[table.sensor]
         mine = reading >= 0
         moment, reading = moment[mine], reading[mine]
@@ -158,6 +172,22 @@ class FileData(Data):
         values[self._readings[part]] = self._values[part]
         weights[self._readings[part]] = self._weights[part]
         return Observation(values, weights)
+
+    def count_until(self, t: float) -> int:
+        return int(np.searchsorted(self.times, t, side="right"))
+
+    def digest(self, count: int) -> int | None:
+        """Of the rows of the first `count` observations, in any order; None if there are fewer."""
+        return int(self._digests[count]) if count < len(self._digests) else None
+
+
+def _running_digests(table: Measurements, times: np.ndarray, moment: np.ndarray) -> np.ndarray:
+    hashes = np.array([zlib.crc32(name.encode()) for name in table.names], np.uint64)[table.sensor]
+    for numbers in (times[moment], table.value, np.nan_to_num(table.std)):
+        hashes = scramble(hashes) + (numbers + 0.0).view(np.uint64)  # adding 0.0 turns -0.0 to 0.0
+    sums = np.zeros(len(times) + 1, np.uint64)
+    np.add.at(sums, moment + 1, scramble(hashes))
+    return np.cumsum(sums)
 
 
 def _typical_spacing(time: np.ndarray, reading: np.ndarray, count: int, step: float) -> np.ndarray:

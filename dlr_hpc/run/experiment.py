@@ -1,5 +1,6 @@
 """Whole runs: a filter or a simulation, from settings to files."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -34,6 +35,8 @@ from dlr_hpc.run.outputs import (
     write_summary,
 )
 from dlr_hpc.run.problem import Problem, checking, set_up
+from dlr_hpc.run.restart import Restart, at_last_shared_moment
+from dlr_hpc.run.stopping import Alarm
 from dlr_hpc.stack import MPI
 
 _MOST_SIMULATED_SENSORS = 20_000
@@ -41,8 +44,12 @@ _MOST_SIMULATED_SENSORS = 20_000
 
 @dataclass(frozen=True)
 class Destination:
+    """Where a run writes. It stops with a checkpoint `walltime` seconds after its start."""
+
     path: Path
     overwrite: bool = False
+    resume: bool = False
+    walltime: float | None = None
 
 
 class Watcher:
@@ -51,6 +58,8 @@ class Watcher:
     def started(self, problem: Problem) -> None: ...
 
     def advanced(self, share: float, t: float) -> None: ...
+
+    def found_finished(self, run: Assimilation) -> None: ...
 
 
 @contextmanager
@@ -61,7 +70,7 @@ def _directory(
     directory = None
     with together(comm):
         if out and comm.rank == 0:
-            directory = RunDirectory(out.path, files, out.overwrite)
+            directory = RunDirectory(out.path, files, out.overwrite, out.resume)
     try:
         yield lambda: on_root(comm, lambda: directory.claim() if directory else None)
     finally:
@@ -77,25 +86,58 @@ def run_filter(
     builder: Model | Builder | None = None,
     stopwatch: Stopwatch | None = None,
 ) -> tuple[Assimilation, dict[str, Any]]:
-    """The finished run and its summary. Collective."""
+    """The run and its summary, whose status is "finished" or "stopped". Collective.
+
+    If the directory holds this very run, finished, then nothing is done: the summary is the stored
+    one, and the run is where its last checkpoint left it.
+    """
     stopwatch = stopwatch or Stopwatch()
     with _directory(comm, out, RUN_FILES) as claim:
         with stopwatch("setup"):
+            restart = Restart(comm, out.path, out.resume) if out else None
+            source = restart.pinned(source) if restart else source
             problem = set_up(source, comm, builder)
             with checking(source):
                 run = Assimilation(problem, stopwatch)
-        claim()
-        if out:
-            on_root(comm, lambda: write_text(out.path / "case.toml", case_to_toml(problem.case)))
-        watcher.started(problem)
-        try:
+            if restart and (stored := restart.begin(run)):
+                watcher.found_finished(run)
+                return run, stored
+        if not (out and restart):
+            watcher.started(run.problem)
             for _ in run.run():
                 watcher.advanced(run.progress(), run.t)
-            return run, write_results(out.path if out else None, run, "finished")
+            return run, write_results(None, run, "finished")
+
+        claim()
+        try:
+            on_root(comm, lambda: write_text(out.path / "case.toml", case_to_toml(problem.case)))
+            watcher.started(run.problem)
+            alarm = Alarm(comm, problem.case.output, stopwatch.started, out.walltime)
+            if _advance(run, restart, alarm, watcher):
+                return run, write_results(out.path, run, "finished")
+            run.mark()
+            return run, write_results(out.path, run, "stopped", stopped_by=alarm.reason)
         except Exception as error:
-            if out:
-                _record_failure(out.path, run, error)
+            _record_failure(out.path, run, error)
             raise
+
+
+def _advance(run: Assimilation, restart: Restart, alarm: Alarm, watcher: Watcher) -> bool:
+    """Run with checkpoints. Whether the end was reached, rather than a reason to stop."""
+    steps = run.run()
+    while not at_last_shared_moment(run):
+        if alarm.checkpoint_due(run.total_steps):
+            began = time.perf_counter()
+            restart.save(run)
+            alarm.saved(time.perf_counter() - began)
+            if alarm.reason:
+                return False
+        next(steps)
+        watcher.advanced(run.progress(), run.t)
+    restart.save(run)
+    for _ in steps:
+        watcher.advanced(run.progress(), run.t)
+    return True
 
 
 def _record_failure(directory: Path, run: Assimilation, error: Exception) -> None:

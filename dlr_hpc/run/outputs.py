@@ -78,7 +78,9 @@ def write_records(directory: Path, run: Assimilation) -> None:
         write_history(partial, run.table())
 
 
-def write_results(directory: Path | None, run: Assimilation, status: str) -> dict[str, Any]:
+def write_results(
+    directory: Path | None, run: Assimilation, status: str, **extra: Any
+) -> dict[str, Any]:
     """Write all results, if there is a directory, and return the summary. Collective."""
     comm, ensemble = run.problem.comm, run.cycle.ensemble
     run.review()
@@ -87,7 +89,8 @@ def write_results(directory: Path | None, run: Assimilation, status: str) -> dic
             on_root(comm, lambda: write_records(directory, run))
             fields = {"mean": ensemble.mean(), "std": ensemble.std()}
             run.problem.model.write_fields(directory, fields)
-    summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())))
+    largest = {"largest_process_mb": round(comm.allreduce(peak_memory_mb(), max))}
+    summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())) | largest | extra)
     if directory:
         # Last, so that a summary that says "finished" vouches for the other files.
         on_root(comm, lambda: write_summary(directory, summary))

@@ -3,6 +3,7 @@
 In each vessel, ``A_t + (Au)_x = 0`` and ``u_t + (u²/2 + p/ρ)_x = −K u/A``.
 """
 
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -156,6 +157,9 @@ class BloodFlow(Model):
 
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
         write_tree(self.grid, directory, fields)
+
+    def fingerprint(self) -> str:
+        return f"{zlib.crc32(repr(self.network.inlet).encode()):08x}"
 
     def describe(self) -> list[str]:
         network, sizes = self.network, 1e3 * self.grid.sizes

@@ -1,0 +1,173 @@
+"""A run into a checkpoint, and back."""
+
+import json
+import math
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.io.case import CaseSource, read_case
+from dlr_hpc.io.checkpoint import Checkpoint, Checkpoints
+from dlr_hpc.linalg.small import require_finite
+from dlr_hpc.parallel import on_root, total
+from dlr_hpc.run import identity
+from dlr_hpc.run.assimilation import Assimilation
+from dlr_hpc.run.data import FileData, Twin
+from dlr_hpc.run.problem import Problem
+from dlr_hpc.stack import MPI
+
+# Settings whose default a model may derive from time.end.
+_FOLLOW_THE_END = ("time.step", "observations.interval")
+
+
+class Restart:
+    """The checkpoints of one run. All methods are collective."""
+
+    def __init__(self, comm: MPI.Comm, directory: Path, resume: bool) -> None:
+        self._comm, self._directory = comm, directory
+        self._store = Checkpoints(comm, directory / "checkpoint")
+        self._found, self._faults = self._store.latest() if resume else (None, [])
+        self._finished = on_root(comm, lambda: _finished_summary(directory)) if resume else None
+        self._saved_at: tuple[int, ...] | None = None
+        self._defaulted: list[str] = []
+        if self._faults and not (self._found or self._finished):
+            raise InputError(
+                f"{' and '.join(self._faults)}, and there is no earlier one. Restore it from a "
+                "backup, or start again with --overwrite."
+            )
+
+    def pinned(self, source: CaseSource) -> CaseSource:
+        """The case, with the defaults that a later end must not move. Call before set-up."""
+        self._defaulted = [key for key in _FOLLOW_THE_END if not source.given(key)]
+        about = self._found.manifest["about"] if self._found else {"defaulted": []}
+        for key in self._defaulted:
+            if key in about["defaulted"]:
+                table, name = key.split(".")
+                source = source.changed({table: {name: about["settings"].get(key)}})
+        return source
+
+    def begin(self, run: Assimilation) -> dict[str, Any] | None:
+        """Bring a new run to the checkpoint, if any. Gives the summary if no work is left."""
+        problem = run.problem
+        self._settings = on_root(self._comm, lambda: identity.settings_of(problem.case))
+        if self._found is None:
+            return self._finished and self._finished_without_checkpoint(problem)
+        about = self._found.manifest["about"]
+        identity.require_same_run(about["settings"], self._settings, problem.case, self._directory)
+        if about["model"] != problem.model.fingerprint():
+            raise identity.changed(self._directory, "model", "reads other files than before")
+        same_data = self._require_same_past(problem, about)
+        self._restore(run, self._found)
+        faults = [f"{fault}, so the one before it was used." for fault in self._faults]
+        if self._finished and same_data and about["end"] == problem.end:
+            return self._finished | {"warnings": [*self._finished["warnings"], *faults]}
+
+        for phase, seconds in about["seconds"].items():
+            run.stopwatch.seconds[phase] += seconds
+        run.stopwatch.earlier = about["elapsed"]
+        note = f"resumed at t = {run.t:g}, step {run.total_steps}, from {self._found.path}."
+        run.problem = replace(
+            problem, notes=(*problem.notes, *faults, note), warnings=(*problem.warnings, *faults)
+        )
+        return None
+
+    def _finished_without_checkpoint(self, problem: Problem) -> dict[str, Any] | None:
+        directory = self._directory
+        before = on_root(
+            self._comm, lambda: identity.settings_of(read_case(directory / "case.toml").partial())
+        )
+        identity.require_same_run(before, self._settings, problem.case, directory)
+        if before["time.end"] != self._settings["time.end"]:
+            raise identity.changed(directory, "time.end", "is later, but no checkpoint is left")
+        return self._finished
+
+    def _require_same_past(self, problem: Problem, about: dict[str, Any]) -> bool:
+        """Whether the data still to come is the same too."""
+        data, key = problem.data, "observations.file"
+        if not isinstance(data, FileData):
+            return True
+        used, t = about["observations_used"], about["time"]
+        if data.digest(used) != about["digest_used"] or data.time(used) < t:
+            how = f"has other rows than before up to t = {max(t, 0):g}, which the run has passed"
+            raise identity.changed(self._directory, key, how)
+        if _digest(problem.sensor_names) != about["sensors"]:
+            raise identity.changed(self._directory, key, "has values at new places")
+        same = data.digest(data.count_until(problem.end)) == about["digest_all"]
+        if not same and problem.case.filter.passes > 1:
+            raise identity.cannot_extend(self._directory, key, "has other rows", problem.case)
+        return same
+
+    def _restore(self, run: Assimilation, checkpoint: Checkpoint) -> None:
+        problem = run.problem
+        rows = checkpoint.rows(self._comm, problem.model.layout.keys)
+        if rows is None:
+            raise identity.changed(self._directory, "model", "has another mesh than before")
+        shared = checkpoint.shared(self._comm)
+        run.restore(rows["ensemble"], shared["filter"])
+        if isinstance(problem.data, Twin):
+            problem.data.restore(rows["truth"], shared["twin"])
+        if checkpoint.manifest["about"]["end"] != problem.end:
+            run.extend()
+
+    def save(self, run: Assimilation) -> None:
+        """Write a checkpoint, unless the last one is of this very moment."""
+        moment = (run.cycle.sweep, run.total_steps, run.next_observation)
+        if moment == self._saved_at:
+            return
+        problem, data = run.problem, run.problem.data
+        with run.stopwatch("checkpoint"):
+            rows: dict[str, np.ndarray] = {}
+            shared: dict[str, Any] = {}
+            rows["ensemble"], shared["filter"] = run.snapshot()
+            if isinstance(data, Twin):
+                rows["truth"], shared["twin"] = data.snapshot()
+            with run.guarded():  # A checkpoint of NaN would push out a good one.
+                sums = np.array([array.sum() for array in (*rows.values(), run.cycle.theta)])
+                require_finite(total(self._comm, sums))
+            about = {
+                "time": run.t,
+                "step": run.total_steps,
+                "end": problem.end,
+                "settings": self._settings,
+                "defaulted": self._defaulted,
+                "model": problem.model.fingerprint(),
+                "observations_used": run.next_observation,
+                "seconds": dict(run.stopwatch.seconds),
+                "elapsed": run.stopwatch.elapsed(),
+            }
+            if isinstance(data, FileData):
+                about["sensors"] = _digest(problem.sensor_names)
+                about["digest_used"] = data.digest(run.next_observation)
+                about["digest_all"] = data.digest(data.count_until(problem.end))
+            self._store.write(problem.model.layout.keys, rows, shared, about)
+        self._saved_at = moment
+
+
+def at_last_shared_moment(run: Assimilation) -> bool:
+    """Whether this is the last moment that a longer run would also pass through.
+
+    That is the end, unless the end cuts a step short: a longer run takes that step whole.
+    """
+    problem = run.problem
+    if run.cycle.sweep + 1 < problem.case.filter.passes:
+        return False
+    due = problem.data.time(run.next_observation)
+    return due > problem.end and problem.grid.next(run.t, math.inf)[0] > problem.end
+
+
+def _digest(names: Sequence[str]) -> int:
+    return zlib.crc32(json.dumps(names).encode())
+
+
+def _finished_summary(directory: Path) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        summary = json.loads((directory / "summary.json").read_bytes())
+        if summary["status"] == "finished":
+            return summary
+    return None
