@@ -55,6 +55,8 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """The sum over processes of arrays of one shape. May overwrite `local`. Collective."""
+    if comm.size == 1:
+        return local
     # Processes may hold different memory orders, so fix one.
     summed = np.ascontiguousarray(local)
     comm.Allreduce(MPI.IN_PLACE, summed)

@@ -111,7 +111,7 @@ class FilterSettings:
     warm_start: Annotated[int, Range(least=0)] = 0
     mean_in_basis: bool = True
     hyper_reduction: Literal["off", "paper", "adaptive"] = "adaptive"
-    hyper_tolerance: Annotated[float, Range(above=0, below=1)] = 1e-4
+    hyper_tolerance: Annotated[float, Range(above=0, below=1)] = 1e-3
     passes: Annotated[int, Range(1, 1000)] = 1
     inflation: Annotated[float, Range(1, 10)] | Literal["adaptive"] = 1.0
     relaxation: Annotated[float, Range(0, 1)] = 0.0

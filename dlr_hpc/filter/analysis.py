@@ -12,6 +12,7 @@ import numpy as np
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors, side_by_side
 from dlr_hpc.linalg.qr import compress
+from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.settings import Variant
 from dlr_hpc.stack import MPI
 
@@ -21,7 +22,7 @@ _NOISE_FLOOR = 1e-14
 _NO_INFORMATION = 1e-12
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Observation:
     """Data at one time, for this process's readings.
 
@@ -48,7 +49,7 @@ class Observation:
         return np.linalg.solve(root, columns[present])
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Update:
     """``T = directions @ shifts.T``; both are (P, r), and `directions` has zero column means.
 
@@ -64,10 +65,10 @@ class Update:
 
     def change(self, by_particle: np.ndarray) -> np.ndarray:
         """What the update adds to an array with a row for each particle, such as Y or θ."""
-        return self.shifts @ (self.directions.T @ by_particle)
+        return ((by_particle.T @ self.directions) @ self.shifts.T).T
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Prediction:
     """What the ensemble expects the sensors to read: the mean, and the anomalies in factors."""
 
@@ -88,10 +89,6 @@ class Prediction:
         return np.maximum(np.einsum("ij,ij->i", weighted, left), 0) / (self.anomalies.particles - 1)
 
 
-def column_mean(by_particle: np.ndarray) -> np.ndarray:
-    return by_particle.sum(axis=0) / len(by_particle)
-
-
 def analyse(
     comm: MPI.Comm,
     prediction: Prediction,
@@ -104,14 +101,14 @@ def analyse(
     Only ``"venkf"`` needs `rng`.
     """
     anomalies = prediction.anomalies
-    scale = np.sqrt(anomalies.particles - 1)
+    scale = (anomalies.particles - 1) ** 0.5
 
     # Whiten, then drop the dimension k: only inner products over the readings matter.
     misfit = observation.values - prediction.mean
     short = compress(comm, observation.whiten(side_by_side([anomalies.left, misfit[:, None]])))
     small.require_finite(short)
     Q, sigma, W = small.svd(anomalies.with_left(short[:, :-1] / scale).whole())
-    rank = np.count_nonzero(sigma > max(_NOISE_FLOOR * sigma.max(initial=0), _NO_INFORMATION))
+    rank = np.count_nonzero(sigma > _NOISE_FLOOR * sigma[:1] + _NO_INFORMATION)
     sigma, W, innovation = sigma[:rank], W[:, :rank], short[:, -1] @ Q[:, :rank]
 
     # Each particle's innovation in the basis Q, over √(P−1).

@@ -8,13 +8,14 @@ import numpy as np
 
 from dlr_hpc.draws import generator, moment
 from dlr_hpc.filter import inflation
-from dlr_hpc.filter.analysis import Observation, Prediction, Update, analyse, column_mean
+from dlr_hpc.filter.analysis import Observation, Prediction, Update, analyse
 from dlr_hpc.filter.ensemble import DenseEnsemble, Dynamics, Ensemble
 from dlr_hpc.filter.hyper_reduction import hyper_reduction
 from dlr_hpc.filter.low_rank import LowRankEnsemble
 from dlr_hpc.filter.parameters import Prior
 from dlr_hpc.filter.rank import rank_rule
 from dlr_hpc.linalg.factors import Factors, difference
+from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import FilterSettings
 

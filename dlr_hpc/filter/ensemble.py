@@ -141,8 +141,7 @@ class DenseEnsemble(Ensemble):
         self.X += mean
 
     def mean(self) -> np.ndarray:
-        particles = self.X.shape[1]
-        return self.X @ np.full(particles, 1 / particles)
+        return small.column_mean(self.X.T)
 
     def std(self) -> np.ndarray:
         return self.X.std(axis=1, ddof=1)

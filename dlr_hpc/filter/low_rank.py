@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dlr_hpc.filter.analysis import Prediction, Update, column_mean
+from dlr_hpc.filter.analysis import Prediction, Update
 from dlr_hpc.filter.bug import BUG, Augmented, Slope, empty_modes, modes_of, truncate
 from dlr_hpc.filter.ensemble import Dynamics, Ensemble
 from dlr_hpc.filter.hyper_reduction import HyperReduction
@@ -15,6 +15,7 @@ from dlr_hpc.filter.rank import AutoRank, RankRule
 from dlr_hpc.filter.residual import forcing_factors, residuals
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors, side_by_side
+from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.linalg.tall import TallPool
 from dlr_hpc.models.protocol import Metric, Modes
 
@@ -38,12 +39,12 @@ class LowRankEnsemble(Ensemble):
         """Collective."""
         layout = dynamics.model.layout
         self.dynamics, self.rule, self.hyper = dynamics, rule, hyper
-        self._mean_in_basis, self._particles = mean_in_basis, start.particles
+        self._particles = start.particles
         self.steps = self.rejected = 0
-        self._bug, self._blocks = BUG(layout), layout.blocks
+        self._bug, self._blocks = BUG(layout, mean_in_basis), layout.blocks
         self._storage = TallPool(layout.comm, layout.local_size)
         self._resize([0] * len(layout.blocks))
-        self._accept(self._centred(self._bug.expand(start)))
+        self._accept(self._bug.expand(start))
         self._growing = True
 
     @property
@@ -93,21 +94,18 @@ class LowRankEnsemble(Ensemble):
         weighted = [(dt * w, slope) for w, slope in zip(weights, slopes, strict=True) if w]
         width = 0
         while True:
-            parts = self._centred(self._bug.step(self.modes, weighted, metric, noise))
+            parts = self._bug.step(self.modes, weighted, metric, noise)
             previous, width = width, sum(len(part.mean) for part in parts)
             if width <= previous or not any(
                 self.rule.wants_more(v, part.sigma, len(part.mean)) for v, part in enumerate(parts)
             ):
                 return parts
             self.rejected += not previous
-            found = [part.svd.right[:, : len(part.sigma)] for part in parts]
+            found = [part.svd.truncated(len(part.sigma))[1] for part in parts]
             weighted = [
                 (h, replace(s, Z0=[small.span(side_by_side([Z0, *found])) for Z0 in s.Z0]))
                 for h, s in weighted
             ]
-
-    def _centred(self, parts: list[Augmented]) -> list[Augmented]:
-        return parts if self._mean_in_basis else [part.without_mean() for part in parts]
 
     def _choose_ranks(self, parts: Sequence[Augmented]) -> list[int]:
         return [

@@ -98,9 +98,10 @@ class Prior:
         return self.centre + self.spread * draws
 
     def to_user(self, latent: np.ndarray) -> np.ndarray:
-        theta = latent.copy()
+        theta = latent.copy("F")
         for j in self._bounded:
             theta[:, j] = self.bounds[j].to_user(latent[:, j])
+        theta.flags.writeable = False  # so that models may keep what they derive from it
         return theta
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:

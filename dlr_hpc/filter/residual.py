@@ -12,7 +12,7 @@ from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class _Product:
     """A summand ``L Gᵀ``."""
 
@@ -30,7 +30,7 @@ class _Product:
         return _Product(self.L.copy("K"), self.G.copy("K"))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class _Streamed:
     """A summand evaluated exactly, a few particles at a time, whenever it is needed."""
 
@@ -57,7 +57,7 @@ class _Streamed:
         return self
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Residual:
     """One variable's rows of r. Both products are collective."""
 

@@ -48,7 +48,7 @@ constexpr Index padded(Index length) { return (length + 7) / 8 * 8; }
 
 struct Svd {
   Array2<const double> a;  // n by k, with n >= k
-  Columns<double> tall, square;  // the singular vectors: n by k, and k by k
+  Columns<double> tall, square;  // the singular vectors: n by k (or by 0, to skip), and k by k
   double* sigma;
   bool done = false;
 
@@ -65,14 +65,16 @@ struct Svd {
   DLR_INLINE void run() {
     n = a.shape(0), k = a.shape(1), np = padded(n), kp = padded(k);
     static thread_local std::vector<double> memory;
-    memory.assign(2 * k * np + 2 * k * kp + 8, 0.0);
+    memory.resize(2 * k * np + 2 * k * kp + 8);
     reflectors = memory.data() + (-reinterpret_cast<std::uintptr_t>(memory.data()) % 64) / 8;
     vectors = reflectors + k * np, jacobi = vectors + k * np;
+    std::fill_n(jacobi, 2 * k * kp, 0.0);
     std::iota(order, order + k, 0);
     for (Index j = 0; j < k; ++j) {
       const double* from = a.data() + j * a.stride(1);
       double* to = reflector(j);
       const Index stride = a.stride(0);
+      std::fill(to + n, to + np, 0.0);
       if (stride == 1) std::copy_n(from, n, to);
       else for (Index i = 0; i < n; ++i) to[i] = from[i * stride];
     }
@@ -133,7 +135,7 @@ struct Svd {
         for (int i = 0; i < count; ++i) {
           double *x = column(first[i]), *y = column(second[i]);
           const double c = cosine[i], s = c * tangent[i];
-          for (Index r = 0; r < 2 * kp; r += width<T>) {
+          for (Index r = 0; r < (tall.columns ? 2 * kp : kp); r += width<T>) {
             const T old_x = load<T>(x + r), old_y = load<T>(y + r);
             store(x + r, c * old_x - s * old_y);
             store(y + r, s * old_x + c * old_y);
@@ -157,8 +159,9 @@ struct Svd {
       sigma[j] = std::sqrt(squares[by_size[j]]);
       const double inverse = 1 / sigma[j];
       for (Index i = 0; i < k; ++i) square[j][i] = found[i] * inverse;
-      std::copy_n(found + kp, k, vectors + j * np);
+      if (tall.columns) std::fill_n(std::copy_n(found + kp, k, vectors + j * np), np - k, 0.0);
     }
+    if (!tall.columns) return;
     for (Index h = k - 1; h >= 0; --h) {
       const double* v = reflector(h);
       for (double* x = vectors; x < vectors + k * np; x += np) subtract<T>(tau[h] * dot<T>(v, x, np), v, x, np);
@@ -175,7 +178,7 @@ void bind_small_svd(nb::module_& module) {
       [](Array2<const double> a, Array2<double> tall, nb::ndarray<double, nb::ndim<1>, nb::c_contig> sigma,
          Array2<double> square) {
         const std::size_t n = a.shape(0), k = a.shape(1);
-        require(n >= k && tall.shape(0) == n && tall.shape(1) == k && sigma.size() == k &&
+        require(n >= k && tall.shape(0) == n && (tall.shape(1) == k || !tall.shape(1)) && sigma.size() == k &&
                     square.shape(0) == k && square.shape(1) == k,
                 "the shapes do not fit");
         if (k > most_columns) return false;

@@ -22,7 +22,7 @@ class Entries:
     """A matrix with `width` columns that is evaluated on demand. Both functions are collective.
 
     Attributes:
-        columns: local rows of the given columns.
+        columns: local rows of the given columns, which a call of `rows` must leave alone.
         rows: all columns of the given local rows.
         guide: a basis (width, any), leading directions first, along which the columns vary.
     """
@@ -33,11 +33,11 @@ class Entries:
     guide: Callable[[], np.ndarray]
 
 
-def _least_squares(core: np.ndarray, target: np.ndarray, size: float) -> np.ndarray:
-    """``core⁺ target``, without the directions that are rounding in entries of this `size`."""
+def _pseudoinverse(core: np.ndarray, size: float) -> np.ndarray:
+    """Without the directions that are rounding, in entries of this `size`."""
     left, sigma, right = small.svd(core)
     rank = np.count_nonzero(sigma > _NOISE_FLOOR * size)
-    return (right[:, :rank] / sigma[:rank]) @ (left[:, :rank].T @ target)
+    return (right[:, :rank] / sigma[:rank]) @ left[:, :rank].T
 
 
 class PaperCUR:
@@ -68,7 +68,7 @@ class PaperCUR:
         if len(second):
             C = side_by_side([C, matrix.columns(second)])
         core = R[:, np.r_[first, second]]
-        weights = _least_squares(core, R, float(np.linalg.norm(core)))
+        weights = _pseudoinverse(core, float(np.linalg.norm(core))) @ R
         return [Factors(C[rows], weights.T) for rows in layout.blocks]
 
     def state(self) -> dict[str, np.ndarray]:
@@ -81,23 +81,28 @@ class PaperCUR:
 def _leading(tsqr: TSQR, columns: np.ndarray) -> np.ndarray:
     """The left singular vectors that stand above rounding. Collective."""
     q, r = tsqr(columns)
-    left, sigma, _ = small.svd(r)
+    left, sigma = small.left_singular(r)
     return (left[:, sigma > _NOISE_FLOOR * sigma[:1]].T @ q.T).T
 
 
 class AdaptiveCUR:
     """A CUR for a slowly changing matrix, sized by a tolerance, each variable by itself.
 
-    Every call also evaluates a few random columns that the approximation does not use. Their error,
-    relative to how much the columns differ from one another, is `error`. While it is within the
-    tolerance the rows and columns stay; if not they are chosen anew, and then there are more.
+    Every few calls it also evaluates a few columns that the approximation does not use. Their error,
+    relative to how much the columns differ and averaged over the last calls, is `error`. While it
+    is within the tolerance the rows and columns stay; if not they are chosen anew, and if that is
+    not enough there are more.
     """
 
-    _PROBES = 2
+    _PROBES = 4
+    _CALLS_PER_CHECK = 4
     _FEWEST = 6
-    _OVERSAMPLING = 1.0
+    _EXTRA_ROWS = 0.5
+    _MEMORY = 0.5
+    # A new choice must beat the tolerance by this much, so that it lasts.
+    _HEADROOM = 2.0
     # Calls after which the sample is tried one column smaller.
-    _PATIENCE = 64
+    _PATIENCE = 200
 
     def __init__(self, layout: Layout, tolerance: float, seed: int, most: int = 126) -> None:
         """Collective."""
@@ -116,16 +121,23 @@ class AdaptiveCUR:
         count, renew = len(self.columns), not self.rows
         if renew:
             count = min(max(self._FEWEST, matrix.guide().shape[1]), most)
-        elif self._calls % self._PATIENCE == 0 and self.error < self.tolerance / 2:
+        elif self._calls % self._PATIENCE == 0 and self.error < self.tolerance / self._HEADROOM:
             count, renew = min(max(self._FEWEST, count - 1), most), True
 
+        # The first calls are all checked: the matrix changes fastest while the rank grows.
+        if not renew and self._calls % self._CALLS_PER_CHECK and self._calls > self._PATIENCE:
+            return self._fit(matrix, self.columns[:0], renew)[0]
         while True:
             if renew:
                 self.columns = self._choose_columns(matrix, count)
-            factors = self._fit(matrix, renew)
-            if self.error <= self.tolerance or (renew and count == most):
+            factors, error = self._fit(matrix, self._probes(matrix.width), renew)
+            memory = 0.0 if renew else self._MEMORY
+            self.error = (memory * self.error**2 + (1 - memory) * error**2) ** 0.5
+            if self.error * (self._HEADROOM if renew else 1) <= self.tolerance:
                 return factors
             if renew:
+                if count == most:
+                    return factors
                 count = min(count + max(2, count // 4), most)
             renew = True
 
@@ -140,64 +152,52 @@ class AdaptiveCUR:
         """The next unsampled columns of a shuffled order, so that all have their turn."""
         if len(self._order) != width:
             self._order = generator(self._seed, "probes").permutation(width)
-        start, used = self._calls * self._PROBES, set(self.columns.tolist())
+        start, used = self._calls, set(self.columns.tolist())
         turn = self._order.take(
             range(start, start + min(width, len(used) + self._PROBES)), mode="wrap"
         )
         return np.array([p for p in turn.tolist() if p not in used][: self._PROBES], dtype=np.intp)
 
-    def _fit(self, matrix: Entries, renew: bool) -> list[Factors]:
+    def _fit(self, matrix: Entries, probes: np.ndarray, renew: bool) -> tuple[list[Factors], float]:
         layout, count = self._layout, len(self.columns)
-        probes = self._probes(matrix.width)
         C = matrix.columns(np.concatenate([self.columns, probes]))
         if count == matrix.width:
-            self.error = 0.0
             self.rows = [Selection.of_keys(layout.keys[:0], layout.keys)] * len(layout.blocks)
-            weights = np.eye(count)[:, self.columns]
-            return [Factors(C[rows], weights) for rows in layout.blocks]
-
+            return [Factors(C[rows], np.eye(count)[:, self.columns]) for rows in layout.blocks], 0.0
         if renew:
             self.rows = []
             for tsqr, rows in zip(self._tsqr, layout.blocks, strict=True):
                 basis = _leading(tsqr, C[rows, :count])
-                extra = int(self._OVERSAMPLING * basis.shape[1])
+                extra = int(self._EXTRA_ROWS * basis.shape[1])
                 self.rows.append(select_rows(layout.comm, basis, layout.keys[rows], extra))
-        local = [rows.start + own.rows for rows, own in zip(layout.blocks, self.rows, strict=True)]
-        C = C.copy(order="K")  # the next call may reuse the model's memory
-        sampled = np.split(matrix.rows(np.concatenate(local)), np.cumsum([len(x) for x in local]))
 
-        factors, sums = [], np.empty((len(local), 3))
-        for v, (rows, own) in enumerate(zip(layout.blocks, self.rows, strict=True)):
-            weights = self._interpolate(own.gather(layout.comm, sampled[v]))
+        pairs = list(zip(layout.blocks, self.rows, strict=True))
+        sampled = matrix.rows(np.concatenate([rows.start + own.rows for rows, own in pairs]))
+        factors, sums = [], np.empty((len(pairs), 3))
+        for v, (rows, own) in enumerate(pairs):
+            R, sampled = sampled[: len(own.rows)], sampled[len(own.rows) :]
+            weights = self._interpolate(own.gather(layout.comm, R))
             factors.append(Factors(C[rows, :count], weights.T))
-            sums[v] = self._misfit(C[rows], weights[:, probes])
+            if len(probes):
+                sums[v] = _misfit(C[rows], weights[:, probes])
+        if not len(probes):
+            return factors, np.nan
         misfit, spread, size = np.sqrt(total(layout.comm, sums)).T
         small.require_finite(misfit)
-        self.error = float(np.max(misfit / (spread + 1e4 * _NOISE_FLOOR * size + 1e-300)))
-        return factors
+        return factors, float((misfit / (spread + 1e4 * _NOISE_FLOOR * size + 1e-300)).max())
 
     def _interpolate(self, R: np.ndarray) -> np.ndarray:
-        """Weights of the sampled columns, for every column. They sum to one.
+        """Weights of the sampled columns, for every column. They sum to one. Overwrites R.
 
         What the columns share then passes exactly, however far it exceeds their differences.
         """
         core = R[:, self.columns]
-        centre = core.mean(axis=1, keepdims=True)
-        weights = _least_squares(core - centre, R - centre, float(np.linalg.norm(core)))
-        weights += (1 - weights.sum(axis=0)) / len(weights)
+        centre = small.column_mean(core.T)[:, None]
+        inverse = _pseudoinverse(core - centre, float(np.linalg.norm(core)))
+        R -= centre
+        weights = inverse @ R
+        weights += 1 / len(weights) - small.column_mean(weights)
         return weights
-
-    @staticmethod
-    def _misfit(C: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
-        """Local squares, for a mean probe: its error, its distance from the centre, its size."""
-        count, probes = weights.shape
-        combine = np.zeros((2 * probes + 1, count + probes))
-        combine[:probes, :count] = weights.T
-        combine[probes:, :count] = 1 / count
-        combine[:-1, count:] = -np.vstack([np.eye(probes)] * 2)
-        vectors = combine @ C.T
-        squares = np.einsum("ij,ij->i", vectors, vectors)
-        return squares[:probes].mean(), squares[probes:-1].mean(), squares[-1]
 
     def state(self) -> dict[str, np.ndarray]:
         """What `restore` needs; the same on every process."""
@@ -217,3 +217,15 @@ class AdaptiveCUR:
             for v, rows in enumerate(self._layout.blocks)
             if f"rows_{v}" in state
         ]
+
+
+def _misfit(C: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    """Local squares, for a mean probe: its error, its distance from the centre, its size."""
+    count, probes = weights.shape
+    combine = np.zeros((2 * probes + 1, count + probes))
+    combine[:probes, :count] = weights.T
+    combine[probes:, :count] = 1 / count
+    combine[:probes, count:] = combine[probes:-1, count:] = -np.eye(probes)
+    vectors = combine @ C.T
+    errors, distances, centre = vectors[:probes].ravel(), vectors[probes:-1].ravel(), vectors[-1]
+    return errors @ errors / probes, distances @ distances / probes, centre @ centre

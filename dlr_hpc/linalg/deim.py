@@ -28,11 +28,15 @@ class Selection:
 
     @classmethod
     def of_keys(cls, chosen: np.ndarray, local_keys: np.ndarray) -> "Selection":
-        _, places, rows = np.intersect1d(chosen, local_keys, True, return_indices=True)
-        return cls(chosen, places, rows)
+        rows = np.flatnonzero(np.isin(local_keys, chosen))
+        places = (local_keys[rows, None] == chosen).argmax(axis=1) if len(rows) else rows
+        order = places.argsort()
+        return cls(chosen, places[order], rows[order])
 
     def gather(self, comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
         """All chosen rows on every process, from the `values` of the local ones. Collective."""
+        if comm.size == 1:
+            return values
         gathered = np.zeros((len(self.keys), values.shape[1]))
         gathered[self.places] = values
         return total(comm, gathered)
@@ -74,10 +78,13 @@ def select_rows(
         chosen.append(key)
         return True
 
+    eliminate = np.eye(width)
     for j in range(width):
-        weights = np.linalg.solve(sampled[:j, :j], sampled[:j, j])
-        if not choose(abs(basis[:, j] - basis[:, :j] @ weights)):
+        # The error of interpolating column j by the earlier ones, at the rows chosen so far.
+        if not choose(abs(basis[:, : j + 1] @ eliminate[: j + 1, j])):
             break
+        left = sampled[j] @ eliminate[:, j:]
+        eliminate[:, j + 1 :] -= eliminate[:, j, None] * (left[1:] / left[0])
 
     if extra and len(chosen) == width > 0:
         root = np.linalg.inv(sampled[:width])

@@ -8,7 +8,7 @@ import numpy as np
 from dlr_hpc.kernels import _native
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Factors:
     """The matrix ``left @ right.T``, never formed.
 

@@ -13,7 +13,7 @@ class _Workspace:
     """The memory of a TSQR of one shape, and its two levels."""
 
     # With fewer rows than this for each column and lane, the first level saves nothing.
-    _WORTHWHILE = 2
+    _WORTHWHILE = 3
 
     def __init__(self, comm: MPI.Comm, rows: int, width: int, lanes: int) -> None:
         self.matrix = aligned(rows, width)
@@ -83,7 +83,10 @@ class TSQR:
         """
         q, r = self(*parts)
         squares = r * r
-        if len(r) == r.shape[1] and (squares.diagonal() > small.DEPENDENT**2 * squares.sum(0)).all():
+        if (
+            len(r) == r.shape[1]
+            and (squares.diagonal() > small.DEPENDENT**2 * squares.sum(0)).all()
+        ):
             return q, r
         kept = small.span(r)
         return (kept.T @ q.T).T, kept.T @ r

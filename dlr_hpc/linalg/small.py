@@ -79,15 +79,31 @@ def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         right, sigma, left = _tall_svd(a.T)
     else:
         left, sigma, right = _tall_svd(a)
-    signs = np.copysign(1.0, _generic_vector(len(right)) @ right)
-    left *= signs
-    right *= signs
+    flips = signs(right)
+    left *= flips
+    right *= flips
     return left, sigma, right
 
 
-def _tall_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    width = a.shape[1]
-    tall, sigma, square = np.empty(a.shape, order="F"), np.empty(width), np.empty((width, width)).T
+def left_singular(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`left` and `sigma` of `svd`, with any signs, at half the cost if `a` is wide."""
+    if not 0 < len(a) <= a.shape[1]:
+        return svd(a)[:2]
+    _, sigma, left = _tall_svd(a.T, tall_vectors=False)
+    return left, sigma
+
+
+def signs(by_particle: np.ndarray) -> np.ndarray:
+    """Factors ±1 that give each column a sign of its own."""
+    return np.copysign(1.0, _generic_vector(len(by_particle)) @ by_particle)
+
+
+def _tall_svd(
+    a: np.ndarray, tall_vectors: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows, width = a.shape
+    tall = np.empty((width * tall_vectors, rows)).T
+    sigma, square = np.empty(width), np.empty((width, width)).T
     # The kernel declines many columns, exact zeros and NaN.
     if _native.small_svd(a, tall, sigma, square):
         return tall, sigma, square
@@ -98,20 +114,31 @@ def _tall_svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return tall, sigma, square.T
 
 
+def column_mean(a: np.ndarray) -> np.ndarray:
+    """``a.mean(axis=0)``, several times faster."""
+    return _equal_weights(len(a)) @ a
+
+
+@cache
+def _equal_weights(size: int) -> np.ndarray:
+    return np.full(size, 1 / size)
+
+
 @cache
 def _generic_vector(size: int) -> np.ndarray:
     """Without symmetry, so that no singular vector is orthogonal to it but by rare chance."""
     return np.sin(np.arange(1.0, size + 1) ** 2)
 
 
-def solve_positive(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """``a⁻¹ b`` for a symmetric positive definite `a`."""
+def inverse_positive(a: np.ndarray) -> np.ndarray:
+    """The inverse of a symmetric positive definite matrix of moderate condition."""
     if not a.size:
-        return b
-    _, solution, info = lapack.dposv(a, b)
+        return a
+    factor, info = lapack.dpotrf(a)
     if info:
         raise NotFinite
-    return solution
+    root = lapack.dtrtri(factor, overwrite_c=True)[0]
+    return root @ root.T
 
 
 def root_of_gram(gram: np.ndarray) -> np.ndarray:

@@ -1,41 +1,35 @@
 """The singular value decomposition of a distributed matrix that is held in factors."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.qr import TSQR
 
 
-@dataclass(frozen=True)
 class LowRankSVD:
-    """``basis @ rotation @ diag(sigma) @ right.T``.
+    """Of ``basis @ coordinates``, for a basis (local rows, k) that is orthonormal already.
 
-    The left singular vectors stay as a product, so that truncation forms only those it keeps.
-
-    Attributes:
-        basis: (local rows, k), orthonormal across the processes.
-        rotation: (k, s), orthonormal columns.
-        right: (P, s), orthonormal columns.
+    The singular vectors stay as products, so that truncation forms only those it keeps.
     """
 
-    basis: np.ndarray
-    rotation: np.ndarray
-    sigma: np.ndarray
-    right: np.ndarray
-
-    @classmethod
-    def in_basis(cls, basis: np.ndarray, coordinates: np.ndarray) -> "LowRankSVD":
-        """Of ``basis @ coordinates``, for a basis that is orthonormal already. Local."""
-        return cls(basis, *small.svd(coordinates))
+    def __init__(self, basis: np.ndarray, coordinates: np.ndarray) -> None:
+        """Local."""
+        self.basis, self._coordinates = basis, coordinates
+        self._rotation, self.sigma = small.left_singular(coordinates)
 
     @classmethod
     def of_factors(cls, tsqr: TSQR, left: np.ndarray, right: np.ndarray) -> "LowRankSVD":
         """Of ``left @ right.T``. Valid until `tsqr` is next used. Collective."""
         q, r = tsqr(left)
-        return cls.in_basis(q, r @ right.T)
+        return cls(q, r @ right.T)
 
-    def left(self, rank: int) -> np.ndarray:
-        """Local rows of the leading left singular vectors."""
-        return self.basis @ self.rotation[:, :rank]
+    def truncated(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
+        """(rotation, Y), where ``U = basis @ rotation`` and ``U Yᵀ`` is the best of this rank.
+
+        Y fixes each mode's sign, since all processes share it.
+        """
+        rotation = self._rotation[:, :rank]
+        Y = (rotation.T @ self._coordinates).T
+        flips = small.signs(Y)
+        Y *= flips
+        return rotation * flips, Y

@@ -61,7 +61,8 @@ class SampledTerm(Term):
     def rows(self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The term on some local `rows` for all particles, (len(rows), P).
 
-        Each process names its own rows, possibly none. This must cost only their stencil.
+        Each process names its own rows, possibly none. This must cost only their stencil, and
+        leave the last result of `evaluate` as it is.
         """
 
 

@@ -79,7 +79,7 @@ class Twin(Data):
         self._dynamics = replace(dynamics, stream="true model noise")
         self._model, self._seed = dynamics.model, dynamics.seed
         self._sensors, self._grid, self._start = sensors, grid, start
-        self.theta = truth[None, :]
+        self.theta = np.broadcast_to(truth, (1, len(truth)))
         self._interval = settings.interval or grid.step
         self._std = required_noise_levels(settings, sensors, self._interval)
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dlr_hpc.filter.analysis import Update, column_mean
+from dlr_hpc.filter.analysis import Update
 from dlr_hpc.filter.cycle import Cycle
 from dlr_hpc.filter.low_rank import LowRankEnsemble
+from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.parallel import total
 
 # The spectrum changes slowly, so looking at every step would only cost time.

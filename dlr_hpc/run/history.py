@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dlr_hpc.filter.analysis import Observation, Prediction, column_mean
+from dlr_hpc.filter.analysis import Observation, Prediction
 from dlr_hpc.filter.cycle import Cycle
 from dlr_hpc.filter.low_rank import LowRankEnsemble
 from dlr_hpc.io.history_file import Table
+from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.parallel import total
 from dlr_hpc.run.data import reading_order

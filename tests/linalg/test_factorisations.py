@@ -96,14 +96,15 @@ def test_svd_matches_numpy(comm, a, split):
     right = np.linalg.qr(np.random.default_rng(2).standard_normal((20, a.shape[1])))[0]
     tsqr, local = distributed(comm, a, split)
     svd = LowRankSVD.of_factors(tsqr, local, right)
-    count, left = len(svd.sigma), gathered(comm, svd.left(len(svd.sigma)))
     u, sigma, vt = np.linalg.svd(a @ right.T)
-    close(svd.sigma, sigma[:count])
-    close(left.T @ left, np.eye(count))
-    close(svd.right.T @ svd.right, np.eye(count))
-    for rank in {min(2, count), count}:
-        truncated = left[:, :rank] * svd.sigma[:rank] @ svd.right[:, :rank].T
-        close(truncated, u[:, :rank] * sigma[:rank] @ vt[:rank])
+    close(svd.sigma, sigma[: len(svd.sigma)])
+    for rank in {min(2, len(svd.sigma)), len(svd.sigma)}:
+        rotation, Y = svd.truncated(rank)
+        U = gathered(comm, svd.basis @ rotation)
+        close(U.T @ U, np.eye(rank))
+        close(np.linalg.norm(Y, axis=0), sigma[:rank])
+        close(Y.T @ Y, np.diag(sigma[:rank] ** 2))
+        close(U @ Y.T, u[:, :rank] * sigma[:rank] @ vt[:rank])
 
 
 @splits

@@ -149,15 +149,25 @@ class FactorTable:
     def __init__(self, symbols: Symbols, factors: Sequence[Expr]) -> None:
         self._formulas = [symbols.formula(factor) for factor in factors]
         self.holds = [symbols.holds(factor) for factor in factors]
+        self._timed = any(Holds.TIME in holds for holds in self.holds)
+        self._recent: list[tuple[float, np.ndarray, np.ndarray]] = []
 
     def __len__(self) -> int:
         return len(self._formulas)
 
     def __call__(self, t: float, theta: np.ndarray) -> np.ndarray:
-        """(P, factors), column-major."""
+        """(P, factors), column-major and read-only."""
+        # A step asks several times, and a twin's truth asks in between.
+        for then, known_theta, known in self._recent:
+            if known_theta is theta and (then == t or not self._timed):
+                return known
         values = np.empty((len(self._formulas), len(theta)))
         # A branch that is not taken may be undefined; the filter reports particles that are.
         with np.errstate(all="ignore"):
             for i, formula in enumerate(self._formulas):
                 values[i] = formula(t, theta)
+        values.flags.writeable = False
+        if not theta.flags.writeable:
+            others = [entry for entry in self._recent if len(entry[1]) != len(theta)]
+            self._recent = [(t, theta, values.T), *others[:1]]
         return values.T
