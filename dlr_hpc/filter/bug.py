@@ -13,6 +13,7 @@ from dlr_hpc.filter.residual import Residual
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.products import inner
 from dlr_hpc.linalg.qr import TSQR
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.linalg.svd import LowRankSVD
@@ -94,7 +95,7 @@ class BUG:
         for v, (basis, R) in enumerate(zip(bases, coordinates, strict=True)):
             inverse = None
             if weighted is not None:
-                inverse = small.inverse_positive(total(comm, basis.T @ weighted[v][0]))
+                inverse = small.inverse_positive(total(comm, inner(basis, weighted[v][0])))
             Y = state.Z[:, modes_of(state, v)]
             first, *others = [
                 slope.r[v].project(basis, h * (np.eye(len(R)) if inverse is None else inverse))

@@ -13,6 +13,7 @@ from dlr_hpc.filter.analysis import Update
 from dlr_hpc.filter.runge_kutta import SCHEMES, Stage
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.products import product
 from dlr_hpc.models.protocol import Metric, Model
 from dlr_hpc.parallel import total
 
@@ -120,7 +121,7 @@ class DenseEnsemble(Ensemble):
             self._add(noise.left, np.asarray(noise.right))
 
     def update(self, update: Update) -> None:
-        self._add(self.X @ update.directions, update.shifts)
+        self._add(product(self.X, update.directions), update.shifts)
 
     def _add(self, left: np.ndarray, right: np.ndarray) -> None:
         """``X += left @ right.T`` in place: a temporary would cost more than the product."""

@@ -9,6 +9,7 @@ from dlr_hpc.linalg import small
 from dlr_hpc.linalg.cur import AdaptiveCUR, Entries, PaperCUR
 from dlr_hpc.linalg.factors import Factors, side_by_side
 from dlr_hpc.linalg.small import column_mean
+from dlr_hpc.linalg.products import product
 from dlr_hpc.models.protocol import Model, Modes, SampledTerm, Term
 from dlr_hpc.settings import FilterSettings
 
@@ -18,7 +19,7 @@ def evaluate_on(
 ) -> np.ndarray:
     """The term for a few particles of a low-rank state. Collective."""
     try:
-        return term.evaluate(t, state.V @ state.Z[particles].T, theta[particles])
+        return term.evaluate(t, product(state.V, state.Z[particles].T), theta[particles])
     except ParticleError as error:
         raise error.renumbered(particles) from None
 

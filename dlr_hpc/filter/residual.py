@@ -7,6 +7,7 @@ import numpy as np
 
 from dlr_hpc.filter.hyper_reduction import HyperReduction, evaluate_on
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.products import inner
 from dlr_hpc.models.protocol import FactoredTerm, Model, Modes, SampledTerm, Term
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
@@ -24,7 +25,7 @@ class _Product:
         return ((Z.T @ self.G) @ self.L.T).T
 
     def project(self, comm: MPI.Comm, basis: np.ndarray, test: np.ndarray) -> np.ndarray:
-        return (test @ total(comm, basis.T @ self.L)) @ self.G.T
+        return (test @ total(comm, inner(basis, self.L))) @ self.G.T
 
     def copy(self) -> "_Product":
         return _Product(self.L.copy("K"), self.G.copy("K"))

@@ -88,8 +88,8 @@ def _leading(tsqr: TSQR, columns: np.ndarray) -> np.ndarray:
 class AdaptiveCUR:
     """A CUR for a slowly changing matrix, sized by a tolerance, each variable by itself.
 
-    Every few calls it also evaluates a few columns that the approximation does not use. Their error,
-    relative to how much the columns differ and averaged over the last calls, is `error`. While it
+    Every few calls it also evaluates some columns that the approximation does not use. Their error,
+    relative to how much the columns differ and averaged over the last checks, is `error`. While it
     is within the tolerance the rows and columns stay; if not they are chosen anew, and if that is
     not enough there are more.
     """

@@ -1,0 +1,34 @@
+"""Products with a tall matrix's local rows, taken a few rows at a time.
+
+OpenBLAS copies the operands of a large product into panels, which for a few columns costs as much
+as the arithmetic. Up to a million multiplications it works in place.
+"""
+
+import numpy as np
+
+_MULTIPLICATIONS = 1_000_000
+_FEWEST_ROWS = 64
+
+
+def _pieces(rows: int, work_per_row: int) -> list[slice]:
+    size = _MULTIPLICATIONS // max(work_per_row, 1) // 8 * 8
+    if not _FEWEST_ROWS <= size < rows:
+        return [slice(None)]
+    return [slice(start, start + size) for start in range(0, rows, size)]
+
+
+def product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """``tall @ small``, row-major."""
+    out = np.empty((len(tall), small.shape[1]))
+    for rows in _pieces(len(tall), small.size):
+        np.matmul(tall[rows], small, out=out[rows])
+    return out
+
+
+def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """``first.T @ second``."""
+    head, *rest = _pieces(len(first), first.shape[1] * second.shape[1])
+    result = first[head].T @ second[head]
+    for rows in rest:
+        result += first[rows].T @ second[rows]
+    return result
