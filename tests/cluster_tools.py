@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import numpy as np
 import xarray
 from toy_models import Linear
 
-from dlr_hpc.cases.loading import find_case
+from dlr_hpc.cases.finding import find_case
 from dlr_hpc.io.case import case_from_mapping
 from dlr_hpc.run.experiment import Destination, Watcher, run_filter
 
@@ -127,9 +128,9 @@ def troubled(request):
             raise ZeroDivisionError("injected")
         if what == "nan":
             return result * np.nan
-        if what == "full":
-            import resource
-
+        if what == "slow":
+            time.sleep(0.2)
+        elif what == "full":
             resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
         else:
             signal.raise_signal(signal.Signals[what])

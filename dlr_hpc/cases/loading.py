@@ -1,36 +1,23 @@
-"""From the name of a case to its settings, and from `model.kind` to a model."""
+"""From `model.kind` to a model."""
 
 import importlib
 import importlib.util
 import inspect
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from dlr_hpc.cases import FOLDER, built_in_cases
+from dlr_hpc.cases.finding import find_case as find_case
 from dlr_hpc.cases.request import Request
 from dlr_hpc.errors import InputError, RunError
-from dlr_hpc.io.case import CaseSource, read_case
 from dlr_hpc.io.text import suggest
 from dlr_hpc.models.protocol import Model
 from dlr_hpc.parallel import together
 
 Builder = Callable[..., Model]
-
-
-def find_case(name: str, overrides: Sequence[str] = ()) -> CaseSource:
-    """A built-in case, or else a case file."""
-    built_in = built_in_cases()
-    if name in built_in:
-        return read_case(built_in[name], overrides, label=name)
-    if not Path(name).suffix and not Path(name).exists():
-        raise InputError(
-            f"'{name}' is neither a file nor a built-in case. {suggest(name, list(built_in))} "
-            f"The built-in cases are {', '.join(built_in)}.".replace("  ", " ")
-        )
-    return read_case(Path(name), overrides)
 
 
 def build_model(request: Request, builder: Model | Builder | None = None) -> Model:

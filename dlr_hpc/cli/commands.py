@@ -5,11 +5,10 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 
 from dlr_hpc import signals
-from dlr_hpc.cases.loading import find_case
-from dlr_hpc.cli import display, health
+from dlr_hpc.cases.finding import find_case
+from dlr_hpc.cli import display, health, values
 from dlr_hpc.errors import Stopped
 from dlr_hpc.io.case import CaseSource
 from dlr_hpc.io.estimates import estimates_table
@@ -27,8 +26,7 @@ def _source(arguments: Namespace) -> CaseSource:
 
 
 def _name(arguments: Namespace) -> str:
-    path = Path(arguments.case)
-    return (path.stem == "case" and path.resolve().parent.name) or path.stem
+    return values.case_name(arguments.case)
 
 
 def _destination(

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import re
 import sys
 import time
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from typing import Any, NoReturn
 
 from dlr_hpc import __version__, signals
 from dlr_hpc.cases import built_in_cases
-from dlr_hpc.cli import petsc_options
+from dlr_hpc.cli import cluster_arguments, petsc_options, values
 from dlr_hpc.cli.launcher import is_first_process
 
 _EXAMPLES = f"""\
@@ -39,16 +38,6 @@ class _Parser(argparse.ArgumentParser):
     def _print_message(self, message: str, file: Any = None) -> None:
         if is_first_process():
             super()._print_message(message, file)
-
-
-def _seconds(text: str) -> int:
-    # SLURM would read 1:30 as a minute and a half, and most people as ninety minutes.
-    match = re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,5}):([0-5]?\d):([0-5]?\d)", text.strip())
-    if match:
-        days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
-        if total := ((24 * days + hours) * 60 + minutes) * 60 + seconds:
-            return total
-    raise argparse.ArgumentTypeError(f"{text!r} must be a time above zero, as H:MM:SS or D-H:MM:SS")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -84,9 +73,14 @@ def _parser() -> argparse.ArgumentParser:
     run = add("run", purpose, case, output)
     run.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint, if any")
     run.add_argument(
-        "--walltime", type=_seconds, metavar="H:MM:SS", help="stop with a checkpoint by this time"
+        "--walltime",
+        type=values.seconds,
+        metavar="H:MM:SS",
+        help="stop with a checkpoint by this time",
     )
     add("simulate", "run the model at the true parameters and write its readings", case, output)
+    cluster_arguments.for_job(add("job", "print a SLURM script that requeues and resumes", case))
+    cluster_arguments.for_scaling(add("scaling", "run or submit a scaling study", case, output))
     add("doctor", "show versions, and check that MPI, PETSc and the kernels fit together")
     return parser
 
@@ -96,6 +90,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     ours, for_petsc = petsc_options.split(sys.argv[1:] if argv is None else argv)
     arguments = _parser().parse_args(ours)
     arguments.started, arguments.petsc = started, for_petsc
+    if arguments.command in ("job", "scaling"):
+        from dlr_hpc.cli import cluster_commands
+
+        return cluster_commands.run_to_end(arguments)
     petsc_options.export(for_petsc)
     if arguments.command == "run":
         signals.listen_until_exit()

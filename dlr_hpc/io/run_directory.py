@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import json
 import os
 import shutil
 import socket
@@ -10,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from dlr_hpc.errors import InputError, RunError
 
@@ -87,12 +89,11 @@ class RunDirectory:
                 )
             time.sleep(0.05)
 
-    def claim(self) -> None:
-        """Make the directory, keep other runs out, and remove what is to be written anew."""
+    def claim(self, kept: Sequence[str] = ()) -> None:
+        """Make the directory, keep other runs out, and clear all patterns but those `kept`."""
         if self._lock is None:
             self._take_lock()
         self._refuse_if_used()
-        kept = ("checkpoint", "case.toml") if self._resume else ()
         # In the order of the patterns: the summary, which vouches for the rest, goes first.
         for pattern in (*self._patterns, ".*.partial"):
             for old in _present(self.path, [pattern] if pattern not in kept else []):
@@ -102,6 +103,14 @@ class RunDirectory:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+
+
+def finished_summary(folder: Path) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        summary = json.loads((folder / "summary.json").read_bytes())
+        if summary["status"] == "finished":
+            return summary
+    return None
 
 
 def _locked(descriptor: int) -> bool:

@@ -72,7 +72,8 @@ def _directory(
         if out and comm.rank == 0:
             directory = RunDirectory(out.path, files, out.overwrite, out.resume)
     try:
-        yield lambda: on_root(comm, lambda: directory.claim() if directory else None)
+        kept = ("checkpoint", "case.toml") if out and out.resume else ()
+        yield lambda: on_root(comm, lambda: directory.claim(kept) if directory else None)
     finally:
         if directory:
             directory.release()

@@ -4,7 +4,6 @@ import json
 import math
 import zlib
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.case import CaseSource, read_case
 from dlr_hpc.io.checkpoint import Checkpoint, Checkpoints
+from dlr_hpc.io.run_directory import finished_summary
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.parallel import on_root, total
 from dlr_hpc.run import identity
@@ -33,7 +33,7 @@ class Restart:
         self._comm, self._directory = comm, directory
         self._store = Checkpoints(comm, directory / "checkpoint")
         self._found, self._faults = self._store.latest() if resume else (None, [])
-        self._finished = on_root(comm, lambda: _finished_summary(directory)) if resume else None
+        self._finished = on_root(comm, lambda: finished_summary(directory)) if resume else None
         self._saved_at: tuple[int, ...] | None = None
         self._defaulted: list[str] = []
         if self._faults and not (self._found or self._finished):
@@ -163,11 +163,3 @@ def at_last_shared_moment(run: Assimilation) -> bool:
 
 def _digest(names: Sequence[str]) -> int:
     return zlib.crc32(json.dumps(names).encode())
-
-
-def _finished_summary(directory: Path) -> dict[str, Any] | None:
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        summary = json.loads((directory / "summary.json").read_bytes())
-        if summary["status"] == "finished":
-            return summary
-    return None

@@ -60,7 +60,7 @@ class Alarm:
         self._stride = max(1, min(fitting, 2 * self._stride, _MOST_STEPS_BETWEEN_POLLS))
         self._stride = self._stride if moved else 1  # The length of a step is not known yet.
         self._polled, self._countdown = now, self._stride
-        if number:
+        if moved and number:
             self.reason = signal.Signals(int(number)).name
         elif moved and self._walltime is not None:
             # Room for the steps until the next poll, for a checkpoint and for the results.

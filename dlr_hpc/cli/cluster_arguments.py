@@ -1,0 +1,54 @@
+"""The arguments of ``job`` and ``scaling``."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+from dlr_hpc.cli import values
+
+
+def for_job(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--nodes", type=values.count, required=True, metavar="N")
+    _resources(parser, required=True)
+    add("--out", type=Path, metavar="DIR", help="default: a new one in runs/")
+    add("--name", help="of the job; default: the case's")
+    add("--array", type=values.sweep, metavar="KEY=A,B", help="a run for each value; 1..9 counts")
+    add(
+        "--notice",
+        type=values.count,
+        metavar="SECONDS",
+        help="how long before the limit to stop; default: a tenth of the time, from 10 to 300",
+    )
+    add("--max-requeues", type=int, default=50, metavar="N", help="default: 50")
+    _site(parser, "srun")
+
+
+def for_scaling(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--processes", type=values.counts, required=True, metavar="1,2,4")
+    add("--weak", action="store_true", help="grow the mesh with the number of processes")
+    add("--resume", action="store_true", help="keep the runs in DIR, and do the rest")
+    mode = parser.add_mutually_exclusive_group().add_argument
+    mode("--submit", action="store_true", help="submit a SLURM job for each run")
+    mode("--collect", action="store_true", help="only tabulate and plot the finished runs")
+    _resources(parser, required=False)
+    _site(parser, "mpiexec, or srun with --submit")
+
+
+def _resources(parser: ArgumentParser, required: bool) -> None:
+    add = parser.add_argument
+    add("--tasks-per-node", type=values.count, required=required, metavar="M")
+    add("--time", type=values.seconds, required=required, metavar="H:MM:SS", help="a job's limit")
+
+
+def _site(parser: ArgumentParser, launcher: str) -> None:
+    add = parser.add_argument_group("your cluster").add_argument
+    add("--account")
+    add("--partition")
+    for name, metavar, purpose in [
+        ("--sbatch", "NAME=VALUE", "another option of sbatch, such as mem=64G"),
+        ("--module", "NAME", "a module to load"),
+        ("--setup", "LINE", "a line of shell to run after the modules"),
+    ]:
+        add(name, action="append", default=[], metavar=metavar, help=f"{purpose}; may repeat")
+    add("--launcher", type=values.words, default=[], metavar="WORDS", help=f"default: {launcher}")

@@ -1,0 +1,26 @@
+#!/bin/bash
+# One run, which requeues itself until it is finished. It takes the arguments of `dlr-hpc run`:
+#
+#     sbatch jobs/run.sbatch fisher-kpp-large --out runs/large
+#
+#SBATCH --job-name=dlr-hpc
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=2
+#SBATCH --time=1:00:00
+#SBATCH --requeue
+#SBATCH --output=dlr-hpc-%j.log
+#SBATCH --open-mode=append
+set -e
+
+# Load your site's modules and activate your environment here.
+
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+# --mpi=pmi2 suits MPICH, and so the wheels; Open MPI wants pmix. Keep --walltime under --time.
+status=0
+srun --mpi=pmi2 --cpu-bind=cores --kill-on-bad-exit=1 \
+  dlr-hpc run --resume --walltime 0:55:00 "$@" || status=$?
+
+# Status 75 means "stopped with a checkpoint". Requeueing fails, rightly, after scancel.
+if [ "$status" -eq 75 ]; then scontrol requeue "$SLURM_JOB_ID"; fi
+exit "$status"

@@ -1,0 +1,22 @@
+#!/bin/bash
+# The same case on 1, 2, 4, ... processes, one run after another in one allocation.
+#
+#     sbatch jobs/strong-scaling.sbatch fisher-kpp-large --out runs/strong
+#
+#SBATCH --job-name=dlr-hpc-strong
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=32
+#SBATCH --exclusive
+#SBATCH --time=2:00:00
+#SBATCH --output=dlr-hpc-%j.log
+set -e
+
+# Load your site's modules and activate your environment here.
+
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+counts=1
+for ((n = 2; n <= SLURM_NTASKS; n *= 2)); do counts+=,$n; done
+# --mpi=pmi2 suits MPICH, and so the wheels; Open MPI wants pmix.
+dlr-hpc scaling "$@" --processes "$counts" --resume \
+  --launcher "srun --mpi=pmi2 --cpu-bind=cores --distribution=block,Pack"
