@@ -52,6 +52,7 @@ class ModelSettings:
     cell_size: Positive | None = None
     noise: NoiseSettings = NoiseSettings()
     options: Mapping[str, Any] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class TimeSettings:
     spin_up: NonNegative = 0.0
     scheme: Literal["explicit", "semi-implicit"] = "explicit"
     order: Literal[1, 2, 4] = 1
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,7 @@ class ParameterSettings:
     true: float | None = None
     distribution: Literal["normal", "lognormal"] = "normal"
     drift: NonNegative = 0.0
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ class SensorSettings:
     gain: float = 1.0
     std: Positive | None = None
     intensity: Positive | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)

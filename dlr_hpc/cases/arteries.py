@@ -30,6 +30,15 @@ _PAPER_INTENSITIES = {"area": 1e-2, "velocity": 1e-7}
 # Room for particles that are stiffer than the network, and for the error of the estimated pulse.
 _SHARE_OF_LIMIT = 0.7
 _SAMPLES_PER_PERIOD = 100
+_UNITS = {"area": "m²", "velocity": "m/s", "pressure": "Pa", "flow": "m³/s"}
+_PARAMETER_UNITS = {"beta": "Pa/m", "E": "Pa", "R1": "Pa s/m³", "R2": "Pa s/m³", "Cc": "m³/Pa"}
+# A sketch of a body seen from the front: each of the 55 vessels' direction, in degrees.
+_BODY = (
+    *(110, 135, 98, 90, 110, 170, 115, 225, 232, 258, 242, 266),  # up to the right hand
+    *(30, 84, 70, 90, -10, 20, 65, -46, -52, -78, -62, -86),  # the arch and the left hand
+    *(-105, -20, -102, 180, 160, 215, 190, 235, -95, -20, -90, -25, -90, 205, -90, -40, -90),
+    *(230, 285, 252, 230, 268, 274, 259, -50, -105, -72, -50, -88, -79, -94),  # the legs
+)
 
 
 def build(request: Request) -> Model:
@@ -60,11 +69,14 @@ def build(request: Request) -> Model:
     settings["parameters"] = {}
     for name, value in zip(model.parameters, model.nominal.tolist(), strict=True):
         prior = {"true": value, "mean": value} if case.observations.file else {"true": value}
+        prior["unit"] = _PARAMETER_UNITS.get(name.partition("_")[0])
         settings["parameters"][name] = prior | ({"std": 1e5} if name in own else {})
     if case.observations.std is not None:  # a sensor's own noise would come before the user's
         for sensor in settings["observations"]["sensors"]:
             sensor.pop("std" if "std" in sensor else "intensity")
-    model.settings = settings
+    settings.setdefault("model", {})["units"] = _UNITS
+    settings["time"]["unit"] = "s"
+    model.settings, model.directions = settings, None if case.model.network else _BODY
     return model
 
 

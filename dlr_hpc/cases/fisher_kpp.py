@@ -45,6 +45,7 @@ def build(request: Request) -> WeakForm:
         model.parameter(f"theta_{i + 1}", true=TRUTH[i], std=0.05) * unknowns.function(mode, "xi")
         for i, mode in enumerate(diffusion_modes(unknowns, coarse).T)
     )
+    model.show("nu", nu)
     model.equation(
         (model.u_t - 75 * u * (1 - u)) * v * at_nodes
         + nu * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx
@@ -80,7 +81,8 @@ def _add_weighted_integrals(model: WeakForm, domain: Domain) -> None:
     x = ufl.SpatialCoordinate(domain.mesh)
     places = itertools.product((1.0, 1.5), (math.pi / n for n in (2, 3, 4, 6)))
     for number, (r, angle) in enumerate(places, 1):
-        centre = fem.Constant(domain.mesh, r * np.array([math.cos(angle), math.sin(angle)]))
+        place = (r * math.cos(angle), r * math.sin(angle))
+        centre = fem.Constant(domain.mesh, np.array(place))
         squared = (x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2
         weight = 30 / (_SENSOR_WIDTH * math.pi) * ufl.exp(-squared / (2 * _SENSOR_WIDTH**2))
-        model.sensor(f"s{number}", weight * model.u * dx)
+        model.sensor(f"s{number}", weight * model.u * dx, shown_at=place)

@@ -33,8 +33,8 @@ def build(request: Request) -> WeakForm:
 
     model = WeakForm(compat.lagrange_space(mesh, 1))
     u, v = model.u, model.v
-    D = model.parameter("D", **_log_normal(median=500.0, sigma=0.6), true=570.0)
-    rate = model.parameter("lambda", **_log_normal(median=0.05, sigma=0.3), true=0.049)
+    D = model.parameter("D", **_log_normal(median=500.0, sigma=0.6), true=570.0, unit="µm²/h")
+    rate = model.parameter("lambda", **_log_normal(median=0.05, sigma=0.3), true=0.049, unit="1/h")
     growth = rate * u * (1 - u / options["capacity"])
     at_nodes = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     model.equation((model.u_t - growth) * v * at_nodes + D * u.dx(0) * v.dx(0) * ufl.dx)
@@ -46,8 +46,8 @@ def build(request: Request) -> WeakForm:
     times = np.unique(data.time[data.time >= 0])
     end = float(times[-1]) or 48.0
     model.set_defaults(
-        model={"mesh_size": size, "options": options},
-        time={"step": 0.25, "end": end},
+        model={"mesh_size": size, "options": options, "units": {"length": "µm", "u": "1/µm²"}},
+        time={"step": 0.25, "end": end, "unit": "h"},
         observations={"std": 2e-4, "interval": end / (len(times) - 1 or 4)},
         filter={"passes": 8},
     )

@@ -20,7 +20,7 @@ def for_job(parser: ArgumentParser) -> None:
         help="how long before the limit to stop; default: a tenth of the time, from 10 to 300",
     )
     add("--max-requeues", type=int, default=50, metavar="N", help="default: 50")
-    _site(parser, "srun")
+    for_site(parser, "srun")
 
 
 def for_scaling(parser: ArgumentParser) -> None:
@@ -32,7 +32,7 @@ def for_scaling(parser: ArgumentParser) -> None:
     mode("--submit", action="store_true", help="submit a SLURM job for each run")
     mode("--collect", action="store_true", help="only tabulate and plot the finished runs")
     _resources(parser, required=False)
-    _site(parser, "mpiexec, or srun with --submit")
+    for_site(parser, "mpiexec, or srun with --submit")
 
 
 def _resources(parser: ArgumentParser, required: bool) -> None:
@@ -41,7 +41,7 @@ def _resources(parser: ArgumentParser, required: bool) -> None:
     add("--time", type=values.seconds, required=required, metavar="H:MM:SS", help="a job's limit")
 
 
-def _site(parser: ArgumentParser, launcher: str) -> None:
+def for_site(parser: ArgumentParser, launcher: str | None) -> None:
     add = parser.add_argument_group("your cluster").add_argument
     add("--account")
     add("--partition")
@@ -51,4 +51,12 @@ def _site(parser: ArgumentParser, launcher: str) -> None:
         ("--setup", "LINE", "a line of shell to run after the modules"),
     ]:
         add(name, action="append", default=[], metavar=metavar, help=f"{purpose}; may repeat")
-    add("--launcher", type=values.words, default=[], metavar="WORDS", help=f"default: {launcher}")
+    parser.set_defaults(launcher=[])
+    if launcher:
+        add(
+            "--launcher",
+            type=values.words,
+            default=[],
+            metavar="WORDS",
+            help=f"default: {launcher}",
+        )

@@ -8,11 +8,10 @@ from pathlib import Path
 
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.cli import values
-from dlr_hpc.cli.launcher import launched
 from dlr_hpc.cluster import scaling as study
 from dlr_hpc.cluster import scaling_results as results
 from dlr_hpc.cluster.job import Job, Site, job_script
-from dlr_hpc.errors import InputError, RunError, Stopped
+from dlr_hpc.errors import InputError
 from dlr_hpc.io.run_directory import (
     RUN_FILES,
     RunDirectory,
@@ -22,23 +21,7 @@ from dlr_hpc.io.run_directory import (
 )
 
 
-def run_to_end(arguments: Namespace) -> int:
-    """The exit status of one of these commands."""
-    try:
-        if launched()[0] > 1:
-            raise InputError(f"start `dlr-hpc {arguments.command}` without mpiexec or srun.")
-        {"job": _job, "scaling": _scaling}[arguments.command](arguments)
-    except (InputError, RunError, OSError) as error:
-        if launched()[1] == 0:
-            print(f"dlr-hpc: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
-    except (Stopped, KeyboardInterrupt) as stop:
-        print(f"dlr-hpc: {str(stop) or 'stopped. Go on with --resume.'}", file=sys.stderr)
-        return Stopped.STATUS
-    return 0
-
-
-def _site(arguments: Namespace) -> Site:
+def site_of(arguments: Namespace) -> Site:
     named = {"account": arguments.account, "partition": arguments.partition}
     directives = [f"--{name}={value}" for name, value in named.items() if value]
     directives += [f"--{option.lstrip('-')}" for option in arguments.sbatch]
@@ -49,7 +32,7 @@ def _case_word(case: str) -> str:
     return f"./{case}" if case.startswith("-") else case
 
 
-def _job(arguments: Namespace) -> None:
+def job(arguments: Namespace) -> None:
     # A slip should show now, and not after a day in the queue.
     key, swept = arguments.array or ("", [])
     for change in [[f"{key}={value}"] for value in swept] or [[]]:
@@ -61,22 +44,22 @@ def _job(arguments: Namespace) -> None:
     name = arguments.name or values.case_name(arguments.case)
     folder = "".join(c if c.isalnum() or c in "-_" else "_" for c in name)
     changes = [word for change in arguments.set for word in ("--set", change)]
-    job = Job(
+    wanted = Job(
         name,
         [_case_word(arguments.case), *changes, *arguments.petsc],
         arguments.out or default_directory(folder, (*RUN_FILES, "*=*"), reuse=False),
         arguments.nodes,
         arguments.nodes * arguments.tasks_per_node,
         arguments.time,
-        _site(arguments),
+        site_of(arguments),
         arguments.notice,
         arguments.max_requeues,
         arguments.array,
     )
-    print(job_script(job), end="")
+    print(job_script(wanted), end="")
 
 
-def _scaling(arguments: Namespace) -> None:
+def scaling(arguments: Namespace) -> None:
     if arguments.submit and not (arguments.tasks_per_node and arguments.time):
         raise InputError("--submit needs --tasks-per-node and --time.")
     find_case(arguments.case, arguments.set)
@@ -108,7 +91,7 @@ def _scaling(arguments: Namespace) -> None:
 
 def _start(arguments: Namespace, point: study.Point) -> None:
     if arguments.submit:
-        name, site = values.case_name(arguments.case), _site(arguments)
+        name, site = values.case_name(arguments.case), site_of(arguments)
         number = study.submit(point, name, arguments.tasks_per_node, arguments.time, site)
         print(f"Submitted job {number} for {point.out}", flush=True)
         return

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from dlr_hpc import __version__, signals
 from dlr_hpc.cases import built_in_cases
-from dlr_hpc.cli import cluster_arguments, petsc_options, values
+from dlr_hpc.cli import cluster_arguments, petsc_options, report_arguments, serial, values
 from dlr_hpc.cli.launcher import is_first_process
 
 _EXAMPLES = f"""\
@@ -19,6 +19,8 @@ examples:
   dlr-hpc run fisher-kpp-sensors --set filter.rank=full --out runs/full
   dlr-hpc run scratch-assay --set observations.file=cells.csv
   dlr-hpc simulate fisher-kpp-sensors --out runs/data
+  dlr-hpc report runs/fisher-kpp runs/full
+  dlr-hpc reproduce fisher-kpp --quick --jobs 2
 
 PETSc options may follow the case: -log_view, -pc_type gamg, ...
 built-in cases: {", ".join(built_in_cases())}
@@ -79,6 +81,8 @@ def _parser() -> argparse.ArgumentParser:
         help="stop with a checkpoint by this time",
     )
     add("simulate", "run the model at the true parameters and write its readings", case, output)
+    report_arguments.for_report(add("report", "write report.html; given several runs, compare"))
+    report_arguments.for_reproduce(add("reproduce", "make the paper's tables and figures"))
     cluster_arguments.for_job(add("job", "print a SLURM script that requeues and resumes", case))
     cluster_arguments.for_scaling(add("scaling", "run or submit a scaling study", case, output))
     add("doctor", "show versions, and check that MPI, PETSc and the kernels fit together")
@@ -90,22 +94,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     ours, for_petsc = petsc_options.split(sys.argv[1:] if argv is None else argv)
     arguments = _parser().parse_args(ours)
     arguments.started, arguments.petsc = started, for_petsc
-    if arguments.command in ("job", "scaling"):
-        from dlr_hpc.cli import cluster_commands
-
-        return cluster_commands.run_to_end(arguments)
     petsc_options.export(for_petsc)
     if arguments.command == "run":
         signals.listen_until_exit()
     try:
-        from dlr_hpc.cli import commands, ending
+        if arguments.command in serial.HOMES:
+            status = serial.run_to_end(arguments)
+        else:
+            from dlr_hpc.cli import commands, ending
+
+            status = ending.run_to_end(lambda: getattr(commands, arguments.command)(arguments))
     except ModuleNotFoundError as error:
         if error.name not in ("mpi4py", "petsc4py", "slepc4py", "dolfinx"):
             raise
         if is_first_process():
             print(_NO_STACK.format(name=error.name), file=sys.stderr)
         return 2
-    status = ending.run_to_end(lambda: getattr(commands, arguments.command)(arguments))
     try:
         sys.stdout.flush()
     except BrokenPipeError:  # as in `dlr-hpc doctor | head -1`

@@ -67,7 +67,6 @@ def job_script(job: Job) -> str:
     notice = job.notice or min(max(job.seconds // 10, 10), 300)
     if notice >= job.seconds:
         raise InputError(f"a notice of {notice} s leaves no time to run. Raise --time.")
-    minutes, seconds = divmod(job.seconds, 60)
     share = "ntasks" if job.tasks % job.nodes else "ntasks-per-node"
     log = job.log and str(job.log).replace("%", "%%")
     directives = [
@@ -75,18 +74,13 @@ def job_script(job: Job) -> str:
         f"--nodes={job.nodes}",
         f"--{share}={job.tasks if share == 'ntasks' else job.tasks // job.nodes}",
         "--cpus-per-task=1",
-        f"--time={minutes // 60}:{minutes % 60:02}:{seconds:02}",
+        _time_limit(job.seconds),
         f"--signal=B:USR1@{notice}",
         "--requeue",
         f"--output={log or ('dlr-hpc-%A_%a.log' if job.array else 'dlr-hpc-%j.log')}",
         "--open-mode=append",
         *([f"--array=0-{len(job.array[1]) - 1}"] if job.array else []),
         *job.site.directives,
-    ]
-    environment = [
-        *(f"module load {shlex.quote(module)}" for module in job.site.modules),
-        *job.site.setup,
-        f'export PATH={shlex.quote(str(_programs()))}:"$PATH"',
     ]
     place = [f"cd {shlex.quote(str(Path.cwd()))}", f"out={shlex.quote(str(job.out.absolute()))}"]
     command = shlex.join(["dlr-hpc", "run", *job.arguments])
@@ -103,12 +97,47 @@ def job_script(job: Job) -> str:
     launch = shlex.join(launch_words(job.site.launcher, "")[:-1])
     return _SCRIPT.format(
         directives="\n".join(map(_directive, directives)),
-        environment="\n".join(environment),
+        environment=_environment(job.site),
         place="\n".join(place),
         command=f'{launch} "$SLURM_NTASKS" \\\n  {command} --out "$out" --resume',
         most_requeues=job.most_requeues,
         identifier=identifier,
     )
+
+
+def array_script(name: str, words: Sequence[str], parts: int, seconds: int, site: Site) -> str:
+    """An array of one-core jobs, each of which runs ``dlr-hpc WORDS --part K/PARTS``."""
+    directives = [
+        f"--job-name={name}",
+        "--ntasks=1",
+        "--cpus-per-task=1",
+        _time_limit(seconds),
+        f"--array=1-{parts}",
+        "--output=dlr-hpc-%A_%a.log",
+        *site.directives,
+    ]
+    lines = [
+        "#!/bin/bash",
+        *map(_directive, directives),
+        "\nset -e",
+        _environment(site),
+        f"cd {shlex.quote(str(Path.cwd()))}",
+        f'{shlex.join(["dlr-hpc", *words])} --part "$SLURM_ARRAY_TASK_ID/{parts}"\n',
+    ]
+    return "\n".join(lines)
+
+
+def _time_limit(seconds: int) -> str:
+    return f"--time={seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def _environment(site: Site) -> str:
+    lines = [
+        *(f"module load {shlex.quote(module)}" for module in site.modules),
+        *site.setup,
+        f'export PATH={shlex.quote(str(_programs()))}:"$PATH"',
+    ]
+    return "\n".join(lines)
 
 
 def _programs() -> Path:

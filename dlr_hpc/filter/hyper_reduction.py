@@ -8,8 +8,8 @@ from dlr_hpc.errors import ParticleError
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.cur import AdaptiveCUR, Entries, PaperCUR
 from dlr_hpc.linalg.factors import Factors, side_by_side
-from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.linalg.products import product
+from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.protocol import Model, Modes, SampledTerm, Term
 from dlr_hpc.settings import FilterSettings
 

@@ -20,6 +20,17 @@ class Table:
         return {**self.coordinates, **{name: entry[1] for name, entry in self.variables.items()}}
 
 
+def read_history(path: Path) -> dict[str, np.ndarray]:
+    """Raises ValueError for a format that is not this one."""
+    import netCDF4
+
+    with netCDF4.Dataset(path) as file:
+        if file.getncattr("format") != FORMAT:
+            raise ValueError(f"it has format {file.getncattr('format')}, not {FORMAT}")
+        file.set_auto_mask(False)
+        return {name: variable[:] for name, variable in file.variables.items()}
+
+
 def write_history(path: Path, table: Table) -> None:
     import netCDF4  # slow to import, and only one process needs it
 

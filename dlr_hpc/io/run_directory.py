@@ -15,7 +15,15 @@ from typing import Any
 
 from dlr_hpc.errors import InputError, RunError
 
-RUN_FILES = ("summary.json", "case.toml", "history.nc", "fields.*", "checkpoint", "report.html")
+RUN_FILES = (
+    "summary.json",
+    "case.toml",
+    "history.nc",
+    "pictures.nc",
+    "fields.*",
+    "checkpoint",
+    "report.html",
+)
 SIMULATION_FILES = ("signal.csv", "observations.csv", "simulation.toml")
 _LOCK = ".lock"
 # The processes of a killed run outlive their launcher by a moment.
@@ -35,6 +43,10 @@ def default_directory(name: str, patterns: Sequence[str], reuse: bool) -> Path:
             break
         previous = path
     return previous if reuse and previous else path
+
+
+class Busy(InputError):
+    """Another run holds the directory."""
 
 
 class RunDirectory:
@@ -84,7 +96,7 @@ class RunDirectory:
         deadline = time.monotonic() + _DYING_SECONDS
         while not _locked(self._lock):
             if time.monotonic() > deadline:
-                raise InputError(
+                raise Busy(
                     f"another run is writing to {self.path}. Wait for it, or choose another --out."
                 )
             time.sleep(0.05)

@@ -15,6 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.io.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
@@ -32,6 +33,21 @@ class Modes:
     V: np.ndarray
     Z: np.ndarray
     columns: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What a model is asked to draw.
+
+    Attributes:
+        states: vectors of local rows: "mean", "std" and in a twin experiment "true".
+    """
+
+    t: float
+    states: Mapping[str, np.ndarray]
+    theta: np.ndarray
+    true_theta: np.ndarray | None
+    sensors: Sequence[SensorSettings]
 
 
 class Term(ABC):
@@ -194,6 +210,14 @@ class Model(ABC):
     def fingerprint(self) -> str:
         """Changes with input that the case does not name, so that a resume refuses it. Local."""
         return ""
+
+    def pictures(self, scene: Scene) -> list[Picture]:
+        """Samples of the fields for the report, whose size does not grow with the model's."""
+        return []
+
+    def probes(self) -> Sequence[SensorSettings]:
+        """A few readings to record at each analysis, which the filter never sees. Local."""
+        return ()
 
     def describe(self) -> list[str]:
         """Lines for `dlr-hpc check`, such as the path that each term takes. Local."""

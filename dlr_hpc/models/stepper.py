@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.io.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.models.protocol import Metric, Model, Sensors, Term
+from dlr_hpc.models.protocol import Metric, Model, Scene, Sensors, Term
 from dlr_hpc.parallel import together, total
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
@@ -112,6 +113,14 @@ class TimeStepper(Model):
         whole = np.vstack(comm.alltoall(np.array_split(X, comm.size, axis=1)))
         own = np.array_split(theta, comm.size)[comm.rank]
         return whole, dict(zip(self.parameters, own.T.copy(), strict=True))
+
+    def pictures(self, scene: Scene) -> list[Picture]:
+        stride = -(-self.layout.size // 1000)
+        mine = self._rows % stride == 0
+        parts = self.layout.comm.allgather(np.array([rows[mine] for rows in scene.states.values()]))
+        layers = dict(zip(scene.states, np.hstack(parts), strict=True))
+        geometry = {"x": np.arange(0, self.layout.size, stride)}
+        return [Picture("state", "line", layers, geometry, axes=("index",))]
 
     def describe(self) -> list[str]:
         return ["a NumPy time stepper: every particle is stepped whole"]

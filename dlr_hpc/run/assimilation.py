@@ -43,7 +43,7 @@ class Assimilation:
         self.problem, self.stopwatch = problem, stopwatch
         prior = Prior(case.parameters)
         self.cycle = Cycle(problem.dynamics, problem.sensors, prior, case.filter)
-        self.history = History(problem.sensors)
+        self.history = History(problem.sensors, problem.model)
         self.warnings = list(problem.warnings)
         correlation = case.observations.correlation
         self._correlation = None if correlation is None else np.array(correlation)
@@ -128,11 +128,18 @@ class Assimilation:
             self.diagnostics.after_analysis(innovation.normalised, accepted, update, latent)
             error = self._state_error()
             if self.history.wants(analysis=True):
-                self.history.record(self.cycle, self.t, self.total_steps, innovation, error)
+                self.history.record(
+                    self.cycle, self.t, self.total_steps, innovation, error, self.twin_now()
+                )
+
+    def twin_now(self) -> Twin | None:
+        """The twin, if its true state is of this moment. Local."""
+        data = self.problem.data
+        return data if isinstance(data, Twin) and data.t == self.t else None
 
     def _state_error(self) -> float | None:
-        twin, layout = self.problem.data, self.problem.model.layout
-        if not isinstance(twin, Twin) or twin.t != self.t:
+        twin, layout = self.twin_now(), self.problem.model.layout
+        if twin is None:
             return None
         miss = self.cycle.ensemble.mean() - twin.truth.mean()
         error = float(np.sqrt(total(layout.comm, np.array([miss @ miss]))[0] / layout.size))

@@ -1,5 +1,6 @@
 """Whole runs: a filter or a simulation, from settings to files."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -28,8 +29,10 @@ from dlr_hpc.run.assimilation import Assimilation, unstable
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Twin, reading_order
 from dlr_hpc.run.outputs import (
+    make_report,
     peak_memory_mb,
     summarise,
+    write_progress,
     write_records,
     write_results,
     write_summary,
@@ -40,6 +43,8 @@ from dlr_hpc.run.stopping import Alarm
 from dlr_hpc.stack import MPI
 
 _MOST_SIMULATED_SENSORS = 20_000
+# Checkpoints may come every step, and results for a look at the run need not.
+_SECONDS_BETWEEN_RESULTS = 30
 
 
 @dataclass(frozen=True)
@@ -114,7 +119,7 @@ def run_filter(
             on_root(comm, lambda: write_text(out.path / "case.toml", case_to_toml(problem.case)))
             watcher.started(run.problem)
             alarm = Alarm(comm, problem.case.output, stopwatch.started, out.walltime)
-            if _advance(run, restart, alarm, watcher):
+            if _advance(run, out.path, restart, alarm, watcher):
                 return run, write_results(out.path, run, "finished")
             run.mark()
             return run, write_results(out.path, run, "stopped", stopped_by=alarm.reason)
@@ -123,9 +128,11 @@ def run_filter(
             raise
 
 
-def _advance(run: Assimilation, restart: Restart, alarm: Alarm, watcher: Watcher) -> bool:
+def _advance(
+    run: Assimilation, directory: Path, restart: Restart, alarm: Alarm, watcher: Watcher
+) -> bool:
     """Run with checkpoints. Whether the end was reached, rather than a reason to stop."""
-    steps = run.run()
+    steps, shown = run.run(), -math.inf
     while not at_last_shared_moment(run):
         if alarm.checkpoint_due(run.total_steps):
             began = time.perf_counter()
@@ -133,6 +140,9 @@ def _advance(run: Assimilation, restart: Restart, alarm: Alarm, watcher: Watcher
             alarm.saved(time.perf_counter() - began)
             if alarm.reason:
                 return False
+            if run.problem.comm.bcast(began > shown + _SECONDS_BETWEEN_RESULTS):
+                write_progress(directory, run)
+                shown = time.perf_counter()
         next(steps)
         watcher.advanced(run.progress(), run.t)
     restart.save(run)
@@ -149,6 +159,7 @@ def _record_failure(directory: Path, run: Assimilation, error: Exception) -> Non
         write_summary(directory, summary | {"error": str(error)})
         if comm.rank == 0:
             write_records(directory, run)
+            make_report(directory)
 
 
 def simulate(source: CaseSource, comm: MPI.Comm, out: Destination, watcher: Watcher) -> Problem:

@@ -11,9 +11,9 @@ from dlr_hpc.filter.cycle import Cycle
 from dlr_hpc.filter.low_rank import LowRankEnsemble
 from dlr_hpc.io.history_file import Table
 from dlr_hpc.linalg.small import column_mean
-from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import total
-from dlr_hpc.run.data import reading_order
+from dlr_hpc.run.data import Twin, reading_order
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _MODES_RECORDED = 48
@@ -39,6 +39,9 @@ _VARIABLES = {
     "innovation": (("sensor",), "observed minus predicted"),
     "normalised_innovation": (("sensor",), "innovation over its expected standard deviation"),
     "state_rmse": ((), "error of the mean state after the analysis, in a twin experiment"),
+    "probe_mean": (("probe",), "mean after the analysis, of a reading that is not assimilated"),
+    "probe_std": (("probe",), "its spread"),
+    "probe_true": (("probe",), "its true value, in a twin experiment"),
 }
 
 Record = dict[str, np.ndarray | float]
@@ -103,8 +106,11 @@ def quantiles(theta: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
 class History:
     """Records after analyses, and more sparsely after the steps between them."""
 
-    def __init__(self, sensors: Sensors) -> None:
+    def __init__(self, sensors: Sensors, model: Model) -> None:
         """Collective."""
+        probes = model.probes()
+        self._probes = model.sensors(probes) if probes else None
+        self._probe_names = [f"{probe.name} ({probe.unit})" for probe in probes]
         self._comm = sensors.comm
         few = sensors.comm.allreduce(len(sensors.keys)) <= _MOST_SENSORS_RECORDED
         self._names: list[str] = []
@@ -126,17 +132,27 @@ class History:
         step: int,
         innovation: Innovation | None = None,
         state_rmse: float | None = None,
+        twin: Twin | None = None,
         landmark: bool = False,
     ) -> None:
         """Collective. A landmark, such as the start or the end of a pass, is never thinned out."""
         record: Record = {"time": t, "pass_number": cycle.sweep + 1, "step": step}
         record |= _parameters(cycle.theta) | _modes(cycle)
         if innovation is not None:
-            record |= self._innovations(innovation)
+            record |= self._innovations(innovation) | self._probed(cycle, twin)
         if state_rmse is not None:
             record["state_rmse"] = state_rmse
         thinned = self.forecasts if innovation is None else self.analyses
         (self._landmarks if landmark else thinned.records).append(record)
+
+    def _probed(self, cycle: Cycle, twin: Twin | None) -> Record:
+        if self._probes is None:
+            return {}
+        readings = Prediction.of(self._probes.read(cycle.ensemble.state, cycle.theta))
+        record: Record = {"probe_mean": readings.mean, "probe_std": np.sqrt(readings.variance())}
+        if twin:
+            record["probe_true"] = self._probes.read(twin.truth.state, twin.theta).whole()[:, 0]
+        return record
 
     def _innovations(self, innovation: Innovation) -> Record:
         present = innovation.normalised[~np.isnan(innovation.normalised)]
@@ -184,6 +200,7 @@ class History:
             "variable": np.array(cycle.model.layout.names),
             "mode": np.arange(1, _MODES_RECORDED + 1),
             "sensor": np.array(self._names, dtype=str),
+            "probe": np.array(self._probe_names, dtype=str),
         }
         variables = {
             name: (("time", *_VARIABLES[name][0]), values, _VARIABLES[name][1])

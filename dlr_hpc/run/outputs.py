@@ -1,8 +1,10 @@
 """What a run leaves in its directory."""
 
 import json
+import platform
 import resource
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,14 @@ import numpy as np
 
 from dlr_hpc import __version__
 from dlr_hpc.io.history_file import write_history
+from dlr_hpc.io.pictures import write_pictures
 from dlr_hpc.io.run_directory import replacing, write_text
+from dlr_hpc.models.protocol import Scene
 from dlr_hpc.parallel import on_root
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.data import Twin
 from dlr_hpc.run.history import quantiles
+from dlr_hpc.stack import MPI, PETSc, SLEPc
 
 SUMMARY_FORMAT = 1
 
@@ -23,6 +28,16 @@ def peak_memory_mb() -> float:
     """Of this process."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def _stack() -> dict[str, str]:
+    vendor, version = MPI.get_vendor()
+    numbers = {vendor: version, "PETSc": PETSc.Sys.getVersion(), "SLEPc": SLEPc.Sys.getVersion()}
+    found = {name: ".".join(map(str, parts)) for name, parts in numbers.items()}
+    for name in ("DOLFINx", "NumPy", "SciPy"):
+        if module := sys.modules.get(name.lower()):
+            found[name] = module.__version__
+    return found | {"Python": platform.python_version()}
 
 
 def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any]:
@@ -63,6 +78,7 @@ def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any
             **seconds,
         },
         "peak_memory_mb": round(memory_mb),
+        "stack": _stack(),
     }
     # JSON has no NaN, and no NumPy types.
     return json.loads(json.dumps(summary, default=float), parse_constant=lambda _: None)
@@ -78,6 +94,53 @@ def write_records(directory: Path, run: Assimilation) -> None:
         write_history(partial, run.table())
 
 
+def draw_fields(directory: Path, run: Assimilation) -> None:
+    """``pictures.nc``. Collective."""
+    problem, ensemble, twin = run.problem, run.cycle.ensemble, run.twin_now()
+    states = {"mean": ensemble.mean(), "std": ensemble.std()}
+    states |= {"true": twin.truth.mean()} if twin else {}
+    truth = problem.data.theta[0] if isinstance(problem.data, Twin) else None
+    scene = Scene(run.t, states, run.cycle.theta, truth, problem.case.observations.sensors)
+    pictures = problem.model.pictures(scene)
+
+    def write() -> None:
+        with replacing(directory / "pictures.nc") as partial:
+            write_pictures(partial, pictures, run.t)
+
+    if pictures:
+        on_root(problem.comm, write)
+
+
+def _failure_to(what: str, work: Callable[[], object]) -> list[str]:
+    """A picture is never worth a run's results."""
+    try:
+        work()
+    except Exception as error:
+        return [f"{what} could not be made ({error}). The results are not affected."]
+    return []
+
+
+def make_report(directory: Path) -> list[str]:
+    """``report.html``, or else why not. Local."""
+
+    def write() -> None:
+        from dlr_hpc.report.document import write_report  # only one process needs it
+
+        write_report([directory], directory / "report.html")
+
+    return _failure_to("report.html", write)
+
+
+def write_progress(directory: Path, run: Assimilation) -> None:
+    """What `dlr-hpc report` needs of a run that goes on. Collective."""
+    comm = run.problem.comm
+    with run.stopwatch("output"):
+        summary = summarise(run, "running", comm.allreduce(peak_memory_mb()))
+        _failure_to("the pictures", lambda: draw_fields(directory, run))
+        on_root(comm, lambda: write_records(directory, run))
+        on_root(comm, lambda: write_summary(directory, summary))
+
+
 def write_results(
     directory: Path | None, run: Assimilation, status: str, **extra: Any
 ) -> dict[str, Any]:
@@ -89,9 +152,11 @@ def write_results(
             on_root(comm, lambda: write_records(directory, run))
             fields = {"mean": ensemble.mean(), "std": ensemble.std()}
             run.problem.model.write_fields(directory, fields)
+            run.warnings += _failure_to("the report's fields", lambda: draw_fields(directory, run))
     largest = {"largest_process_mb": round(comm.allreduce(peak_memory_mb(), max))}
     summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())) | largest | extra)
     if directory:
         # Last, so that a summary that says "finished" vouches for the other files.
         on_root(comm, lambda: write_summary(directory, summary))
+        summary["warnings"] += on_root(comm, lambda: make_report(directory))
     return summary

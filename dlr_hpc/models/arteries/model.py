@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.io.pictures import Picture
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.arteries import stability
@@ -21,8 +22,9 @@ from dlr_hpc.models.arteries.network import Network
 from dlr_hpc.models.arteries.operators import StencilOperators
 from dlr_hpc.models.arteries.parameters import Parameters
 from dlr_hpc.models.arteries.paraview import write_tree
+from dlr_hpc.models.arteries.pictures import draw_tree, waveform_probes
 from dlr_hpc.models.arteries.sensors import VesselSensors
-from dlr_hpc.models.protocol import Metric, Model, Modes, SampledTerm, Sensors
+from dlr_hpc.models.protocol import Metric, Model, Modes, SampledTerm, Scene, Sensors
 from dlr_hpc.parallel import together
 from dlr_hpc.settings import SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
@@ -94,6 +96,7 @@ class BloodFlow(Model):
 
     Attributes:
         settings: what `defaults` returns, for a case to fill in.
+        directions: each vessel's in the report's tree, in degrees; by default they fan out.
     """
 
     memory_order = "C"
@@ -120,6 +123,7 @@ class BloodFlow(Model):
         self.step_limit = stability.StepLimit(self.grid, courant)
         self._step = self.step_limit.largest
         self.settings: Mapping[str, Any] = {}
+        self.directions: Sequence[float] | None = None
 
     @property
     def nominal(self) -> np.ndarray:
@@ -160,6 +164,12 @@ class BloodFlow(Model):
 
     def fingerprint(self) -> str:
         return f"{zlib.crc32(repr(self.network.inlet).encode()):08x}"
+
+    def pictures(self, scene: Scene) -> list[Picture]:
+        return draw_tree(self.grid, self._parameters, self.directions, scene)
+
+    def probes(self) -> Sequence[SensorSettings]:
+        return waveform_probes(self.network, self._parameters)
 
     def describe(self) -> list[str]:
         network, sizes = self.network, 1e3 * self.grid.sizes

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.io.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.fem import analysis
 from dlr_hpc.models.fem.discretisation import Discretisation
@@ -18,10 +19,11 @@ from dlr_hpc.models.fem.fields import write_fields
 from dlr_hpc.models.fem.karhunen_loeve import gaussian_kernel, random_field
 from dlr_hpc.models.fem.metric import StepMetric
 from dlr_hpc.models.fem.nodal import Assignment, NodalValues, joined
+from dlr_hpc.models.fem.pictures import draw
 from dlr_hpc.models.fem.sensors import build_sensors
-from dlr_hpc.models.fem.symbols import Symbols
+from dlr_hpc.models.fem.symbols import Expr, Symbols
 from dlr_hpc.models.fem.unknowns import Unknowns
-from dlr_hpc.models.protocol import Metric, Model, Sensors
+from dlr_hpc.models.protocol import Metric, Model, Scene, Sensors
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
 
@@ -42,6 +44,8 @@ class Definition:
     initial_modes: dict[int, np.ndarray] = field(default_factory=dict)
     dirichlet: list[Assignment] = field(default_factory=list)
     sensor_forms: dict[str, ufl.Form] = field(default_factory=dict)
+    sensor_places: dict[str, Sequence[float]] = field(default_factory=dict)
+    shown: dict[str, Expr] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
 
@@ -157,6 +161,15 @@ class FiniteElementModel(Model):
 
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
         write_fields(directory, self._definition.unknowns, fields)
+
+    def pictures(self, scene: Scene) -> list[Picture]:
+        known = self._definition
+        listed = {
+            sensor.name: known.sensor_places.get(sensor.name) if sensor.at is None else sensor.at
+            for sensor in scene.sensors
+        }
+        places = {name: at for name, at in listed.items() if at is not None}
+        return draw(known.unknowns, known.symbols, known.shown, places, scene)
 
     def describe(self) -> list[str]:
         notes = [f"{what}: {note}" for what, note in self._definition.notes.items()]

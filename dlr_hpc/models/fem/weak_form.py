@@ -67,6 +67,7 @@ class WeakForm(FiniteElementModel):
         upper: float | None = None,
         true: float | None = None,
         distribution: Literal["normal", "lognormal"] | None = None,
+        unit: str | None = None,
     ) -> Expr:
         """A number to estimate. The rest are the defaults of ``parameters.NAME`` in a case."""
         if not isinstance(name, str) or not name.strip():
@@ -76,7 +77,7 @@ class WeakForm(FiniteElementModel):
         column = len(self.parameters)
         self.parameters.append(name)
         prior = {"mean": mean, "std": std, "lower": lower, "upper": upper, "true": true}
-        given = {**prior, "distribution": distribution}
+        given = {**prior, "distribution": distribution, "unit": unit}
         self.set_defaults(parameters={name: {k: v for k, v in given.items() if v is not None}})
         return self._scalar(name, Holds.PARAMETER, lambda t, theta: theta[:, column])
 
@@ -91,7 +92,17 @@ class WeakForm(FiniteElementModel):
         self._note_modes(f"the field {name}", modes, found.share)
         shapes = [scalar.function(mode, name) for mode in found.modes.T]
         weights = [self.parameter(f"{name}_{i + 1}", mean=0.0, std=1.0) for i in range(len(shapes))]
-        return add_up([weight * shape for weight, shape in zip(weights, shapes, strict=True)])
+        field = add_up([weight * shape for weight, shape in zip(weights, shapes, strict=True)])
+        self.show(name, field)
+        return field
+
+    def show(self, name: str, coefficient: Expr) -> None:
+        """Have the report draw a scalar expression in x and parameters. Random fields are drawn."""
+        if not isinstance(name, str) or getattr(coefficient, "ufl_shape", None) != ():
+            raise InputError('model.show takes a name and a scalar, as in model.show("k", exp(g)).')
+        if self._definition.symbols.holds(coefficient) & (Holds.STATE | Holds.RATE | Holds.TEST):
+            raise InputError(f"model.show cannot draw {name}: it must not hold u, u_t or v.")
+        self._definition.shown[name] = coefficient
 
     def signal(self, function: Callable[[float], float]) -> Expr:
         """A known number that changes in time, such as ``lambda t: np.interp(t, times, flows)``."""
@@ -157,11 +168,19 @@ class WeakForm(FiniteElementModel):
         marked = nodal.rows_on(definition.unknowns, definition.domain, on)
         definition.dirichlet += self._assignments(value, self._variables(variable), marked)
 
-    def sensor(self, name: str, form: ufl.Form | None = None, **settings: Any) -> None:
+    def sensor(
+        self,
+        name: str,
+        form: ufl.Form | None = None,
+        *,
+        shown_at: Sequence[float] | None = None,
+        **settings: Any,
+    ) -> None:
         """Add a sensor that reads an integral, such as ``u * ds``, linear in `u` (or in `v`).
 
         `settings` are the keys of ``observations.sensors`` in a case file: the noise, and for a
-        sensor with no form its place, such as ``at=(0.5, 0.2)``.
+        sensor with no form its place, such as ``at=(0.5, 0.2)``. The report marks an integral
+        at the point `shown_at`.
         """
         definition = self._definition
         listed = definition.settings.setdefault("observations", {}).setdefault("sensors", [])
@@ -170,6 +189,8 @@ class WeakForm(FiniteElementModel):
         if form is not None:
             space, symbols = definition.unknowns.space, definition.symbols
             definition.sensor_forms[name] = analysis.linear_form(form, name, space, symbols)
+        if shown_at is not None:
+            definition.sensor_places[name] = shown_at
         listed.append({"name": name, **settings})
 
     def set_defaults(self, **settings: Any) -> None:

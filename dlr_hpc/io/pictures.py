@@ -1,0 +1,90 @@
+"""``pictures.nc``: samples of the fields, of a bounded size, from which the report draws them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+FORMAT = 1
+
+_DIMENSIONS = {"line": ("x",), "plane": ("y", "x"), "surface": ("y", "x"), "network": ("segment",)}
+_GEOMETRY = {
+    "x": ("x",),
+    "y": ("y",),
+    "shade": ("y", "x"),
+    "ends": ("segment", "end", "axis"),
+    "radius": ("segment",),
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    """One field.
+
+    Attributes:
+        layers: "mean", "std" and in a twin experiment "true"; NaN outside the domain.
+        geometry: `x` for a line; `x` and `y` for a plane; those and `shade` for a surface seen
+            from outside; `ends` and `radius` for a network.
+        axes: the names of x and y.
+        sensors, parameters: where to mark them, by name.
+    """
+
+    name: str
+    kind: Literal["line", "plane", "surface", "network"]
+    layers: Mapping[str, np.ndarray]
+    geometry: Mapping[str, np.ndarray]
+    role: Literal["state", "coefficient"] = "state"
+    axes: tuple[str, ...] = ()
+    sensors: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    parameters: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+
+def write_pictures(path: Path, pictures: Sequence[Picture], time: float) -> None:
+    import netCDF4  # slow to import, and only one process needs it
+
+    with netCDF4.Dataset(path, "w") as file:
+        file.setncatts({"format": FORMAT, "time": time})
+        for number, picture in enumerate(pictures, 1):
+            group = file.createGroup(f"picture_{number}")
+            about = {"field": picture.name, "kind": picture.kind, "role": picture.role}
+            group.setncatts(about | {"axes": " ".join(picture.axes)})
+            arrays = {name: (_GEOMETRY[name], a) for name, a in picture.geometry.items()}
+            arrays |= {name: (_DIMENSIONS[picture.kind], a) for name, a in picture.layers.items()}
+            for what, marks in (("sensor", picture.sensors), ("parameter", picture.parameters)):
+                if marks:
+                    arrays[what] = ((what,), np.array(list(marks), dtype=object))
+                    arrays[f"{what}_at"] = ((what, "axis"), np.array(list(marks.values()), float))
+            for name, (dimensions, values) in arrays.items():
+                for dimension, size in zip(dimensions, values.shape, strict=True):
+                    if dimension not in group.dimensions:
+                        group.createDimension(dimension, size)
+                kind = str if values.dtype == object else values.dtype
+                group.createVariable(name, kind, dimensions)[:] = values
+
+
+def read_pictures(path: Path) -> tuple[list[Picture], float]:
+    """The pictures and their time. Raises ValueError for a format that is not this one."""
+    import netCDF4
+
+    pictures = []
+    with netCDF4.Dataset(path) as file:
+        if file.getncattr("format") != FORMAT:
+            raise ValueError(f"it has format {file.getncattr('format')}, not {FORMAT}")
+        file.set_auto_mask(False)
+        for group in file.groups.values():
+            arrays = {name: variable[:] for name, variable in group.variables.items()}
+            sensors, parameters = (
+                dict(zip(arrays.get(what, ()), arrays.get(f"{what}_at", ()), strict=True))
+                for what in ("sensor", "parameter")
+            )
+            layers = {name: arrays[name] for name in ("mean", "std", "true") if name in arrays}
+            geometry = {name: arrays[name] for name in _GEOMETRY if name in arrays}
+            axes = tuple(group.axes.split())
+            pictures.append(
+                Picture(
+                    group.field, group.kind, layers, geometry, group.role, axes, sensors, parameters
+                )
+            )
+        return pictures, float(file.time)

@@ -1,0 +1,91 @@
+"""An axis: its range, its ticks and its label."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dlr_hpc.report.labels import labelled, power_of_ten
+
+# Beyond this a value is a run that blew up, and differences would overflow.
+_LARGEST = 1e300
+
+
+@dataclass
+class Axis:
+    """Grows to hold what is drawn, unless it has `limits`.
+
+    Attributes:
+        whole: ticks at whole numbers only.
+        names: ticks with these labels, instead of numbers.
+        margin: room at each end, as a share of the range.
+    """
+
+    name: str = ""
+    unit: str | None = None
+    limits: tuple[float, float] | None = None
+    log: bool = False
+    whole: bool = False
+    names: Mapping[float, str] | None = None
+    margin: float = 0.0
+    _held: list[float] = field(default_factory=list)
+
+    def scaled(self, values: np.ndarray | float) -> np.ndarray:
+        """On a linear scale, with NaN for what cannot be shown."""
+        values = np.asarray(values, dtype=float)
+        shown = np.where(abs(values) < _LARGEST, values, np.nan)
+        return np.log10(np.where(shown > 0, shown, np.nan)) if self.log else shown
+
+    def hold(self, values: np.ndarray | float) -> None:
+        scaled = self.scaled(values)
+        if (finite := scaled[~np.isnan(scaled)]).size:
+            self._held += [float(finite.min()), float(finite.max())]
+
+    def span(self) -> tuple[float, float]:
+        """On the linear scale, and never empty."""
+        ends = self._held if self.limits is None else self.scaled(np.array(self.limits)).tolist()
+        low, high = (min(ends), max(ends)) if ends and not np.isnan(ends).any() else (0.0, 1.0)
+        size = max(abs(low), abs(high))
+        if high - low <= max(1e-9 * size, 1e-290):
+            room = 1.0 if self.whole or self.log or size < 1e-280 else 0.05 * size
+        else:
+            room = 0.0 if self.limits else self.margin * (high - low)
+        if self.log and high - low + 2 * room < 1:
+            room = (1 - high + low) / 2
+        return low - room, high + room
+
+    def shares(self, values: np.ndarray | float) -> np.ndarray:
+        """0 at the lower end and 1 at the upper."""
+        low, high = self.span()
+        with np.errstate(over="ignore"):
+            return ((self.scaled(values) - low) / (high - low)).clip(-1000, 1000)
+
+    def ticks(self, most: int) -> tuple[list[tuple[float, str]], str]:
+        """Each tick's share and text, and the axis's label with any common power of ten."""
+        low, high = self.span()
+        exponent = 0
+        if self.names is not None:
+            marks = dict(self.names)
+        elif self.log:
+            stride = math.ceil((high - low) / most)
+            decades = range(math.ceil(low / stride) * stride, math.floor(high) + 1, stride)
+            marks = {d: f"{10.0**d:g}" if -1 <= d <= 2 else power_of_ten(d) for d in decades}
+            if high - low < 2 and -3 < low < 3:
+                steps = (m * 10.0**d for d in range(math.floor(low), 6) for m in (1, 2, 5))
+                marks = {math.log10(v): f"{v:g}" for v in steps if low <= math.log10(v) <= high}
+        else:
+            digit = math.floor(math.log10((high - low) / most))
+            factor = next(m for m in (1, 2, 5, 10) if m * 10.0**digit >= (high - low) / most)
+            digit, factor = (digit + 1, 1) if factor == 10 else (digit, factor)
+            digit, factor = (0, 1) if self.whole and digit < 0 else (digit, factor)
+            step, size = factor * 10.0**digit, math.floor(math.log10(max(-low, high)))
+            exponent = 0 if -3 < size < 4 else size
+            numbers = range(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
+            style = f".{max(exponent - digit, 0)}f"
+            marks = {
+                n * step: format(n * step / 10.0**exponent, style).replace("-", "−")
+                for n in numbers
+            }
+        placed = [((at - low) / (high - low), text) for at, text in marks.items()]
+        return placed, labelled(self.name, self.unit, exponent)

@@ -1,0 +1,226 @@
+"""Parameters: their estimates, their course, prior against posterior, and correlations."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dlr_hpc.io.estimates import rounded
+from dlr_hpc.report import colours, page
+from dlr_hpc.report.axis import Axis
+from dlr_hpc.report.colours import BLACK, BLUE, DIVERGING, GREY, SERIES
+from dlr_hpc.report.labels import shortened, symbol
+from dlr_hpc.report.plot import ColourBar, Frame, Panel, figure, text
+from dlr_hpc.report.stored import StoredRun
+
+MOST_DRAWN = 24
+_PARTICLES_DRAWN = 500
+
+
+def figures_of(estimate: Mapping[str, float | None]) -> dict[str, str]:
+    """Rounded to its spread. A failed run may have no numbers."""
+    known = {key: value for key, value in estimate.items() if value is not None}
+    return dict.fromkeys(estimate, "–") | (
+        rounded(known) if {"mean", "std"} <= known.keys() else {}
+    )
+
+
+def estimates_table(run: StoredRun) -> str:
+    if not run.estimates:
+        return ""
+    prior = dict(
+        zip(run.names("parameter"), run.history.get("parameter_std", [[]])[0], strict=True)
+    )
+    rows = []
+    for name, estimate in run.estimates.items():
+        shown, std = figures_of(estimate), estimate["std"]
+        row = {
+            "parameter": name,
+            "mean": shown["mean"],
+            "standard deviation": shown["std"],
+            "90% interval": f"{shown['q05']} to {shown['q95']}",
+            "truth": shown.get("true", ""),
+            "unit": run.setting("parameters", name, "unit") or "",
+            "share of prior spread left": f"{100 * std / prior[name]:.3g}%"
+            if std and prior.get(name)
+            else "",
+        }
+        rows.append(row)
+    header = [key for key in rows[0] if any(row[key] for row in rows)]
+    return page.table(header, [[row[key] for key in header] for row in rows])
+
+
+def value_axis(run: StoredRun, name: str) -> Axis:
+    return Axis(symbol(name), run.setting("parameters", name, "unit"))
+
+
+def add_truth(panel: Panel, run: StoredRun, name: str, upright: bool = False) -> None:
+    if (true := run.estimates.get(name, {}).get("true")) is not None:
+        panel.rule(true, BLACK, "truth", upright=upright)
+
+
+def course_panel(run: StoredRun, name: str, title: str = "") -> Panel:
+    column, (x, axis) = run.names("parameter").index(name), run.course()
+    quantiles = run.history["parameter_quantiles"][:, :, column]
+    panel = Panel(axis, value_axis(run, name), title)
+    panel.band(x, quantiles[:, 0], quantiles[:, -1], BLUE, "90% of the particles", 0.17)
+    panel.band(x, quantiles[:, 1], quantiles[:, -2], BLUE, "50% of the particles", 0.3)
+    panel.line(x, run.history["parameter_mean"][:, column], BLUE, "mean")
+    add_truth(panel, run, name)
+    return panel
+
+
+def grid_columns(count: int) -> int:
+    return 2 if count in (2, 4) else 3 if count < 10 else 4
+
+
+def _distribution_panel(run: StoredRun, name: str) -> Panel:
+    column = run.names("parameter").index(name)
+    rows = {1.0: (0, GREY), 0.0: (-1, BLUE)}
+    axis = Axis(limits=(-0.75, 1.6), names={1.0: "prior", 0.0: "posterior"})
+    panel = Panel(value_axis(run, name), axis)
+    panel.x.margin = 0.06
+    particles = run.history["parameter_ensemble"][:_PARTICLES_DRAWN, column]
+    scatter = 0.7 * (np.arange(len(particles)) * 0.618034 % 1 - 0.5)
+    panel.points(particles, scatter, BLUE, "particles", 3, 0.3)
+    for y, (record, colour) in rows.items():
+        low, lower, _, upper, high = run.history["parameter_quantiles"][record, :, column]
+        panel.line(np.array([low, high]), np.full(2, y), colour, width=2)
+        panel.line(np.array([lower, upper]), np.full(2, y), colour, width=9)
+    add_truth(panel, run, name, upright=True)
+    return panel
+
+
+def _correlation_panel(names: Sequence[str], particles: np.ndarray) -> Panel:
+    with np.errstate(all="ignore"):
+        matrix = np.corrcoef(particles.T)
+    count, few = len(names), len(names) <= 10
+    labels = [shortened(symbol(name), 14) for name in names]
+    brief = few and max(map(len, labels)) <= 36 / count
+    across = dict(enumerate(labels if brief else map(str, range(1, count + 1))))
+    down = {
+        count - 1 - i: label if brief else f"{i + 1}: {label}" for i, label in enumerate(labels)
+    }
+    limits = (-0.5, count - 0.5)
+    x, y = (Axis(limits=limits, names={float(k): v for k, v in a.items()}) for a in (across, down))
+    panel = Panel(x, y, same_scale=True)
+    panel.colour_bar = ColourBar(DIVERGING, Axis("correlation", limits=(-1, 1)))
+    paints = colours.colours(DIVERGING, (matrix.ravel() + 1) / 2)
+
+    def draw(frame: Frame) -> str:
+        size, parts = frame.width / count, []
+        for (row, column), paint in zip(np.ndindex(count, count), paints, strict=True):
+            x, y, value = column * size, row * size, matrix[row, column]
+            box = f'x="{x + 1:.1f}" y="{y:.1f}" width="{size - 1:.1f}" height="{size - 1:.1f}"'
+            parts.append(f'<rect {box} fill="{paint}"/>')
+            if few and np.isfinite(value):
+                ink = ' font-size="11"' + ' fill="#fff"' * bool(abs(value) > 0.65)
+                words = f"{round(value, 2) + 0.0:.2f}".replace("-", "−")
+                parts.append(text(x + size / 2, y + size / 2 + 4, words, extra=ink))
+        return "".join(parts)
+
+    panel.add(draw)
+    return panel
+
+
+def _pair_panel(run: StoredRun, names: Sequence[str], particles: np.ndarray) -> Panel:
+    """The two parameters that are most strongly correlated."""
+    with np.errstate(all="ignore"):
+        strength = np.nan_to_num(abs(np.corrcoef(particles.T)))
+    pairs = np.transpose(np.triu_indices(len(names), 1))
+    pair = pairs[strength[tuple(pairs.T)].argmax()]
+    panel = Panel(*(value_axis(run, names[i]) for i in pair))  # type: ignore[arg-type]
+    panel.x.margin = 0.06
+    x, y = particles[:_PARTICLES_DRAWN, pair].T
+    panel.points(x, y, BLUE, "particles", 4.5, 0.55)
+    add_truth(panel, run, names[pair[0]], upright=True)
+    add_truth(panel, run, names[pair[1]])
+    return panel
+
+
+def parameter_figures(run: StoredRun) -> list[str]:
+    everything = run.names("parameter")
+    if not (names := everything[:MOST_DRAWN]):
+        return []
+    left_out = f" The first {len(names)} of {len(everything)}." * (names != everything)
+    columns = grid_columns(len(names))
+    courses = figure(
+        [course_panel(run, name) for name in names], columns, 270 if len(names) < 3 else 215
+    )
+    distributions = figure([_distribution_panel(run, name) for name in names], columns, 140)
+    parts = [
+        page.captioned(courses, "parameters", f"The parameters as the data comes in.{left_out}"),
+        page.captioned(
+            distributions,
+            "prior and posterior",
+            "Before and after the data. A thin line holds 90% of the particles, and a thick one "
+            f"50%.{left_out}",
+        ),
+    ]
+    if len(names) > 1:
+        particles = run.history["parameter_ensemble"][:, : len(names)]
+        panels = [_correlation_panel(names, particles), _pair_panel(run, names, particles)]
+        parts.append(
+            page.captioned(
+                figure(panels, 2, float(np.clip(120 + 36 * len(names), 280, 440))),
+                "correlations",
+                "Posterior correlations, and the most strongly correlated pair. Near ±1, the data "
+                "tells only a combination of the two.",
+            )
+        )
+    return parts
+
+
+def compared_figures(runs: Sequence[StoredRun]) -> list[str]:
+    everything = list(dict.fromkeys(name for run in runs for name in run.names("parameter")))
+    if not (names := everything[: MOST_DRAWN // 2]):
+        return []
+    courses, intervals = [], []
+    for name in names:
+        having = [(i, run) for i, run in enumerate(runs) if name in run.names("parameter")]
+        values = value_axis(having[0][1], name)
+        xs, axis = common_course([run for _, run in having])
+        rows = {float(-i): shortened(run.name, 18) for i, run in having}
+        course = Panel(axis, values)
+        interval = Panel(values, Axis(limits=(0.4 - len(runs), 0.6), names=rows))
+        interval.x.margin = 0.08
+        for (number, run), x in zip(having, xs, strict=True):
+            column, (colour, dash) = run.names("parameter").index(name), style(number)
+            mean = run.history["parameter_mean"][:, column]
+            low, high = run.history["parameter_quantiles"][:, [0, -1], column].T
+            if len(runs) <= 4:
+                course.band(x, low, high, colour, opacity=0.13)
+            course.line(x, mean, colour, run.name, dash)
+            interval.line(np.array([low[-1], high[-1]]), np.full(2, -number), colour, width=2)
+            interval.points(mean[-1:], np.full(1, -number), colour, size=8)
+        for run in {run.estimates.get(name, {}).get("true"): run for _, run in having}.values():
+            add_truth(course, run, name)
+            add_truth(interval, run, name, upright=True)
+        courses.append(course)
+        intervals.append(interval)
+    columns = min(grid_columns(len(names)), 3)
+    left_out = f" The first {len(names)} of {len(everything)}." * (names != everything)
+    bands = ", and bands that hold 90% of the particles" * (len(runs) <= 4)
+    return [
+        page.captioned(
+            figure(intervals, columns, 70 + 22 * len(runs)),
+            "estimates",
+            f"Final means with 90% intervals.{left_out}",
+        ),
+        page.captioned(
+            figure(courses, columns), "parameters", f"Means over time{bands}.{left_out}"
+        ),
+    ]
+
+
+def style(number: int) -> tuple[str, str]:
+    """The colour and the dashes of a run among several."""
+    turn, place = divmod(number, len(SERIES) - 1)
+    return SERIES[place], ("", "7 3", "2 3", "9 3 2 3")[turn % 4]
+
+
+def common_course(runs: Sequence[StoredRun]) -> tuple[list[np.ndarray], Axis]:
+    """Time if that means the same in all runs, or else the share of each run."""
+    xs, axes = zip(*(run.course() for run in runs), strict=True)
+    if all(axis == axes[0] for axis in axes):
+        return list(xs), axes[0]
+    return [(x - x[0]) / (np.ptp(x) or 1.0) for x in xs], Axis("share of the run")

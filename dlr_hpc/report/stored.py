@@ -1,0 +1,124 @@
+"""A run as its directory holds it. Whatever is missing or damaged is left out, with a note."""
+
+import json
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.io.history_file import read_history
+from dlr_hpc.io.pictures import Picture, read_pictures
+from dlr_hpc.report.axis import Axis
+
+_SUMMARY_FORMAT = 1
+_SUMMARY_KEYS = {"status", "time", "steps", "parameters", "rank", "warnings", "seconds"}
+
+
+@dataclass
+class StoredRun:
+    """`summary`, `case` and `history` hold the files of those names, and each may be empty.
+
+    Attributes:
+        faults: the files that could not be read, and why.
+    """
+
+    directory: Path
+    name: str
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    case_text: str = ""
+    case: Mapping[str, Any] = field(default_factory=dict)
+    history: Mapping[str, np.ndarray] = field(default_factory=dict)
+    pictures: list[Picture] = field(default_factory=list)
+    picture_time: float = 0.0
+    faults: list[str] = field(default_factory=list)
+
+    @property
+    def estimates(self) -> Mapping[str, Mapping[str, float | None]]:
+        return self.summary.get("parameters", {})
+
+    @property
+    def passes(self) -> int:
+        """Those that the run has begun."""
+        return int(self.history["pass_number"].max()) if self.history else 1
+
+    def setting(self, *keys: str) -> Any:
+        """None if the case does not give it."""
+        value: Any = self.case
+        for key in keys:
+            value = value.get(key) if isinstance(value, Mapping) else None
+        return value
+
+    def names(self, coordinate: str) -> list[str]:
+        return list(self.history.get(coordinate, ()))
+
+    def time_axis(self) -> Axis:
+        return Axis("time", self.setting("time", "unit"))
+
+    def course(self) -> tuple[np.ndarray, Axis]:
+        """An x for every record. Time starts again with each pass, so then x counts passes."""
+        time = self.history["time"]
+        if self.passes == 1:
+            return time, self.time_axis()
+        share = (time - time.min()) / (np.ptp(time) or 1.0)
+        return self.history["pass_number"] - 1 + share, Axis("passes through the data", whole=True)
+
+    def last_records(self, variable: str) -> np.ndarray:
+        """The records that have this variable, of the last pass in which any does."""
+        values, passes = self.history[variable], self.history["pass_number"]
+        known = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)).all(axis=1))
+        return known[passes[known] == passes[known].max(initial=0)]
+
+
+def read_run(directory: Path, name: str | None = None) -> StoredRun:
+    if not any((directory / file).is_file() for file in ("summary.json", "case.toml")):
+        raise InputError(_not_a_run(directory))
+    run = StoredRun(directory, name or directory.resolve().name)
+
+    def read(file: str, reader: Callable[[Path], Any], otherwise: Any) -> Any:
+        try:
+            return reader(directory / file)
+        except FileNotFoundError:
+            return otherwise
+        except (OSError, ValueError, RuntimeError, AttributeError, KeyError) as error:
+            why = getattr(error, "strerror", None) or error
+            run.faults.append(f"{directory / file} could not be read: {why}.")
+            return otherwise
+
+    run.summary = read("summary.json", read_summary, {})
+    run.case_text, run.case = read("case.toml", _read_case, ("", {}))
+    run.history = read("history.nc", read_history, {})
+    run.pictures, run.picture_time = read("pictures.nc", read_pictures, ([], 0.0))
+    return run
+
+
+def read_summary(path: Path) -> dict[str, Any]:
+    summary = json.loads(path.read_bytes())
+    if not isinstance(summary, dict) or "format" not in summary:
+        raise ValueError("it is not a run's summary")
+    if summary["format"] != _SUMMARY_FORMAT:
+        raise InputError(
+            f"{path} has format {summary['format']}, and this version reads format "
+            f"{_SUMMARY_FORMAT}. Use the dlr-hpc that made the run, or a newer one."
+        )
+    if missing := sorted(_SUMMARY_KEYS - summary.keys()):
+        raise ValueError(f"it has no '{missing[0]}'")
+    return summary
+
+
+def _read_case(path: Path) -> tuple[str, dict[str, Any]]:
+    text = path.read_text(encoding="utf-8-sig")
+    return text, tomllib.loads(text)
+
+
+def _not_a_run(path: Path) -> str:
+    if not path.exists():
+        return f"{path} does not exist. Give the directory that `dlr-hpc run` wrote."
+    if not path.is_dir():
+        return f"{path} is a file. Give the run's directory, such as {path.parent}."
+    inside = next(iter(sorted(path.glob("*/summary.json"))), None)
+    remedy = f"Did you mean {inside.parent}?" if inside else "Give the --out of `dlr-hpc run`."
+    return f"{path} holds no run: it has neither summary.json nor case.toml. {remedy}"

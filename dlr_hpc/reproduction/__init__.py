@@ -1,0 +1,1 @@
+"""``dlr-hpc reproduce``: the experiments of the paper, arXiv 2602.06614."""
