@@ -9,6 +9,7 @@ from dataclasses import replace
 from dlr_hpc import signals
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.cli import display, health, values
+from dlr_hpc.cli.starter import write_starter
 from dlr_hpc.errors import Stopped
 from dlr_hpc.io.case import CaseSource
 from dlr_hpc.io.estimates import estimates_table
@@ -16,6 +17,7 @@ from dlr_hpc.io.run_directory import RUN_FILES, SIMULATION_FILES, default_direct
 from dlr_hpc.parallel import on_root
 from dlr_hpc.run import experiment
 from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.trial import try_case
 from dlr_hpc.stack import MPI, PETSc
 
 WORLD = MPI.COMM_WORLD
@@ -102,6 +104,19 @@ def simulate(arguments: Namespace) -> None:
         experiment.simulate(source, WORLD, out, watcher)
     if _speaks(arguments):
         print(f"Wrote signal.csv and observations.csv in {out.path}")
+
+
+def check(arguments: Namespace) -> None:
+    trial = try_case(_source(arguments), WORLD, Stopwatch(arguments.started))
+    if WORLD.rank == 0:
+        print(f"{_name(arguments)}: {display.findings(trial)}", flush=True)
+        display.warn([*trial.problem.warnings])
+
+
+def init(arguments: Namespace) -> None:
+    advice = on_root(WORLD, lambda: write_starter(arguments.name, arguments.directory))
+    if WORLD.rank == 0:
+        print(advice)
 
 
 def doctor(arguments: Namespace) -> int:

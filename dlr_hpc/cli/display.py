@@ -7,6 +7,7 @@ from dlr_hpc.cli.launcher import writes_to_terminal
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.experiment import Watcher
 from dlr_hpc.run.problem import Problem
+from dlr_hpc.run.trial import Trial
 
 
 def duration(seconds: float) -> str:
@@ -65,6 +66,22 @@ class Progress(Watcher):
     def close(self) -> None:
         if self._bar_open:
             print(flush=True)
+
+
+def findings(trial: Trial) -> str:
+    """What `check` found out about a case that passed."""
+    problem = trial.problem
+    case, file = problem.case, problem.case.observations.file
+    lines = [headline(problem), *problem.model.describe()]
+    lines += [f"{name}: prior {p.mean:.4g} ± {p.std:.2g}" for name, p in case.parameters.items()]
+    lines += [
+        f"{len(problem.sensor_names)} sensor(s), with data from {file or 'a twin experiment'}",
+        f"{trial.steps:,} {case.time.scheme} steps of {problem.grid.step:g}, until {problem.end:g}",
+        *(f"note: {note}" for note in problem.notes),
+        f"estimated from {trial.steps_tried} steps: time {duration(trial.seconds)}, memory "
+        f"{trial.memory_mb:,.0f} MB in all; more if the rank grows later",
+    ]
+    return "\n  ".join(lines) + "\nThe case is ready to run."
 
 
 def warn(warnings: list[str]) -> None:

@@ -18,6 +18,7 @@ examples:
   mpiexec -n 2 dlr-hpc run fisher-kpp
   dlr-hpc run fisher-kpp-sensors --set filter.rank=full --out runs/full
   dlr-hpc run scratch-assay --set observations.file=cells.csv
+  dlr-hpc init plate && dlr-hpc check plate/case.toml
   dlr-hpc simulate fisher-kpp-sensors --out runs/data
   dlr-hpc report runs/fisher-kpp runs/full
   dlr-hpc reproduce fisher-kpp --quick --jobs 2
@@ -85,6 +86,10 @@ def _parser() -> argparse.ArgumentParser:
     report_arguments.for_reproduce(add("reproduce", "make the paper's tables and figures"))
     cluster_arguments.for_job(add("job", "print a SLURM script that requeues and resumes", case))
     cluster_arguments.for_scaling(add("scaling", "run or submit a scaling study", case, output))
+    add("check", "validate a case, and estimate its time and memory", case)
+    init = add("init", "write a commented case to edit")
+    init.add_argument("name", metavar="NAME", help="a built-in case, or a name for your own model")
+    init.add_argument("directory", nargs="?", type=Path, metavar="DIR", help="default: NAME")
     add("doctor", "show versions, and check that MPI, PETSc and the kernels fit together")
     return parser
 

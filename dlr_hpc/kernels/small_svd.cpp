@@ -14,7 +14,7 @@ namespace {
 using namespace lanes;
 using Index = std::ptrdiff_t;
 
-constexpr int most_columns = 64, most_sweeps = 40;
+constexpr int most_columns = 32, most_sweeps = 40;
 // Beyond these, squares lose digits or overflow.
 constexpr double tiny = 1e-140, huge = 1e140;
 

@@ -219,6 +219,11 @@ class Model(ABC):
         """A few readings to record at each analysis, which the filter never sees. Local."""
         return ()
 
+
+    def warnings(self) -> list[str]:
+        """What may make the model other than the user meant. Local."""
+        return []
+
     def describe(self) -> list[str]:
         """Lines for `dlr-hpc check`, such as the path that each term takes. Local."""
         return []

@@ -18,6 +18,7 @@ from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Twin
 from dlr_hpc.run.diagnostics import Diagnostics
 from dlr_hpc.run.history import History, Innovation
+from dlr_hpc.run.memory import require_memory
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.run.warnings import find_warnings
 from dlr_hpc.settings import TimeSettings
@@ -41,6 +42,7 @@ class Assimilation:
     def __init__(self, problem: Problem, stopwatch: Stopwatch) -> None:
         case = problem.case
         self.problem, self.stopwatch = problem, stopwatch
+        require_memory(problem)
         prior = Prior(case.parameters)
         self.cycle = Cycle(problem.dynamics, problem.sensors, prior, case.filter)
         self.history = History(problem.sensors, problem.model)

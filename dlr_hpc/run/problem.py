@@ -36,7 +36,7 @@ class Problem:
         sensor_names: one for each value of `sensors.entries`.
         start, end: of a pass; `start` is negative if there is a spin-up.
         notes: what the user should know about how the input was read.
-        warnings: data that the run will not use.
+        warnings: data that the run will not use, and doubts about the model.
     """
 
     case: Case
@@ -123,13 +123,13 @@ def set_up(
             notes.append("observations.std is not used: every sensor has a noise level of its own.")
 
         data: Data = NoData()
-        warnings = []
+        warnings = model.warnings()
         if twin:
             truth = np.array([p.true for p in case.parameters.values()], dtype=float)
             data = Twin(dynamics, sensors, observations, truth, grid, start)
             _check_interval(data.time(0), grid.step, end)
         elif table is not None:
-            warnings = _check_span(table, grid, end)
+            warnings += _check_span(table, grid, end)
             data = FileData(table, sensors, observations, grid)
         names = tuple(sensor.name for sensor in observations.sensors)
         return Problem(

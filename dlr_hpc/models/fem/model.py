@@ -171,6 +171,14 @@ class FiniteElementModel(Model):
         places = {name: at for name, at in listed.items() if at is not None}
         return draw(known.unknowns, known.symbols, known.shown, places, scene)
 
+    def warnings(self) -> list[str]:
+        count = self._definition.unknowns.coincident
+        message = (
+            f"{count} unknowns share their position with another, so nothing flows between them. "
+            "Unless the mesh is meant to have a slit, merge its duplicate nodes."
+        )
+        return [message] if count else []
+
     def describe(self) -> list[str]:
         notes = [f"{what}: {note}" for what, note in self._definition.notes.items()]
         return analysis.describe(self._paths or {}, self._definition.symbols) + notes
