@@ -66,9 +66,8 @@ def table(records):
             covered = ((low <= truth) & (truth <= high)).mean(axis=1)
             scatter = covered.std() / len(covered) ** 0.5
             rms = np.sqrt(np.mean(((mean - truth) / std) ** 2))
-            lines.append(
-                f"| `{variant}` | {len(covered)} | {covered.mean():.1%} ± {scatter:.1%} | {rms:.2f} |"
-            )
+            share = f"{covered.mean():.1%} ± {scatter:.1%}"
+            lines.append(f"| `{variant}` | {len(covered)} | {share} | {rms:.2f} |")
     return "\n".join(lines)
 
 

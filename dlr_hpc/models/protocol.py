@@ -219,7 +219,6 @@ class Model(ABC):
         """A few readings to record at each analysis, which the filter never sees. Local."""
         return ()
 
-
     def warnings(self) -> list[str]:
         """What may make the model other than the user meant. Local."""
         return []
