@@ -1,0 +1,1 @@
+"""The comparisons of ``benchmarks/run.py``, their rivals, and how they are timed."""

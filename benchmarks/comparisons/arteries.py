@@ -1,0 +1,121 @@
+"""The 55 arteries: low rank against full order as the particles grow in number."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise, product
+from unittest.mock import patch
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander2d
+
+from comparisons.findings import Agreement, Figure, Findings
+from comparisons.ours import OurFilter, Simulation, shared_problem
+from comparisons.timing import Entry, race
+from dlr_hpc.filter.ensemble import DenseEnsemble
+from dlr_hpc.filter.parameters import Prior
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.run.problem import Problem
+
+_TARGETS = {100: None, 200: 1, 400: 1, 1000: 8}
+_ROUNDS = 7
+# The CUR tries a smaller sample every 64 steps, so each block holds its share of renewals.
+_BLOCK = 128
+_STEPS_TO_SETTLE = 384
+_DEGREE = 5
+
+
+def spun_up(problem: Problem, particles: int) -> Callable[[np.ndarray], Factors]:
+    """The state at t = 0 for parameters within the range of this many particles.
+
+    No data has come by then, so it is a smooth function of the two parameters. A small Chebyshev
+    grid of them goes through the whole spin-up, and the rest is interpolation.
+    """
+    model, case = problem.model, problem.case
+    prior = Prior(case.parameters)
+    drawn = prior.to_user(prior.sample(case.seed, particles))
+    centre, radius = (drawn.max(axis=0) + drawn.min(axis=0)) / 2, np.ptp(drawn, axis=0) / 2
+    grid = centre + radius * np.array(list(product(chebpts1(_DEGREE + 1), repeat=2)))
+
+    def polynomials(theta: np.ndarray) -> np.ndarray:
+        return chebvander2d(*((theta - centre) / radius).T, [_DEGREE] * 2)
+
+    ensemble = DenseEnsemble(problem.dynamics, model.initial_state(grid, np.random.default_rng(0)))
+    metric, t = model.metric(), problem.start
+    metric.adapt(grid)
+    while t < 0:
+        end, dt = problem.grid.next(t, 0.0)
+        ensemble.forecast(t, dt, grid, metric)
+        t = end
+    coefficients = np.linalg.solve(polynomials(grid), ensemble.X.T).T
+    return lambda theta: Factors(coefficients, polynomials(theta))
+
+
+def _filter_from(
+    state: Callable[[np.ndarray], Factors], problem: Problem, particles: int
+) -> OurFilter:
+    with patch.object(problem.model, "initial_state", lambda theta, _: state(theta)):
+        ours = OurFilter(problem, particles=particles)
+    ours.run.t = 0.0
+    return ours
+
+
+def by_particles() -> Findings:
+    problem = shared_problem("arteries")
+    state = spun_up(problem, max(_TARGETS))
+    pairs, entries = {}, {}
+    for particles in _TARGETS:
+        low = _filter_from(state, problem, particles)
+        low.advance(_STEPS_TO_SETTLE)
+        pairs[particles] = low, low.at_full_order()
+        entries[f"low rank, P = {particles}"] = Entry(low, _BLOCK)
+        entries[f"full order, P = {particles}"] = Entry(pairs[particles][1], 16_000 // particles)
+    entries["one simulation"] = Entry(Simulation(problem), _BLOCK)
+
+    found = Findings(_title("arteries", problem))
+    found.add_times(race(entries, _ROUNDS))
+    gains, columns = [], []
+    for particles, (low, full) in pairs.items():
+        names = f"full order, P = {particles}", f"low rank, P = {particles}"
+        gains.append(found.add_ratio(*names, at_least=_TARGETS[particles]))
+        found.agreements.append(low.agreement(names[0], full, _STEPS_TO_SETTLE))
+        columns.append(str(len(low.run.cycle.ensemble.hyper.cur.columns)))
+    found.add_ratio(f"low rank, P = {max(_TARGETS)}", "one simulation")
+    found.notes.append(
+        f"{break_even(list(_TARGETS), gains)} The steps follow the spin-up, and each has an "
+        f"analysis. At the end the CUR sampled {', '.join(columns)} particles."
+    )
+    return found
+
+
+def break_even(particles: Sequence[int], gains: Sequence[float]) -> str:
+    """Where the gain last rises through one, taking it as linear in between."""
+    if gains[-1] < 1:
+        return f"Low rank does not win up to P = {particles[-1]}."
+    for (few, below), (many, above) in reversed(list(pairwise(zip(particles, gains, strict=True)))):
+        if below < 1:
+            return f"Low rank wins from about P = {np.interp(1, [below, above], [few, many]):.0f}."
+    return f"Low rank wins already at P = {particles[0]}."
+
+
+def whole_experiment(*overrides: str) -> Findings:
+    """The case as it stands, spin-up included, both ways. They take turns of 200 steps."""
+    problem = shared_problem("arteries", *overrides)
+    low, full = OurFilter(problem), OurFilter(problem, rank="full")
+    prior, steps = low.theta, round((problem.end - problem.start) / problem.grid.step)
+    seconds = {low: 0.0, full: 0.0}
+    for done in range(0, steps, 200):
+        block = min(200, steps - done)
+        for ours in seconds:
+            seconds[ours] += block * ours.advance(block)
+            ours.thetas.clear()
+    found = Findings(_title(f"arteries, all {steps:,} steps at P = {len(prior)}", problem))
+    found.figures = [
+        Figure("low rank", [seconds[low]], " s"),
+        Figure("full order", [seconds[full]], " s"),
+        Figure("full order / low rank", [seconds[full] / seconds[low]]),
+    ]
+    found.agreements = [Agreement.of("full order", low.position, prior, low.theta, full.theta)]
+    return found
+
+
+def _title(name: str, problem: Problem) -> str:
+    return f"{name}: {problem.model.layout.size:,} unknowns, R = {problem.case.filter.rank}"
