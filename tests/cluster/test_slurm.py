@@ -75,7 +75,8 @@ def slurm(tmp_path_factory):
             running.callback(process.terminate)
             return process
 
-        holding = "ip link set lo up && echo up && exec sleep 3600"
+        # With no address but 127.0.0.1, getaddrinfo tells SLURM that there is no IPv4.
+        holding = "ip link set lo up && ip addr add 127.0.0.2/8 dev lo && echo up && exec sleep 1h"
         holder = start("unshare", "--net", "sh", "-c", holding, stdout=subprocess.PIPE)
         assert holder.stdout.readline() == b"up\n"
         enter = ["nsenter", f"-t{holder.pid}", "--net", "env", f"SLURM_CONF={folder}/slurm.conf"]
