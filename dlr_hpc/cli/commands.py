@@ -94,7 +94,7 @@ def _unused_petsc_options(arguments: Namespace) -> list[str]:
     return [
         f"PETSc did not use the option {word}. Check its spelling, and that the step solves at all."
         for word in arguments.petsc
-        if word.startswith(("-ksp_", "-pc_", "-mg_")) and not used(word)
+        if word.startswith(("-ksp_", "-pc_", "-mg_")) and not used(word[1:])
     ]
 
 

@@ -9,6 +9,9 @@ from dlr_hpc.linalg.tall import TallPool
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc
 
+# In three dimensions a factor's memory grows as the 4/3 power of the unknowns.
+_MULTIGRID_FROM = 100_000
+
 
 def from_local_rows(comm: MPI.Comm, rows: scipy.sparse.spmatrix, local_columns: int) -> PETSc.Mat:
     """A PETSc matrix from each process's rows, whose columns are numbered globally. Collective."""
@@ -55,35 +58,62 @@ class SparseOperator:
 class Solver:
     """Solves with a symmetric positive definite PETSc matrix, for many right-hand sides.
 
-    It is a sparse Cholesky factorisation unless PETSc options such as ``-ksp_type`` say otherwise.
+    It is a sparse Cholesky factorisation, or conjugate gradients with algebraic multigrid for a
+    large mesh of three dimensions, unless PETSc options such as ``-pc_type`` say otherwise.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat) -> None:
-        """Collective."""
+    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, dimension: int = 2) -> None:
+        """Collective. `dimension` is that of the mesh."""
         self._comm = comm
         self._inputs = TallPool(comm, matrix.local_size[0])
         self._outputs = TallPool(comm, matrix.local_size[0])
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOperators(matrix)
-        self._ksp.setType("preonly")
-        self._ksp.setTolerances(rtol=1e-10)
-        self._ksp.getPC().setType("cholesky")
-        self._ksp.getPC().setFactorSolverType("mumps")
-        self._ksp.setFromOptions()
-        self._ksp.setUp()
+        ksp = self._ksp = PETSc.KSP().create(comm)
+        ksp.setOperators(matrix)
+        large = dimension == 3 and matrix.size[0] >= _MULTIGRID_FROM
+        preconditioner = PETSc.Options().getString("pc_type", "gamg" if large else "cholesky")
+        exact = preconditioner in ("cholesky", "lu")
+        try:
+            ksp.setType("preonly" if exact else "cg")
+            ksp.setTolerances(rtol=1e-10, max_it=2000)
+            ksp.getPC().setType(preconditioner)
+            if exact:
+                ksp.getPC().setFactorSolverType("mumps")
+            ksp.setFromOptions()
+            ksp.setUp()
+        except PETSc.Error as error:
+            raise _failure(f"PETSc error {error.ierr} while setting up {preconditioner}") from error
+        self._iterates = ksp.getType() != "preonly"
+        if not (exact or self._iterates):
+            raise RunError(
+                f"-ksp_type preonly would apply {preconditioner} once, which is not a solve. "
+                "Use -ksp_type cg."
+            )
         # PETSc reports a failure only to those who ask.
-        if reason := comm.allreduce(abs(self._ksp.getPC().getFailedReason()), MPI.MAX):
+        if reason := comm.allreduce(abs(ksp.getPC().getFailedReason()), MPI.MAX):
             raise _failure(f"factorisation, PETSc reason {reason}")
+        self._vectors = matrix.createVecs()
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """Local rows of the solutions, valid until the next call. Collective."""
         solutions = self._outputs.of_width(columns.shape[1])
-        self._ksp.matSolve(self._inputs.holding(columns).mat, solutions.mat)
+        if not self._iterates:
+            self._ksp.matSolve(self._inputs.holding(columns).mat, solutions.mat)
+            self._require_converged(columns)
+            return solutions.local
+        # One at a time: matSolve would do the same, but report on the last column only.
+        solution, right = self._vectors
+        for j in range(columns.shape[1]):
+            right.array_w[:] = columns[:, j]
+            self._ksp.solve(right, solution)
+            self._require_converged(columns)
+            solutions.local[:, j] = solution.array_r
+        return solutions.local
+
+    def _require_converged(self, columns: np.ndarray) -> None:
         if (reason := self._ksp.getConvergedReason()) < 0:
             require_finite(total(self._comm, columns.sum(keepdims=True)))
             raise _failure(f"PETSc reason {reason}")
-        return solutions.local
 
     def destroy(self) -> None:
         """Free the factorisation now. Collective."""

@@ -136,7 +136,9 @@ def test_a_cancelled_job_keeps_its_work_and_stays_cancelled(script, slurm, tmp_p
 
 def test_a_killed_process_ends_the_job_without_a_requeue(slurm, tmp_path):
     killing = ["--setup", 'export TROUBLE="SIGKILL analysis 1"']
-    script = generated(tmp_path, toy_case(tmp_path), "--time", "0:10:00", *killing)
+    script = generated(
+        tmp_path, toy_case(tmp_path, filter__rank="full"), "--time", "0:10:00", *killing
+    )
     job = slurm.submit(script, cwd=tmp_path)
     slurm.wait()
     assert "JobState=FAILED" in slurm.show(job), logs(tmp_path)

@@ -120,6 +120,7 @@ class Discretisation:
             self._varying_diffusion(jacobian, start) if jacobian else None,
             self._transport(steady),
             start,
+            unknowns.space.mesh.topology.dim,
         )
 
     def _table(self, factors: Iterable[Expr]) -> FactorTable:

@@ -63,6 +63,7 @@ class StepMatrices:
     varying: VaryingDiffusion | None
     transport: Transport | None
     start: tuple[float, Callable[[np.ndarray], Factors]]
+    dimension: int
 
 
 class StepMetric(Metric):
@@ -138,7 +139,7 @@ class StepMetric(Metric):
             self._solver.destroy()
             self._matrix.matrix.destroy()
         self._matrix = self._operator(rows)
-        self._solver = Solver(self._parts.layout.comm, self._matrix.matrix)
+        self._solver = Solver(self._parts.layout.comm, self._matrix.matrix, self._parts.dimension)
         self.factorisations += 1
 
     def _require_stable(self, stiff: Sparse) -> None:

@@ -1,0 +1,142 @@
+"""``job`` and ``scaling``. The scripts run here against stand-ins, and in test_slurm for real."""
+
+import csv
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from cluster_tools import COMMAND, started, summary_of, wait_for
+from hypothesis import given
+from hypothesis import strategies as st
+from launch import launch
+
+from dlr_hpc.cli import petsc_options, values
+from dlr_hpc.cli.main import main
+from dlr_hpc.cluster.job import Job, Site, job_script
+from dlr_hpc.cluster.scaling import weak_changes
+from dlr_hpc.errors import InputError
+
+RESOURCES = ["--nodes", "2", "--tasks-per-node", "3", "--time", "1-2:00:00"]
+LAUNCHER = f"""#!{sys.executable} -S
+import json, os, signal, sys, time
+for number in (signal.SIGUSR1, signal.SIGTERM):
+    signal.signal(number, lambda *_: (time.sleep(0.1), sys.exit(75)))
+with open(os.environ["RECORD"], "w") as file:
+    json.dump(sys.argv[1:], file)
+time.sleep(float(os.environ.get("SECONDS_TO_RUN", 0)))
+sys.exit(int(os.environ.get("STATUS", 0)))
+"""
+
+
+@pytest.fixture(scope="module")
+def stand_ins(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bin")
+    echo = '#!/bin/sh\necho "$(basename "$0") $*"\n'
+    for name, text in {"srun": LAUNCHER, "scontrol": echo, "module": echo}.items():
+        (folder / name).write_text(text)
+        (folder / name).chmod(0o755)
+    slurm = {"SLURM_NTASKS": "6", "SLURM_JOB_ID": "77", "SLURM_ARRAY_JOB_ID": "70"}
+    paths = {"PATH": f"{folder}:{os.environ['PATH']}", "RECORD": str(folder / "record")}
+    return slurm | paths | {"SLURM_ARRAY_TASK_ID": "1"}
+
+
+@given(text=st.text(st.sampled_from("a '\"\\$`(){}[];#*!%\n~é"), min_size=1, max_size=12))
+def test_a_users_text_reaches_the_run_as_it_was(text, stand_ins):
+    job = Job(
+        "a", [text], Path("/", text), 1, 1, 600, Site(modules=[text]), array=("k", ["", text])
+    )
+    assert launch("bash", "-c", job_script(job), env=stand_ins).returncode == 0
+    words = json.loads(Path(stand_ins["RECORD"]).read_text())
+    expected = ["dlr-hpc", "run", text, "--set", f"k={text}", "--out", f"/{text}/k={text}"]
+    assert words[-10:] == ["-n", "6", *expected, "--resume"]
+
+
+@pytest.mark.parametrize(
+    ("event", "variables", "status", "requeued"),
+    [
+        (None, {}, 0, False),
+        (None, {"STATUS": "1"}, 1, False),
+        (signal.SIGUSR1, {}, 75, True),
+        (signal.SIGUSR1, {"SLURM_RESTART_COUNT": "50"}, 75, False),
+        (signal.SIGTERM, {}, 75, False),
+    ],
+)
+def test_only_a_stopped_run_is_requeued(event, variables, status, requeued, stand_ins, tmp_path):
+    record = tmp_path / "record"
+    variables = variables | {"RECORD": str(record), "SECONDS_TO_RUN": "30" if event else "0"}
+    script = job_script(Job("a", ["heat"], tmp_path, 1, 1, 600, Site()))
+    with started("bash", "-c", script, env=stand_ins | variables) as job:
+        wait_for(record.exists)
+        if event:  # SLURM warns the script alone, and terminates everything.
+            (os.killpg if event == signal.SIGTERM else os.kill)(job.pid, event)
+        output = job.communicate(timeout=20)[0]
+    assert (job.returncode, "scontrol requeue 77" in output) == (status, requeued)
+
+
+def test_job_starts_no_mpi_and_asks_for_what_it_was_told():
+    without_mpi = "import sys; sys.modules['mpi4py'] = None; import dlr_hpc.__main__"
+    site = ["--account", "a b", "--sbatch", "mem=4G", "--module", "gcc/12", "--launcher", "mpirun"]
+    result = launch(
+        sys.executable, "-c", without_mpi, "job", "heat", *RESOURCES, *site, "-log_view"
+    )
+    options = ["nodes=2", "ntasks-per-node=3", "time=26:00:00", 'account="a b"', "mem=4G"]
+    lines = [*(f"#SBATCH --{option}" for option in options), "module load gcc/12"]
+    assert set(lines) <= set(result.stdout.splitlines()), result.stderr
+    assert 'mpirun -n "$SLURM_NTASKS" \\\n  dlr-hpc run heat -log_view --out' in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["job", "heat", *RESOURCES, "--name", "a\nrm b"], "on one line"),
+        (["job", "heat", *RESOURCES, "--set", "filter.rnak=3"], "rank"),
+        (["job", "heat", *RESOURCES, "--array", "seed=1,x"], "seed"),
+        (["job", "heat", *RESOURCES, "--set", "observations.file=no.csv"], "no.csv"),
+        (["job", "heat", *RESOURCES, "--time", "1:30"], "H:MM:SS"),
+        (["job", "heat", *RESOURCES, "--time", "0:01:00", "--notice", "60"], "no time to run"),
+        (["job", "heat", *RESOURCES, "-resume"], "unrecognized"),
+        (["scaling", "heat", "--processes", "1,0"], "whole number"),
+        (["scaling", "heat", "--processes", "1", "--submit"], "--tasks-per-node"),
+        (["scaling", "heat", "--processes", "1", "--collect"], "no finished run"),
+    ],
+)
+def test_bad_input_gets_one_message(words, message, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit) as ending:
+        sys.exit(main(words))
+    output = capsys.readouterr()
+    assert (ending.value.code, output.out, message in output.err) == (2, "", True)
+
+
+def test_arguments_are_read_as_meant():
+    assert [values.seconds(text) for text in ("0:00:01", "1-01:01:01")] == [1, 90061]
+    assert values.sweep("filter.rank=2..4, full") == ("filter.rank", ["2", "3", "4", "full"])
+    words = ["run", "heat", "-eps_target", "-1.5", "-log_view", "--out", "x"]
+    assert petsc_options.split(words) == (["run", "heat", "--out", "x"], words[2:5])
+
+
+def test_a_weak_study_keeps_an_explicit_step_stable_and_the_steps_as_many():
+    time = {"step": 0.1, "end": 1.0, "spin_up": 0.0, "scheme": "explicit"}
+    base = {"model": {"mesh": "a.msh", "refine": 1}, "time": time, "observations": {}}
+    changes = weak_changes(base | {"dimension": 2}, 4)
+    assert changes == ["model.refine=2", "time.step=0.025", "time.end=0.25", "time.spin_up=0.0"]
+    with pytest.raises(InputError, match="multiplies its cells by 8"):
+        weak_changes(base | {"dimension": 3}, 4)
+
+
+def test_a_weak_study_writes_its_table_and_plots(tmp_path):
+    study = [*COMMAND, "scaling", "heat", "--weak", "--processes", "2,1", "--out", tmp_path]
+    assert launch(*study).returncode == 0
+    with (tmp_path / "scaling.csv").open() as file:
+        one, two = ({k: float(v) for k, v in row.items()} for row in csv.DictReader(file))
+    assert (one["processes"], two["processes"], one["steps"]) == (1, 2, two["steps"])
+    growth = two["unknowns"] / one["unknowns"]
+    assert growth == pytest.approx(2, rel=0.1)
+    seconds = [summary_of(tmp_path / f"processes-{n}")["seconds"]["filter"] for n in (1, 2)]
+    assert two["efficiency"] == pytest.approx(seconds[0] / seconds[1] * growth / 2, rel=1e-4)
+    assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+    assert "already holds" in launch(*study).stderr
+    assert "another study" in launch(*study, "--resume", "--set", "seed=1").stderr

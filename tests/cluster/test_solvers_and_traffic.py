@@ -1,0 +1,101 @@
+"""The choice of solver, and what a step sends."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import scipy.sparse
+from cluster_tools import COMMAND, assert_identical, run, run_until_crash, summary_of
+from collectives import count, sized
+from launch import launch
+from toy_models import SPLITS, own_rows
+
+from dlr_hpc.errors import RunError
+from dlr_hpc.linalg import sparse
+from dlr_hpc.resources import shipped
+from dlr_hpc.stack import PETSc
+
+
+@contextmanager
+def petsc_options(**options):
+    database = PETSc.Options()
+    for name, value in options.items():
+        database[name] = value
+    try:
+        yield
+    finally:
+        for name in options:
+            del database[name]
+
+
+def laplacian(comm, split="even", side=20):
+    line = scipy.sparse.diags([-1.0, 2.1, -1.0], [-1, 0, 1], (side, side))
+    matrix = scipy.sparse.kronsum(line, line).tocsr()
+    rows = own_rows(comm, side**2, split)
+    return matrix, rows, sparse.from_local_rows(comm, matrix[rows], rows.stop - rows.start)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("preconditioner", ["gamg", "jacobi"])
+def test_naming_only_a_preconditioner_still_solves(preconditioner, split, comm):
+    matrix, rows, petsc = laplacian(comm, split)
+    x = np.random.default_rng(0).random((matrix.shape[0], 3)) * [1, 0, 1e-12]
+    with petsc_options(pc_type=preconditioner):
+        found = sparse.Solver(comm, petsc)((matrix @ x)[rows])
+    assert (abs(found - x[rows]) <= 1e-8 * x.max(axis=0)).all()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"pc_type": "jacobi", "ksp_max_it": 2}, "linear solve of a step failed"),
+        ({"pc_type": "gamg", "ksp_type": "preonly"}, "not a solve"),
+        ({"pc_type": "gmag"}, "setting up gmag"),
+    ],
+)
+def test_no_column_fails_silently(options, message, comm):
+    matrix, rows, petsc = laplacian(comm)
+    first_only = np.ones((matrix.shape[0], 2)) * [1, 0]
+    with petsc_options(**options), pytest.raises(RunError, match=message):
+        sparse.Solver(comm, petsc)(first_only[rows])
+
+
+@pytest.mark.mpi
+def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tmp, monkeypatch):
+    settings = {
+        "model": {"mesh": shipped("meshes/cube.geo"), "mesh_size": 0.35, "refine": 1},
+        "time": {"step": 0.002, "end": 0.008},
+        "filter": {"rank": 3, "particles": 10},
+    }
+    direct = run("heat", comm, None, settings)[0]
+    monkeypatch.setattr(sparse, "_MULTIGRID_FROM", 100)
+    multigrid = run("heat", comm, None, settings)
+    kinds = [r.cycle.metric._solver._ksp.getPC().getType() for r in (direct, multigrid[0])]
+    assert kinds == ["cholesky", "gamg"]
+    np.testing.assert_allclose(multigrid[0].cycle.theta, direct.cycle.theta, rtol=1e-6)
+    run_until_crash("heat", comm, shared_tmp, settings, 2)
+    assert_identical(multigrid, run("heat", comm, shared_tmp, settings, resume=True))
+
+
+def test_petsc_options_come_from_the_command_line(tmp_path):
+    case = [*COMMAND, "run", "heat", "--set", "model.mesh_size=0.2", "--out", tmp_path]
+    result = launch(*case, "-log_view", "-pc_type", "jacobi", "-ksp_rtlo", "1e-3")
+    assert all(f"DLR {phase}" in result.stdout for phase in ("forecast", "analysis", "checkpoint"))
+    assert "MatCholFctrNum" not in result.stdout
+    if hasattr(PETSc.Options, "used"):
+        assert result.stderr.count("PETSc did not use") == result.stderr.count("-ksp_rtlo") == 1
+
+    result = launch(*case, "--overwrite", "-pc_type", "jacobi", "-ksp_max_it", "1", processes=2)
+    assert (result.returncode, result.stderr.count("linear solve of a step failed")) == (1, 1)
+    assert summary_of(tmp_path)["status"] == "failed"
+
+
+def test_the_collectives_of_a_step_do_not_grow_with_unknowns_or_particles(tmp_path):
+    cases = ("fisher-kpp", "fisher-kpp-large")
+    runs = [sized(case, *size) for case in cases for size in [(0.1, 50), (0.04, 500)]]
+    found = count(runs, tmp_path)
+    for small, large in (found[:2], found[2:]):
+        assert large["unknowns"] > 4 * small["unknowns"]
+        assert 0 < large["collectives"] <= small["collectives"]
