@@ -1,6 +1,6 @@
 """The choice of solver, and what a step sends."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -13,7 +13,8 @@ from toy_models import SPLITS, own_rows
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import sparse
 from dlr_hpc.resources import shipped
-from dlr_hpc.stack import PETSc
+from dlr_hpc.run.experiment import Watcher
+from dlr_hpc.stack import MPI, PETSc
 
 
 @contextmanager
@@ -99,3 +100,32 @@ def test_the_collectives_of_a_step_do_not_grow_with_unknowns_or_particles(tmp_pa
     for small, large in (found[:2], found[2:]):
         assert large["unknowns"] > 4 * small["unknowns"]
         assert 0 < large["collectives"] <= small["collectives"]
+
+
+def spare_communicators():
+    """MPICH has about 2,000 in all. Open MPI has no such limit, and gives the cap."""
+    made = []
+    with suppress(MPI.Exception):
+        while len(made) < 4096:
+            made.append(MPI.COMM_SELF.Dup())
+    for communicator in made:
+        communicator.Free()
+    return len(made)
+
+
+@pytest.mark.mpi
+def test_steps_factorisations_and_checkpoints_use_up_no_communicators(comm, shared_tmp):
+    class Refactoring(Watcher):
+        def started(self, problem):
+            self.spare, self.metric = [], problem.model.metric()
+            self.metric.adapt(np.ones((2, 1)))
+
+        def advanced(self, share, t):
+            self.metric.adapt(np.full((2, 1), 3.0 ** (len(self.spare) + 1)))
+            self.spare.append(spare_communicators() if len(self.spare) % 12 == 0 else None)
+
+    settings = {"model": {"mesh_size": 0.3}, "output": {"checkpoint_every": 1}}
+    watcher = Refactoring()
+    run("heat", comm, shared_tmp, settings, watcher)
+    assert watcher.metric.factorisations > 25
+    assert watcher.spare[24] >= watcher.spare[12] > 0
