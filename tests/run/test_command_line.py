@@ -127,7 +127,7 @@ def test_results_are_never_overwritten_unasked(here):
 
 
 def test_an_unstable_step_is_refused_with_one_that_works(here):
-    finer = ["fisher-kpp-sensors", "--set", "model.mesh_size=0.03", "--set", "time.end=0.004"]
+    finer = ["fisher-kpp-sensors", "--set", "model.mesh_size=0.02", "--set", "time.end=0.004"]
     message = refusal(here, "run", *finer, processes=2)
     assert "semi-implicit" in message
     step = re.search(r"Set time.step = ([\d.e-]+\d)", message)[1]
