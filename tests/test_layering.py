@@ -1,0 +1,60 @@
+"""Imports point one way, only the command line prints, and the reference names the interface."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import dlr_hpc
+
+PACKAGE = Path(dlr_hpc.__file__).parent
+LAYERS = [
+    ["__main__"],
+    ["cli"],
+    ["__init__"],
+    ["api", "reproduction", "cluster"],
+    ["run"],
+    ["report", "cases", "filter"],
+    ["models"],
+    ["io"],
+    ["linalg"],
+    ["parallel"],
+    ["kernels", "draws", "errors", "resources", "settings", "signals", "stack"],
+]
+HEIGHT = {name: -level for level, names in enumerate(LAYERS) for name in names}
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("part", HEIGHT)
+def test_layer(part):
+    files = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+    assert files
+    for file in files:
+        tree = ast.parse(file.read_text(encoding="utf-8"))
+        for name in imported(tree):
+            package, other, *_ = [*name.split("."), None]
+            if package == "dlr_hpc" and other not in (part, "__version__"):
+                assert HEIGHT[other] < HEIGHT[part], f"{file} imports {name}"
+                if (part, other) == ("filter", "models"):
+                    assert name.startswith("dlr_hpc.models.protocol."), f"{file} imports {name}"
+        prints = any(isinstance(node, ast.Name) and node.id == "print" for node in ast.walk(tree))
+        assert part == "cli" or not prints, f"{file} prints"
+
+
+def test_every_part_has_a_layer():
+    assert {
+        f.relative_to(PACKAGE).parts[0].removesuffix(".py") for f in PACKAGE.rglob("*.py")
+    } == set(HEIGHT)
+
+
+def test_the_reference_names_the_whole_interface():
+    reference = (PACKAGE.parent / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in dlr_hpc.__all__:
+        assert getattr(dlr_hpc, name) and f"`{name}`" in reference
