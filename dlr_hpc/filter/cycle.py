@@ -14,6 +14,7 @@ from dlr_hpc.filter.hyper_reduction import hyper_reduction
 from dlr_hpc.filter.low_rank import LowRankEnsemble
 from dlr_hpc.filter.parameters import Prior
 from dlr_hpc.filter.rank import rank_rule
+from dlr_hpc.filter.start import StartDraws
 from dlr_hpc.linalg.factors import Factors, difference
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.protocol import Sensors
@@ -45,14 +46,15 @@ class Cycle:
         self.factor = 1.0 if settings.inflation == "adaptive" else settings.inflation
         self.metric = self.model.metric()
         self._move_parameters(prior.sample(self.seed, settings.particles))
+        self._start = StartDraws(self.seed, settings.particles, keep=settings.passes > 1)
         self.start_pass(0)
 
     def start_pass(self, sweep: int) -> None:
-        """Restart the state, and carry the parameters over."""
+        """Restart the state, and carry over the parameters and the draws of the start."""
         self.sweep, self.analyses = sweep, 0
         self._steps_unweighed, self._analyses_unweighed = _STEPS_PER_WEIGHING, 0
         model, settings = self.model, self.settings
-        start = model.initial_state(self.theta, generator(self.seed, "initial state"))
+        start = model.initial_state(self.theta, self._start.rewound())
         if rule := rank_rule(settings, len(model.layout.names)):
             hyper = hyper_reduction(model, settings, self.seed)
             self.ensemble = LowRankEnsemble(
@@ -85,10 +87,12 @@ class Cycle:
             spread = ensemble.std() if settings.relaxation else None
             ensemble.update(update)
             latent = self.latent + update.change(self.latent - column_mean(self.latent))
+            if self._start.values.size:
+                self._start.values = self._start.values + update.change(self._start.values)
             if settings.rotate and rng:
                 rotate = inflation.rotation(len(latent), rng)
                 ensemble.mix(rotate)
-                latent = rotate(latent)
+                latent, self._start.values = rotate(latent), rotate(self._start.values)
             self._move_parameters(self._inflate(latent, update, spread))
         self.analyses += 1
         return update
@@ -139,6 +143,7 @@ class Cycle:
             "counts": np.array(counts),
             "factor": np.array(self.factor),
             "latent": self.latent,
+            "start": self._start.values,
             "ensemble": ensemble,
             "metric": self.metric.state(),
         }
@@ -146,6 +151,7 @@ class Cycle:
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
         counts = shared["counts"].tolist()
         self.sweep, self.analyses, self._steps_unweighed, self._analyses_unweighed = counts
+        self._start.values = shared.get("start", self._start.values)
         self.factor = float(shared["factor"])
         self.latent, self.theta = shared["latent"], self.prior.to_user(shared["latent"])
         self.metric = self.model.metric()

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -135,6 +135,11 @@ class Sensors(ABC):
         """The readings of every particle. Linear sensors keep the state's right factor."""
 
 
+class Normals(Protocol):
+    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
+        """Draws with a row for each particle, the same on every process."""
+
+
 class Model(ABC):
     """A model that the filter can run.
 
@@ -162,8 +167,8 @@ class Model(ABC):
         """
 
     @abstractmethod
-    def initial_state(self, theta: np.ndarray, rng: np.random.Generator) -> Factors:
-        """The particles' start, in thin factors. `rng` is the same on every process."""
+    def initial_state(self, theta: np.ndarray, rng: Normals) -> Factors:
+        """The particles' start, in thin factors."""
 
     @abstractmethod
     def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:

@@ -10,7 +10,7 @@ from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.io.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.models.protocol import Metric, Model, Scene, Sensors, Term
+from dlr_hpc.models.protocol import Metric, Model, Normals, Scene, Sensors, Term
 from dlr_hpc.parallel import together, total
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
@@ -67,7 +67,7 @@ class TimeStepper(Model):
             key = "time.order" if time.order != 1 else "time.scheme"
             raise InputError("this model brings its own scheme. Remove the setting.", key)
 
-    def initial_state(self, theta: np.ndarray, rng: np.random.Generator) -> Factors:
+    def initial_state(self, theta: np.ndarray, rng: Normals) -> Factors:
         uncertain = np.flatnonzero(self._spread)
         draws = rng.standard_normal((len(theta), len(uncertain)))
         if len(uncertain) >= len(theta):

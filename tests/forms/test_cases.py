@@ -5,12 +5,17 @@ import json
 import numpy as np
 import pytest
 from launch import launch
-from weak_form_tools import march
+from weak_form_tools import march, space, unit_domain
+
+# isort: split
+from ufl import dot, grad
 
 import dlr_hpc
 from dlr_hpc.cases import fisher_kpp
 from dlr_hpc.cases.request import Request
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.resources import shipped
 from dlr_hpc.settings import Case, ModelSettings, SensorSettings
 
 PUBLISHED = {10000: (310, 0.044), 16000: (570, 0.049), 20000: (1030, 0.064)}
@@ -65,8 +70,51 @@ def test_the_papers_step_is_stable_and_ten_times_it_is_refused(comm):
         march(model, fisher_kpp.TRUTH, 1, 4.4e-4, "explicit")
 
 
+def fisher_in_units(comm, scale):
+    domain = dlr_hpc.read_mesh(shipped("meshes/quarter_annulus.geo"), comm)
+    unknowns = Unknowns(space(domain))
+    model = dlr_hpc.WeakForm(unknowns.space, domain)
+    u, v, nu = model.u, model.v, 2**0.5
+    for i, mode in enumerate(fisher_kpp.diffusion_modes(unknowns, domain).T):
+        weight = model.parameter(f"theta_{i}", true=fisher_kpp.TRUTH[i], std=0.05)
+        nu += weight * unknowns.function(mode, "xi")
+    at_nodes = domain.dx(quadrature_rule="vertex", quadrature_degree=1)
+    reaction = 75 * u * (1 - u / scale)
+    model.equation((model.u_t - reaction) * v * at_nodes + nu * dot(grad(u), grad(v)) * domain.dx())
+    model.initial(lambda x: scale * np.exp(-((x[0] - 1.5) ** 2) - 50 * x[1] ** 2))
+    model.sensor("u", field=True, intensity=1e-8 * scale**2)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_automatic_rank_does_not_depend_on_units(comm):
+    time = {"step": 4.4e-5, "end": 0.044, "scheme": "explicit"}
+    plain, scaled = (dlr_hpc.estimate(fisher_in_units(comm, s), time=time) for s in (1, 1e6))
+    np.testing.assert_array_equal(plain.history["rank"], scaled.history["rank"])
+    for name, found in plain.parameters.items():
+        assert abs(scaled.parameters[name].mean - found.mean) < 0.01 * found.std
+
+
+@pytest.mark.mpi
+def test_model_noise_on_a_mesh_has_its_stated_size_and_spares_the_boundary(comm):
+    domain = unit_domain(comm, "interval", 30)
+    model = dlr_hpc.WeakForm(space(domain), domain)
+    model.equation((model.u_t + 1e-9 * model.u) * model.v * domain.dx())
+    model.dirichlet(0.0, on="left")
+    model.sensor("edge", at=[0.0], std=1.0)
+    model.sensor("middle", at=[0.5], std=1.0)
+    settings = {"time": {"step": 0.5}, "filter": {"particles": 3000}}
+    running = dlr_hpc.Filter(
+        model, model={"noise": {"std": 0.2, "length": 0.3, "modes": 6}}, **settings
+    )
+    spread = running.result().forecast(4.0).std[-1]
+    assert spread == pytest.approx([0, 0.2 * 4.0**0.5], rel=0.05, abs=1e-10)
+
+
 def scratch(file, **settings):
-    return dlr_hpc.estimate("scratch-assay", observations={"file": file}, **settings).parameters
+    result = dlr_hpc.estimate("scratch-assay", observations={"file": file}, **settings)
+    assert result.warnings == []
+    return result.parameters
 
 
 @pytest.mark.parametrize("cells", PUBLISHED)
@@ -78,6 +126,9 @@ def test_the_scratch_assay_gives_the_published_values(public_data, cells):
     if cells == 20000:
         for name, finer in scratch(file, time={"step": 0.125}).items():
             assert abs(finer.mean - found[name].mean) < 0.2 * found[name].std
+        for name, full in scratch(file, filter={"rank": "full"}).items():
+            assert abs(found[name].mean - full.mean) < 0.2 * full.std
+            assert found[name].std == pytest.approx(full.std, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +154,8 @@ def recovered(estimate, prior_std):
 @pytest.mark.parametrize("name", [None, *MESHES])
 def test_heat_recovers_its_diffusivity(public_data, name):
     settings = {"mesh": public_data / "meshes" / f"{name}.msh"} if name else {}
-    assert recovered(dlr_hpc.estimate("heat", model=settings).parameters["diffusivity"], 0.3)
+    result = dlr_hpc.estimate("heat", model=settings)
+    assert recovered(result.parameters["diffusivity"], 0.3) and result.warnings == []
 
 
 def test_heat_gives_the_same_on_three_processes(public_data):

@@ -18,11 +18,11 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def assert_low_rank_agrees(build):
-    low, full = (dlr_hpc.estimate(build, filter={"rank": rank}) for rank in (10, "full"))
+    low, full = (dlr_hpc.estimate(build, filter={"rank": r}) for r in ("auto", "full"))
     for name, found in low.parameters.items():
         wanted = full.parameters[name]
         assert abs(found.mean - wanted.mean) < 0.2 * wanted.std
-        assert found.std == pytest.approx(wanted.std, rel=0.1)
+        assert found.std == pytest.approx(wanted.std, rel=0.05)
     return low
 
 
@@ -32,6 +32,7 @@ def assert_low_rank_agrees(build):
 )
 def test_an_example_recovers_its_parameters_as_full_order_does(name, priors):
     result = assert_low_rank_agrees(runpy.run_path(str(EXAMPLES / f"{name}.py"))["build"])
+    assert result.warnings == []
     for found, prior in zip(result.parameters.values(), priors, strict=True):
         assert abs(found.mean - found.true) < 3 * found.std
         assert found.std < prior / 5

@@ -56,12 +56,14 @@ def written(comm, path, text):
 
 @pytest.mark.parametrize("split", SPLITS[:2])
 @pytest.mark.parametrize("rank", [5, "auto", "full"])
-@pytest.mark.parametrize("rotate", [False, True])
-def test_etkf_is_the_kalman_filter(comm, split, rank, rotate):
+@pytest.mark.parametrize("options", [{}, {"rotate": True}, {"passes": 3, "rotate": True}], ids=str)
+def test_etkf_is_the_kalman_filter(comm, split, rank, options):
     model = Linear(comm, split)
-    result = estimate(model, filter={"variant": "etkf", "rank": rank, "rotate": rotate})
+    result = estimate(model, filter={"variant": "etkf", "rank": rank, **options})
     kalman = kalman_for(model)
-    for t, values in zip(result.history["time"][1:], result.history["observed"][1:], strict=True):
+    for t, values in zip(
+        result.history["time"][-20:], result.history["observed"][-20:], strict=True
+    ):
         kalman.forecast(t)
         kalman.update(slice(None), values, 0.25 * np.eye(5))
     kalman.assert_equals(result)

@@ -24,7 +24,7 @@ from dlr_hpc.models.arteries.parameters import Parameters
 from dlr_hpc.models.arteries.paraview import write_tree
 from dlr_hpc.models.arteries.pictures import draw_tree, waveform_probes
 from dlr_hpc.models.arteries.sensors import VesselSensors
-from dlr_hpc.models.protocol import Metric, Model, Modes, SampledTerm, Scene, Sensors
+from dlr_hpc.models.protocol import Metric, Model, Modes, Normals, SampledTerm, Scene, Sensors
 from dlr_hpc.parallel import together
 from dlr_hpc.settings import SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
@@ -146,7 +146,7 @@ class BloodFlow(Model):
     def metric(self) -> Metric:
         return stability.ParticleLimits(self.network, self._parameters, self.step_limit, self._step)
 
-    def initial_state(self, theta: np.ndarray, rng: np.random.Generator) -> Factors:
+    def initial_state(self, theta: np.ndarray, rng: Normals) -> Factors:
         rest = np.zeros((self.layout.local_size, 1))
         rest[self.layout.blocks[0], 0] = self.grid.wall(self.grid.owned)[0] ** 2
         return Factors(rest, np.ones((len(theta), 1)))

@@ -23,7 +23,7 @@ from dlr_hpc.models.fem.pictures import draw
 from dlr_hpc.models.fem.sensors import build_sensors
 from dlr_hpc.models.fem.symbols import Expr, Symbols
 from dlr_hpc.models.fem.unknowns import Unknowns
-from dlr_hpc.models.protocol import Metric, Model, Scene, Sensors
+from dlr_hpc.models.protocol import Metric, Model, Normals, Scene, Sensors
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
 
@@ -124,7 +124,7 @@ class FiniteElementModel(Model):
         inside.left[self._boundary.marked] = 0.0
         return joined([inside, self._boundary(self._first_time, theta)])
 
-    def initial_state(self, theta: np.ndarray, rng: np.random.Generator) -> Factors:
+    def initial_state(self, theta: np.ndarray, rng: Normals) -> Factors:
         modes = self._definition.initial_modes
         noise = [
             Factors(modes[v], rng.standard_normal((len(theta), modes[v].shape[1])))
