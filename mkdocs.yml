@@ -8,4 +8,4 @@ nav:
   - Input and output: [case-file.md, observations.md, results.md]
   - Your own problem: [models.md, meshes.md, arteries.md, python.md, filter.md]
   - On a cluster: [clusters.md, checkpoints.md]
-  - Background: [method.md, validation.md, performance.md, architecture.md]
+  - Background: [method.md, validation.md, reproducing.md, performance.md, architecture.md]

@@ -9,7 +9,7 @@ def rounded(estimate: Mapping[str, float]) -> dict[str, str]:
     """A parameter's figures from ``summary.json``, rounded to two digits of its spread."""
     size = max(abs(estimate["mean"]), estimate["std"]) or 1.0
     last = math.floor(math.log10(estimate["std"] or size * 1e-6)) - 1
-    style = spread_style = f".{min(max(-last, 0), 16)}f"
+    style = spread_style = f"z.{min(max(-last, 0), 16)}f"
     if not 1e-4 <= size < 1e6:
         style, spread_style = f".{min(max(math.floor(math.log10(size)) - last, 1), 15)}e", ".1e"
     return {k: format(v, spread_style if k == "std" else style) for k, v in estimate.items()}

@@ -70,18 +70,17 @@ class Axis:
         elif self.log:
             stride = math.ceil((high - low) / most)
             decades = range(math.ceil(low / stride) * stride, math.floor(high) + 1, stride)
-            marks = {d: f"{10.0**d:g}" if -1 <= d <= 2 else power_of_ten(d) for d in decades}
+            marks = {
+                d: f"{10.0**d:g}" if low > -3 and high < 4 else power_of_ten(d) for d in decades
+            }
             if high - low < 2 and -3 < low < 3:
                 steps = (m * 10.0**d for d in range(math.floor(low), 6) for m in (1, 2, 5))
                 marks = {math.log10(v): f"{v:g}" for v in steps if low <= math.log10(v) <= high}
         else:
-            digit = math.floor(math.log10((high - low) / most))
-            factor = next(m for m in (1, 2, 5, 10) if m * 10.0**digit >= (high - low) / most)
-            digit, factor = (digit + 1, 1) if factor == 10 else (digit, factor)
-            digit, factor = (0, 1) if self.whole and digit < 0 else (digit, factor)
+            factor, digit = _round_step(low, high, most, self.whole)
             step, size = factor * 10.0**digit, math.floor(math.log10(max(-low, high)))
             exponent = 0 if -3 < size < 4 else size
-            numbers = range(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
+            numbers = _multiples(step, low, high)
             style = f".{max(exponent - digit, 0)}f"
             marks = {
                 n * step: format(n * step / 10.0**exponent, style).replace("-", "−")
@@ -89,3 +88,17 @@ class Axis:
             }
         placed = [((at - low) / (high - low), text) for at, text in marks.items()]
         return placed, labelled(self.name, self.unit, exponent)
+
+
+def _multiples(step: float, low: float, high: float) -> range:
+    return range(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
+
+
+def _round_step(low: float, high: float, most: int, whole: bool) -> tuple[int, int]:
+    """1, 2 or 5 and a power of ten: for about `most` intervals or fewer, but three ticks."""
+    top = math.ceil(math.log10(high - low))
+    steps = [(factor, digit) for digit in range(top, top - 3, -1) for factor in (5, 2, 1)]
+    counts = [len(_multiples(factor * 10.0**digit, low, high)) for factor, digit in steps]
+    enough = next(i for i, count in enumerate(counts) if count >= 3)
+    chosen = steps[max(enough, sum(count <= most + 1 for count in counts) - 1)]
+    return (1, 0) if whole and chosen[1] < 0 else chosen

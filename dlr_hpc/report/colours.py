@@ -44,7 +44,7 @@ def png(scale: np.ndarray, shares: np.ndarray, shade: np.ndarray | None = None) 
         extra = [(b"PLTE", palette[:, :3].tobytes()), (b"tRNS", palette[:, 3].tobytes())]
     else:
         pixels = palette[indices]
-        pixels[..., :3] = pixels[..., :3] * (0.65 + 0.35 * np.nan_to_num(shade[::-1, :, None]))
+        pixels[..., :3] = pixels[..., :3] * (0.76 + 0.24 * np.nan_to_num(shade[::-1, :, None]))
         rows, kind, extra = pixels.reshape(len(pixels), -1), 6, []
     header = struct.pack(">IIBBBBB", *indices.shape[::-1], 8, kind, 0, 0, 0)
     data = zlib.compress(np.insert(rows, 0, 0, axis=1).tobytes(), 3)

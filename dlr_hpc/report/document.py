@@ -17,9 +17,10 @@ from dlr_hpc.report.plot import Panel, figure
 from dlr_hpc.report.stored import StoredRun, read_run
 
 MOST_RUNS = 24
-_LARGEST_FIELDS = 2_500_000
-_LONGEST_CASE = 100_000
+_LARGEST_FIELDS = 2_000_000
+_CASE_LETTERS = 100_000
 _MOST_DIFFERENCES = 40
+_SENSORS = "observations.sensors"
 _PHASES = {
     "setup": ("set-up", GREY),
     "forecast": ("forecast", BLUE),
@@ -62,11 +63,12 @@ def _single(run: StoredRun) -> str:
         page.paragraph(f"Twin experiment: {'; '.join(known)}.") * bool(known),
         *(page.paragraph(f"Note: {note}", "quiet") for note in run.summary.get("notes", ())),
     ]
+    maps = [fields.field_figure(run, picture) for picture in fields.in_order(run)]
     sections = {
         "Estimates": estimates,
         "Parameters": parameters.parameter_figures(run),
         "Data": [*sensors.sensor_figures(run), *sensors.innovation_figures(run)],
-        "Fields": [*_within_size(fields.field_figures(run)), *sensors.probe_figures(run)],
+        "Fields": [*_within_size(maps), *sensors.probe_figures(run)],
         "Filter": ranks.filter_figures(run),
         "Time": _time([run]),
         "Repeating this run": _recipe(run),
@@ -77,7 +79,10 @@ def _single(run: StoredRun) -> str:
 def _headline(run: StoredRun) -> str:
     summary, rank = run.summary, run.setting("filter", "rank")
     parts = [Path(run.setting("model", "kind") or "").name, run.setting("filter", "variant")]
-    parts.append(rank and ("full order" if rank == "full" else f"rank {rank}"))
+    rank = (
+        "auto" if rank != "full" and run.setting("filter", "rank_threshold") is not None else rank
+    )
+    parts.append(rank and {"full": "full order", "auto": "adaptive rank"}.get(rank, f"rank {rank}"))
     for count, one, many in (
         (summary.get("particles"), "particle", "particles"),
         (summary.get("unknowns"), "unknown", "unknowns"),
@@ -149,7 +154,7 @@ def _time(runs: Sequence[StoredRun]) -> list[str]:
     return [page.captioned(svg, "time", caption), page.table(header, lines)]
 
 
-def _recipe(run: StoredRun) -> list[str]:
+def _recipe(run: StoredRun, room: int = _CASE_LETTERS) -> list[str]:
     parts, processes = [], run.summary.get("processes", 1)
     if run.setting("model", "kind"):
         launcher = f"mpiexec -n {processes} " * (processes != 1)
@@ -158,8 +163,8 @@ def _recipe(run: StoredRun) -> list[str]:
     elif run.case:
         parts.append(page.paragraph("The model was built in Python. These were its settings."))
     if run.case:
-        cut = "\n# The rest is in the run's case.toml.\n" * (len(run.case_text) > _LONGEST_CASE)
-        parts.append(page.folded("case.toml", page.code(run.case_text[:_LONGEST_CASE] + cut)))
+        cut = "\n# The rest is in the run's case.toml.\n" * (len(run.case_text) > room)
+        parts.append(page.folded("case.toml", page.code(run.case_text[:room] + cut)))
     if versions := _versions(run):
         parts.append(page.table(list(versions), [list(versions.values())], words=True))
     return parts
@@ -173,35 +178,22 @@ def _versions(run: StoredRun) -> dict[str, str]:
 def _comparison(runs: Sequence[StoredRun]) -> str:
     cautions = [part for run in runs for part in _cautions(run, f"{run.name}: ")]
     maps = [
-        part
+        page.subheading(run.name) + fields.field_figure(run, picture, f"{run.name} ")
         for run in runs
-        if (drawn := fields.field_figures(run, f"{run.name} "))
-        for part in [page.subheading(run.name) + drawn[0]]
+        for picture in fields.in_order(run)[:1]
     ]
     sections = {
-        "Estimates": [*cautions, _estimates(runs), _outcomes(runs)],
+        "Estimates": [*cautions, parameters.compared_table(runs), _outcomes(runs)],
         "What differs": _differences(runs),
         "Parameters": parameters.compared_figures(runs),
         "Filter": ranks.compared_figures(runs),
         "Fields": _within_size(maps),
         "Time": _time(runs),
-        "Repeating these runs": [page.folded(r.name, "".join(_recipe(r))) for r in runs],
+        "Repeating these runs": [
+            page.folded(r.name, "".join(_recipe(r, _CASE_LETTERS // len(runs)))) for r in runs
+        ],
     }
     return page.page(f"{len(runs)} runs compared", "", sections)
-
-
-def _estimates(runs: Sequence[StoredRun]) -> str:
-    def cell(run: StoredRun, name: str) -> str:
-        if name not in run.estimates:
-            return ""
-        return "{mean} ± {std}".format(**parameters.figures_of(run.estimates[name]))
-
-    names = {name: run for run in runs for name in run.estimates}
-    rows = []
-    for name, run in names.items():
-        label = parameters.value_axis(run, name).unit
-        rows.append([f"{name} ({label})" if label else name, *(cell(r, name) for r in runs)])
-    return page.table(["mean ± standard deviation", *(r.name for r in runs)], rows) if rows else ""
 
 
 def _outcomes(runs: Sequence[StoredRun]) -> str:
@@ -223,12 +215,19 @@ def _outcomes(runs: Sequence[StoredRun]) -> str:
 
 def _differences(runs: Sequence[StoredRun]) -> list[str]:
     settings = [_flat(run.case) | _versions(run) for run in runs]
+    listed = [[s["name"] for s in run.setting("observations", "sensors") or ()] for run in runs]
+    if any(names != listed[0] for names in listed):  # then item by item says nothing
+        settings = [
+            {key: value for key, value in each.items() if not key.startswith(_SENSORS)}
+            | {_SENSORS: shortened(", ".join(names), 30)}
+            for each, names in zip(settings, listed, strict=True)
+        ]
     keys = dict.fromkeys(key for each in settings for key in each)
     rows = [[key, *(each.get(key, "–") for each in settings)] for key in keys]
     rows = [[shortened(cell, 60) for cell in row] for row in rows if len(set(row[1:])) > 1]
     if not rows:
         return [page.paragraph("The runs have the same settings and versions.")]
-    rows.sort(key=lambda row: row[0].startswith(("parameters.", "observations.sensors")))
+    rows.sort(key=lambda row: row[0].startswith(("parameters.", _SENSORS)))
     table = page.table(["setting", *(r.name for r in runs)], rows[:_MOST_DIFFERENCES], words=True)
     more = len(rows) - _MOST_DIFFERENCES
     return [table, page.paragraph(f"And {more} more.", "quiet") * (more > 0)]

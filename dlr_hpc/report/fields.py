@@ -13,6 +13,7 @@ from dlr_hpc.report.page import captioned
 from dlr_hpc.report.plot import DASHED, ColourBar, Frame, Panel, figure, image, numbers, text
 from dlr_hpc.report.stored import StoredRun
 
+_Box = tuple[float, float, float, float]
 _MOST_NAMED, _MOST_MARKED = 12, 300
 # A domain that is longer than this many times its width is stretched.
 _THINNEST = 8
@@ -20,27 +21,30 @@ _SENSOR = '<circle cx="{:.1f}" cy="{:.1f}" r="3.6" fill="#fff" stroke="#000" str
 _PARAMETER = f'<path d="M{{:.1f}} {{:.1f}}m0 -5l5 5l-5 5l-5 -5Z" fill="{VERMILION}" stroke="#fff"/>'
 
 
-def field_figures(run: StoredRun, prefix: str = "") -> list[str]:
+def in_order(run: StoredRun) -> list[Picture]:
     """The identified coefficients, and then the state."""
-    units = run.setting("model", "units") or {}
+    return sorted(run.pictures, key=lambda picture: picture.role)
+
+
+def field_figure(run: StoredRun, picture: Picture, prefix: str = "") -> str:
+    unit, length = (run.setting("model", "units", name) for name in (picture.name, "length"))
+    if picture.kind == "line":
+        svg = figure(_profile(picture, unit, length), 2, 260)
+    else:
+        panels = _maps(picture, unit, length)
+        svg = map_figure(picture, panels, 2 if len(panels) == 4 else 3)
+    name = symbol(picture.name)
+    what = (
+        f"The identified field {name}, for the mean parameters,"
+        if picture.role == "coefficient"
+        else f"The field “{name}”"
+    )
     when = f"t = {run.picture_time:.6g} {run.setting('time', 'unit') or ''}".strip()
-    parts = []
-    for picture in sorted(run.pictures, key=lambda picture: picture.role):
-        name, unit = symbol(picture.name), units.get(picture.name)
-        if picture.kind == "line":
-            svg = figure(_profile(picture, unit, units.get("length")), 2, 260)
-        else:
-            panels = _maps(picture, unit, units.get("length"))
-            svg = map_figure(picture, panels, 2 if len(panels) == 4 else 3)
-        caption = f"{name} at {when}."
-        if picture.role == "coefficient":
-            caption = f"The identified field {name} at the mean parameters, at {when}."
-        caption += {
-            "surface": " The surface of the body, seen from above the corner of low x and y.",
-            "network": " Lengths are true, directions are a sketch, and widths follow the radius.",
-        }.get(picture.kind, "")
-        parts.append(captioned(svg, f"{prefix}field {picture.name}", caption))
-    return parts
+    how = {
+        "surface": " The surface of the body, seen from above the corner of low x and y.",
+        "network": " Lengths are true, directions are a sketch, and widths follow the radius.",
+    }.get(picture.kind, "")
+    return captioned(svg, f"{prefix}field {picture.name}", f"{what} at {when}.{how}")
 
 
 def _profile(picture: Picture, unit: str | None, length: str | None) -> list[Panel]:
@@ -52,7 +56,7 @@ def _profile(picture: Picture, unit: str | None, length: str | None) -> list[Pan
     values = Panel(along, Axis(symbol(name), unit), "Estimate")
     values.band(x, mean - 2 * std, mean + 2 * std, BLUE, "mean ± 2 standard deviations", 0.25)
     values.line(x, mean, BLUE, "mean")
-    spread = Panel(along, Axis("", unit), "Spread")
+    spread = Panel(along, Axis(symbol(name), unit), "Spread")
     spread.y.hold(0)
     spread.line(x, std, VERMILION, "standard deviation")
     if (true := picture.layers.get("true")) is not None:
@@ -66,13 +70,12 @@ def _profile(picture: Picture, unit: str | None, length: str | None) -> list[Pan
 
 
 def _maps(picture: Picture, unit: str | None, length: str | None) -> list[Panel]:
-    mean, std, true = (picture.layers.get(name) for name in ("mean", "std", "true"))
+    mean, std, true = picture.layers["mean"], picture.layers["std"], picture.layers.get("true")
     name = symbol(picture.name)
 
     def panel(title: str, values: np.ndarray, bar: ColourBar, marks: bool = False) -> Panel:
         return map_panel(picture, values, f"{name}: {title}", bar, length, marks)
 
-    assert mean is not None and std is not None
     shared = colour_bar([mean] if true is None else [mean, true], unit)
     panels = [panel("estimate", mean, shared, marks=True)]
     spread = panel("standard deviation", std, colour_bar([std, np.zeros(1)], unit, MAGMA))
@@ -146,7 +149,7 @@ def _network(geometry: Mapping[str, np.ndarray], paints: Sequence[str], title: s
     ends, radius = geometry["ends"], geometry["radius"]
     low, high = ends.min(axis=(0, 1)), ends.max(axis=(0, 1))
     # A single vessel has no width of its own.
-    room = np.maximum(0.04 * (high - low).max(), (0.5 * (high - low).max() - (high - low)) / 2)
+    room = np.maximum(0.04 * (high - low).max(), (0.65 * (high - low).max() - (high - low)) / 2)
     x, y = (Axis(limits=limits) for limits in zip(low - room, high + room, strict=True))
     panel = Panel(x, y, title, same_scale=True, bare=True)
     widths = (1 + 6 * radius / radius.max()).round(1)
@@ -167,41 +170,50 @@ def tree_figure(picture: Picture) -> str:
     """A network alone, with its sensors and its parameters."""
     panel = _network(picture.geometry, [BLUE] * len(picture.geometry["radius"]), "")
     add_marks(panel, picture)
-    return figure([panel], 1, 520, 520)
+    return figure([panel], 1, 640, 520)
 
 
 def add_marks(panel: Panel, picture: Picture) -> None:
     kinds = (("sensor", picture.sensors, _SENSOR), ("parameter", picture.parameters, _PARAMETER))
-    places = [(at, name, shape) for _, marks, shape in kinds for at, name in _by_place(marks)]
-    places = places[:_MOST_MARKED]
+    groups = [(shape, _by_place(marks)[:_MOST_MARKED]) for _, marks, shape in kinds if marks]
     panel.keys |= {label: shape.format(11, 0) for label, marks, shape in kinds if marks}
+    named = sum(len(places) for _, places in groups) <= _MOST_NAMED
 
     def draw(frame: Frame) -> str:
-        spots = [frame(*at) for at, _, _ in places]
-        parts = [shape.format(*spot) for spot, (_, _, shape) in zip(spots, places, strict=True)]
-        taken: list[tuple[float, float, float]] = []
-        for (x, y), (_, name, _) in zip(spots, places, strict=True):
-            if len(places) > _MOST_NAMED:
-                break
-            size = 6.0 * len(name)
-            sides = [x + 7, x - 7 - size][:: 1 if x + size < frame.width + 4 else -1]
-            choices = [(left, left + size, y + down) for down in (-4, 13, -17) for left in sides]
-            free = (
-                (a, b, c)
-                for a, b, c in choices
-                if a > -12 and not any(a < r and t < b and abs(c - h) < 12 for t, r, h in taken)
-            )
-            taken.append(chosen := next(free, choices[0]))
-            at = (
-                (chosen[0], chosen[2], name, "start")
-                if chosen[0] > x
-                else (x - 7, chosen[2], name, "end")
-            )
-            halo = ' font-size="11" stroke="#fff" stroke-width="3" stroke-opacity=".85"'
-            parts += [text(*at, halo), text(*at, ' font-size="11"')]
+        parts: list[str] = []
+        taken: list[_Box] = []
+        for shape, places in groups:
+            spots = np.array([frame(*at) for at, _ in places])
+            parts += [shape.format(*spot) for spot in spots]
+            # Labels point away from the other marks of their kind.
+            outwards = np.where(spots[:, 0] < np.median(spots[:, 0]), -1, 1)
+            for spot, side, (_, name) in zip(spots, outwards, places, strict=True):
+                parts += [_label(name, spot, side, frame.width, taken)] if named else []
         return "".join(parts)
 
     panel.add(draw, clipped=False)
+
+
+def _label(name: str, spot: np.ndarray, side: int, width: float, taken: list[_Box]) -> str:
+    """Beside the spot: on that side if it fits there, and clear of the boxes already `taken`."""
+    cut = name.rfind("_") + 1 if len(name) > 14 else 0
+    lines = [line for line in (name[:cut], name[cut:]) if line]
+    (x, y), long, high = spot, 5.6 * max(map(len, lines)), 12 * len(lines)
+    lefts = [x + 8, x - 8 - long][::side]
+    boxes = [(a, y + down - high, a + long, y + down) for down in (-1, high, -13) for a in lefts]
+    free = (
+        (a, b, c, d)
+        for a, b, c, d in boxes
+        if a > -2 and c < width + 12
+        if not any(a < g and e < c and b < h and f < d for e, f, g, h in taken)
+    )
+    taken.append(box := next(free, boxes[0]))
+    start, anchor = (box[0], "start") if box[0] > x else (box[2], "end")
+    return "".join(
+        text(start, box[1] + 12 * row - 2, line, anchor, f' font-size="11"{halo}')
+        for halo in (' stroke="#fff" stroke-width="3" stroke-opacity=".85"', "")
+        for row, line in enumerate(lines, 1)
+    )
 
 
 def _by_place(marks: Mapping[str, Sequence[float]]) -> list[tuple[tuple[float, ...], str]]:

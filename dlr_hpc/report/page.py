@@ -26,6 +26,7 @@ th, td { padding: 4px 14px; text-align: right; border-bottom: 1px solid #e6e6e6 
 thead th { border-bottom: 1.5px solid #222 }
 tr > :first-child, .words td, .words th { text-align: left }
 tbody th { font-weight: normal }
+td { white-space: nowrap }
 figure { margin: 18px 0 26px; break-inside: avoid }
 figure > svg { display: block; max-width: 100%; height: auto; margin: 0 auto }
 figcaption { display: flex; gap: 20px; justify-content: space-between; align-items: baseline }

@@ -1,5 +1,6 @@
 """Parameters: their estimates, their course, prior against posterior, and correlations."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,45 +9,73 @@ from dlr_hpc.io.estimates import rounded
 from dlr_hpc.report import colours, page
 from dlr_hpc.report.axis import Axis
 from dlr_hpc.report.colours import BLACK, BLUE, DIVERGING, GREY, SERIES
-from dlr_hpc.report.labels import shortened, symbol
+from dlr_hpc.report.labels import labelled, shortened, symbol
 from dlr_hpc.report.plot import ColourBar, Frame, Panel, figure, text
 from dlr_hpc.report.stored import StoredRun
 
 MOST_DRAWN = 24
 _PARTICLES_DRAWN = 500
+_POINTS_COMPARED = 6000
 
 
-def figures_of(estimate: Mapping[str, float | None]) -> dict[str, str]:
+def common_exponent(estimate: Mapping[str, float | None]) -> int:
+    """The power of ten that moves from a parameter's numbers to its unit."""
+    size = max(abs(estimate["mean"] or 0), estimate["std"] or 0)
+    return 0 if 1e-4 <= size < 1e6 or size < 1e-300 else math.floor(math.log10(size))
+
+
+def figures_of(estimate: Mapping[str, float | None], exponent: int) -> dict[str, str]:
     """Rounded to its spread. A failed run may have no numbers."""
-    known = {key: value for key, value in estimate.items() if value is not None}
-    return dict.fromkeys(estimate, "–") | (
-        rounded(known) if {"mean", "std"} <= known.keys() else {}
-    )
+    known = {key: value / 10.0**exponent for key, value in estimate.items() if value is not None}
+    shown = rounded(known) if {"mean", "std"} <= known.keys() else {}
+    return dict.fromkeys(estimate, "–") | shown
 
 
 def estimates_table(run: StoredRun) -> str:
     if not run.estimates:
         return ""
-    prior = dict(
-        zip(run.names("parameter"), run.history.get("parameter_std", [[]])[0], strict=True)
-    )
-    rows = []
+    spreads = run.history.get("parameter_std", np.empty((1, 0)))[0]
+    prior, rows = dict(zip(run.names("parameter"), spreads, strict=True)), []
     for name, estimate in run.estimates.items():
-        shown, std = figures_of(estimate), estimate["std"]
+        exponent, std = common_exponent(estimate), estimate["std"]
+        shown = figures_of(estimate, exponent)
         row = {
-            "parameter": name,
+            "parameter": labelled(name, run.setting("parameters", name, "unit"), exponent),
             "mean": shown["mean"],
             "standard deviation": shown["std"],
             "90% interval": f"{shown['q05']} to {shown['q95']}",
             "truth": shown.get("true", ""),
-            "unit": run.setting("parameters", name, "unit") or "",
-            "share of prior spread left": f"{100 * std / prior[name]:.3g}%"
-            if std and prior.get(name)
-            else "",
+            "prior spread left": f"{std / prior[name]:.1%}" if std and prior.get(name) else "",
         }
         rows.append(row)
     header = [key for key in rows[0] if any(row[key] for row in rows)]
     return page.table(header, [[row[key] for key in header] for row in rows])
+
+
+def compared_table(runs: Sequence[StoredRun]) -> str:
+    rows = []
+    for name in dict.fromkeys(name for run in runs for name in run.estimates):
+        having = [run for run in runs if name in run.estimates]
+        exponent = common_exponent(having[0].estimates[name])
+        units = {run.name: run.setting("parameters", name, "unit") or "" for run in having}
+        shared = units[having[0].name] if len(set(units.values())) == 1 else None
+        cells = {
+            run.name: "{mean} ± {std}".format(**figures_of(run.estimates[name], exponent))
+            + f" {units[run.name]}" * (shared is None)
+            for run in having
+        }
+        truths = {run.estimates[name].get("true") for run in having}
+        truth = (
+            "differs"
+            if len(truths) > 1
+            else figures_of(having[0].estimates[name], exponent).get("true", "")
+        )
+        rows.append(
+            [labelled(name, shared, exponent), *(cells.get(r.name, "") for r in runs), truth]
+        )
+    header = ["mean ± standard deviation", *(run.name for run in runs), "truth"]
+    width = len(header) - (not any(row[-1] for row in rows))
+    return page.table(header[:width], [row[:width] for row in rows]) if rows else ""
 
 
 def value_axis(run: StoredRun, name: str) -> Axis:
@@ -128,7 +157,7 @@ def _pair_panel(run: StoredRun, names: Sequence[str], particles: np.ndarray) -> 
         strength = np.nan_to_num(abs(np.corrcoef(particles.T)))
     pairs = np.transpose(np.triu_indices(len(names), 1))
     pair = pairs[strength[tuple(pairs.T)].argmax()]
-    panel = Panel(*(value_axis(run, names[i]) for i in pair))  # type: ignore[arg-type]
+    panel = Panel(value_axis(run, names[pair[0]]), value_axis(run, names[pair[1]]))
     panel.x.margin = 0.06
     x, y = particles[:_PARTICLES_DRAWN, pair].T
     panel.points(x, y, BLUE, "particles", 4.5, 0.55)
@@ -189,7 +218,8 @@ def compared_figures(runs: Sequence[StoredRun]) -> list[str]:
             low, high = run.history["parameter_quantiles"][:, [0, -1], column].T
             if len(runs) <= 4:
                 course.band(x, low, high, colour, opacity=0.13)
-            course.line(x, mean, colour, run.name, dash)
+            some = np.unique(np.linspace(0, len(x) - 1, _POINTS_COMPARED // len(runs)).astype(int))
+            course.line(x[some], mean[some], colour, run.name, dash)
             interval.line(np.array([low[-1], high[-1]]), np.full(2, -number), colour, width=2)
             interval.points(mean[-1:], np.full(1, -number), colour, size=8)
         for run in {run.estimates.get(name, {}).get("true"): run for _, run in having}.values():

@@ -135,18 +135,14 @@ class Panel:
         label: str = "",
         size: float = 5,
         opacity: float = 1,
-        held: bool = True,
     ) -> None:
-        """Unless `held`, they do not widen the range of y."""
-
         def draw(frame: Frame) -> str:
             places = _known(frame(x, y))
-            places = places[abs(places[:, 1] - frame.height / 2) < frame.height / 2 + size]
             path = "".join(f"M{a} {b}h.01" for a, b in places.round(1).tolist())
             return _stroke(path, colour, size, extra=style) if path else ""
 
         style = f' stroke-linecap="round" stroke-opacity="{opacity}"'
-        self._hold(x, y if held else np.nan)
+        self._hold(x, y)
         self.add(draw)
         self.keys[label] = _stroke("M11 0h.01", colour, max(size, 5), extra=style)
 
@@ -192,8 +188,10 @@ class Panel:
         return f'<g transform="translate({left:.1f} {top})">{"".join(parts)}</g>'
 
     def _axes(self, w: float, h: float, left: float, height: float) -> str:
-        y_ticks, y_label = self.y.ticks(_count(min(height - 60, h + 14), 32))
-        x_ticks, x_label = self.x.ticks(_count(w, 44))
+        y_ticks, y_label = self.y.ticks(
+            _count(h, 52) if self.same_scale else _count(height - 60, 32)
+        )
+        x_ticks, x_label = self.x.ticks(_count(w, 52))
         if len(x_ticks) * (_widest(x_ticks) + 6) > w:
             x_ticks, x_label = self.x.ticks(_count(w, _widest(x_ticks) + 16))
         grid = "".join(f"M0 {h - h * at:.1f}h{w:.1f}" for at, _ in y_ticks)
@@ -263,7 +261,11 @@ def figure(
     parts = [legend]
     for number, panel in enumerate(panels):
         row, column = divmod(number, columns)
-        body = panel.svg(width, height, (needs[:, 0].max(), needs[:, 1].max()))
+        body = panel.svg(
+            width,
+            height,
+            (needs[:, 0].max(), needs[:, 1].max() if panel.colour_bar else needs[:, 1].min()),
+        )
         parts.append(
             f'<g transform="translate({column * width:g} {top + row * height:g})">{body}</g>'
         )

@@ -1,14 +1,14 @@
 """The data against the prediction, and the model's probes."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dlr_hpc.report.axis import Axis
-from dlr_hpc.report.colours import BLACK, BLUE, GREY, VERMILION
-from dlr_hpc.report.labels import shortened
-from dlr_hpc.report.page import captioned, paragraph
+from dlr_hpc.report.colours import BLACK, BLUE, GREY, SKY, VERMILION
+from dlr_hpc.report.page import captioned
 from dlr_hpc.report.parameters import grid_columns
 from dlr_hpc.report.plot import DASHED, Panel, figure
 from dlr_hpc.report.ranks import averaged
@@ -21,13 +21,28 @@ _FEW_TIMES = 12
 _BAND = "prediction ± 2 standard deviations"
 
 
-def _settings(run: StoredRun) -> dict[str, Mapping[str, Any]]:
-    return {sensor["name"]: sensor for sensor in run.setting("observations", "sensors") or ()}
+def _sensor(run: StoredRun, name: str) -> Mapping[str, Any]:
+    """A reading's entry in the case. A field, or a file of points, has one for many."""
+    listed = run.setting("observations", "sensors") or ()
+    fields = [sensor for sensor in listed if sensor.get("field")]
+    unnamed = {} if len(fields) > 1 else fields[0] if fields else {"at": None}
+    return next((sensor for sensor in listed if sensor["name"] == name), unnamed)
+
+
+def _node(name: str) -> str:
+    """A whole field's reading, such as ``u@1.251488:0.341244``, for a title."""
+    match = re.fullmatch(r"(.+)@([-+.:e0-9]+)", name)
+    return (
+        f"{match[1]} at ({', '.join(f'{float(x):.3g}' for x in match[2].split(':'))})"
+        if match
+        else name
+    )
 
 
 def _unit(run: StoredRun, sensor: Mapping[str, Any]) -> str | None:
     """Its own, or that of the variable which it reads as it is."""
-    plain = sensor.get("gain", 1) == 1 and ("at" in sensor or "vessel" in sensor or not sensor)
+    local = "at" in sensor or "vessel" in sensor or sensor.get("field")
+    plain = local and sensor.get("gain", 1) == 1
     variables = run.names("variable")
     quantity = sensor.get("quantity") or (variables[0] if len(variables) == 1 else "")
     return sensor.get("unit") or (run.setting("model", "units", quantity) if plain else None)
@@ -76,17 +91,14 @@ def _positions(run: StoredRun) -> np.ndarray | None:
 
 def sensor_figures(run: StoredRun) -> list[str]:
     if "predicted" not in run.history:
-        many = "innovation_rms" in run.history
-        return [
-            paragraph("With over 256 readings, only their common misfit is kept.", "quiet")
-        ] * many
-    names, settings = run.names("sensor"), _settings(run)
+        return []
+    names = run.names("sensor")
     times, readings = _readings(run)
     positions, panels, drowned = _positions(run), [], []
     caption = "The data against what the filter predicted just before it used them"
     caption += f", in pass {run.passes}." if run.passes > 1 else "."
     if positions is not None and len(times) <= _FEW_TIMES < len(names):
-        order, unit = np.argsort(positions), _unit(run, settings.get(names[0], {}))
+        order, unit = np.argsort(positions), _unit(run, _sensor(run, names[0]))
         along = Axis("x", run.setting("model", "units", "length"), margin=0.02)
         for record, t in enumerate(times):
             title = f"t = {t:g} {run.setting('time', 'unit') or ''}"
@@ -95,14 +107,16 @@ def sensor_figures(run: StoredRun) -> list[str]:
             _add_readings(panel, positions[order], readings[:, record, order], joined=True)
     else:
         chosen = np.unique(np.linspace(0, len(names) - 1, _MOST_DRAWN).round().astype(int))
-        caption += f" {len(chosen)} of the {len(names)} sensors." * (len(chosen) < len(names))
+        sampled = len(names) < len(run.names("sensor_entry")) or _sensor(run, names[0]).get("field")
+        caption += f" {len(chosen)} of the readings." * bool(sampled or len(chosen) < len(names))
         for column in chosen:
-            sensor = settings.get(names[column], {})
+            sensor = _sensor(run, names[column])
+            title = _node(names[column]) if sensor.get("field") else names[column]
             values = Axis(sensor.get("quantity", "reading"), _unit(run, sensor))
-            panels.append(panel := Panel(run.time_axis(), values, names[column]))
+            panels.append(panel := Panel(run.time_axis(), values, title))
             panel.x.margin = 0.04 * (len(times) <= 100)
             if _add_readings(panel, times, readings[:, :, column], len(times) > _FEW_TIMES):
-                drowned.append(names[column])
+                drowned.append(title)
         caption += " A sample of the data is drawn." * (len(times) > _MOST_POINTS)
     if drowned:
         caption += f" Data with noise over ten times the signal is left out: {', '.join(drowned)}."
@@ -154,15 +168,15 @@ def _histogram(values: np.ndarray) -> Panel:
 def _by_sensor(run: StoredRun) -> Panel:
     names = run.names("sensor_entry")
     x = np.arange(1.0, len(names) + 1)
-    brief = sum(len(name) + 2 for name in names) <= 40
-    ticks = {at: shortened(name, 12) for at, name in zip(x.tolist(), names, strict=True)}
+    brief = len(names) * (max(map(len, names)) + 2) <= 36
     axis = Axis("sensor") if brief else Axis("sensor, in the order of the case", whole=True)
-    axis.names, axis.margin = ticks if brief else None, 0.06
+    axis.names = dict(zip(x.tolist(), names, strict=True)) if brief else None
+    axis.limits = (0.5, len(names) + 0.5)
     panel = Panel(axis, Axis("normalised innovation"), "By sensor")
     panel.rule(0, GREY, dash="")
     panel.rule(1, BLACK, "expected")
     size = 6 if len(names) < 30 else 4
-    panel.points(x, run.history["sensor_rms"], "#009e73", "a sensor's root mean square", size)
+    panel.points(x, run.history["sensor_rms"], BLACK, "a sensor's root mean square", size)
     panel.points(x, run.history["sensor_bias"], VERMILION, "its mean", size)
     return panel
 
@@ -173,13 +187,15 @@ def probe_figure(run: StoredRun) -> str:
     for column, label in enumerate(run.names("probe")):
         name, _, unit = label.removesuffix(")").rpartition(" (")
         mean, std = (run.history[key][records, column] for key in ("probe_mean", "probe_std"))
-        panels.append(panel := Panel(run.time_axis(), Axis("", unit), name))
+        panels.append(panel := Panel(run.time_axis(), Axis(name.split()[0], unit), name))
         panel.band(
             times, mean - 2 * std, mean + 2 * std, BLUE, "mean ± 2 standard deviations", 0.25
         )
-        panel.line(times, mean, BLUE, "mean")
+        panel.line(times, mean, SKY, "mean", width=2.6)
         if "probe_true" in run.history:
-            panel.line(times, run.history["probe_true"][records, column], BLACK, "truth", "4 4", 1)
+            panel.line(
+                times, run.history["probe_true"][records, column], BLACK, "truth", "4 4", 1.1
+            )
     return figure(panels, 2, 215)
 
 

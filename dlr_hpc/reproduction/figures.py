@@ -14,7 +14,14 @@ from dlr_hpc.report.plot import DOTTED, Panel, figure
 from dlr_hpc.report.sensors import probe_figure
 from dlr_hpc.report.stored import StoredRun, read_run
 from dlr_hpc.reproduction.plan import MODES, outcome, run_directory
-from dlr_hpc.reproduction.studies import FISHER_RANKS, REDUCTIONS, VARIANTS, Study, name_of
+from dlr_hpc.reproduction.studies import (
+    FISHER_RANKS,
+    REDUCTIONS,
+    VARIANTS,
+    Study,
+    name_of,
+    rank_title,
+)
 
 # Its number, its caption, and the SVG, or None if its runs are still to be made.
 Figure = tuple[str, str, str | None]
@@ -33,14 +40,10 @@ def figures_of(root: Path, study: Study) -> Iterator[Figure]:
     return _fisher_kpp(study, first_seed, root / study.name / MODES)
 
 
-def _title(rank: str) -> str:
-    return "full order" if rank == "full" else f"R = {rank}"
-
-
 def _variant(study: Study, runs: Runs) -> str:
-    """The paper draws SEnKF. Another variant stands in while that has not been run at all."""
-    begun = (v for v in VARIANTS for name in study.configurations if v in name and runs(name))
-    return next(begun, "senkf")
+    """The paper draws SEnKF. Another variant stands in while more of it has been run."""
+    finished = [name for name in study.configurations if runs(name)]
+    return max(VARIANTS, key=lambda variant: sum(variant in name for name in finished))
 
 
 def _picture(run: StoredRun | None, name: str) -> Picture | None:
@@ -60,7 +63,7 @@ def _fisher_kpp(study: Study, runs: Runs, modes: Path) -> Iterator[Figure]:
 
     full, low = (runs(name_of(variant, rank, "nodes")) for rank in ("full", "7"))
     found = {
-        f"{label}, {_title(r)}": _picture(run, "nu") for r, run in (("full", full), ("7", low))
+        f"{label}, {rank_title(r)}": _picture(run, "nu") for r, run in (("full", full), ("7", low))
     }
     yield "2", "The true and the identified ν; all nodes observed.", _coefficients(found)
     claim = "The paper finds all six, with small biases in θ₂, θ₄ and θ₆"
@@ -73,7 +76,7 @@ def _fisher_kpp(study: Study, runs: Runs, modes: Path) -> Iterator[Figure]:
         ("5", "theta_1", "In the paper, low rank finds it, by another path than full order."),
         ("6", "theta_2", "In the paper, low rank misses it."),
     ):
-        panels = [course_panel(run, name, _title(rank)) for rank, run in ranks.items() if run]
+        panels = [course_panel(run, name, rank_title(rank)) for rank, run in ranks.items() if run]
         yield number, f"{symbol(name)} by {label}; 8 sensors. {claim}", _alike(panels, 4)
 
     panel = Panel(Axis("time"), Axis("rank", whole=True))
@@ -127,7 +130,7 @@ def _alike(panels: list[Panel], columns: int) -> str | None:
 def _arteries(study: Study, runs: Runs) -> Iterator[Figure]:
     variant = _variant(study, runs)
     label = VARIANTS[variant]
-    tree = _picture(next(filter(None, map(runs, study.configurations)), None), "area")
+    tree = _picture(next(filter(None, map(runs, study.configurations)), None), "velocity")
     yield "8", "The 55 arteries, with the sensors.", fields.tree_figure(tree) if tree else None
 
     full = runs(name_of(variant, "full"))

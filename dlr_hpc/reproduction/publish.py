@@ -14,9 +14,9 @@ _TITLE = "The paper's experiments, reproduced"
 _OPENING = (
     "The paper is Nobile, Riffaud and Trigo Trindade, Dynamical Low-Rank Ensemble Kalman filter "
     "for State/Parameter estimation (arXiv 2602.06614).",
-    "Each cell reads: the paper's figure / ours. Ours is the mean over n seeds, ± its standard "
-    "error. Our times are the forecast and the analysis on one process; the paper's are from "
-    "other code on another machine. Figures show the first seed.",
+    "Each of our numbers is the mean over n seeds, ± its standard error. Our times are the "
+    "forecast and the analysis on one process; the paper's are from other code on another "
+    "machine. Figures show the first seed.",
 )
 _ABOUT = {
     "fisher-kpp": (
@@ -28,7 +28,7 @@ _ABOUT = {
         "Arteries",
         "The paper averages 3 runs and counts 3,542 unknowns, where the lengths in its Table 6 "
         "give 7,208. Its hyper-reduction is the paper CUR here; the adaptive CUR is this "
-        "product's default, and its rows repeat the paper's figures for comparison. The outlets "
+        "product's default. Full order uses neither, so both rows show the same runs. The outlets "
         "hold the incoming wave at rest, since with the paper's the flow never becomes periodic.",
     ),
 }
@@ -59,10 +59,12 @@ def publish(root: Path) -> Path:
         sections[f"{title}: tables"] = parts
         sections[f"{title}: figures"] = parts = []
         for number, caption, svg in figures_of(root, results.study):
+            file = root / "figures" / f"figure-{number}.svg"
             if svg is None:
+                file.unlink(missing_ok=True)
                 parts.append(page.paragraph(f"Figure {number} is not run yet. {caption}", "quiet"))
             else:
-                write_text(root / "figures" / f"figure-{number}.svg", svg)
+                write_text(file, svg)
                 parts.append(page.captioned(svg, f"figure {number}", f"Figure {number}. {caption}"))
     write_text(root / "tables.md", "\n".join(markdown))
     write_text(root / "tables.csv", cells_csv(everything))

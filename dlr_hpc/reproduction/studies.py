@@ -18,7 +18,11 @@ _FISHER = {
 }
 # Table 3: the error and the minutes of a single run.
 _ADAPTIVE_RANK = {"senkf": (0.030, 16.3), "venkf": (0.011, 15.4), "denkf": (0.007, 14.1)}
-FIXED_RANK = {"senkf": (0.007, 20.2), "venkf": (0.012, 18.6), "denkf": (0.005, 17.8)}
+FIXED_RANK = {
+    "senkf": {"error": 0.007, "minutes": 20.2},
+    "venkf": {"error": 0.012, "minutes": 18.6},
+    "denkf": {"error": 0.005, "minutes": 17.8},
+}
 # Tables 4 and 5: the errors of β₁ and of β₁₃, and minutes, by rank.
 _ARTERIES = {
     "senkf": (
@@ -72,6 +76,10 @@ def name_of(variant: str, rank: str, observed: str = "", reduction: str = "") ->
     """Such as ``sensors-denkf-r7``, ``denkf-r10-paper`` or ``denkf-full``."""
     parts = (observed, variant, f"r{rank}" if rank.isdigit() else rank, reduction * rank.isdigit())
     return "-".join(filter(None, parts))
+
+
+def rank_title(rank: str) -> str:
+    return "full order" if rank == "full" else f"R = {rank}"
 
 
 def _fisher_kpp() -> Study:

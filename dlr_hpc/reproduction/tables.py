@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from dlr_hpc.reproduction.studies import (
     VARIANTS,
     Study,
     name_of,
+    rank_title,
 )
 
 Summary = Mapping[str, Any]
@@ -79,22 +80,21 @@ class Results:
         error = f" ± {_standard_error(values):.4f}" if len(values) > 1 else ""
         return f"{mean:.4f}{error} ({count})"
 
-    def cell(self, name: str, quantity: str, published: Mapping[str, float] | None = None) -> str:
-        """The paper's figure, if it has one, and ours."""
+    def theirs(self, name: str, quantity: str, published: Mapping[str, float] | None = None) -> str:
+        """The paper's figure, or nothing if it has none."""
         published = published or self.study.configurations[name].published
         if quantity == "seconds":
-            return f"{published['minutes']:.1f} min / {self.ours(name, quantity)}"
-        theirs = f"{published[quantity]:.3f} / " if quantity in published else ""
-        return theirs + self.ours(name, quantity)
+            return f"{published['minutes']:.1f} min"
+        return f"{published[quantity]:.3f}" if quantity in published else ""
 
-    def gain(self, name: str, full: str) -> str:
-        """Full order's time over this one's."""
+    def gains(self, name: str, full: str) -> tuple[str, str]:
+        """Full order's time over this one's: the paper's, and ours."""
         low, dense = (self.study.configurations[n].published["minutes"] for n in (name, full))
-        times = [self.values(n, "seconds") for n in (full, name)]
-        if not all(times):
-            return f"{dense / low:.1f} / not run"
-        ratio = statistics.fmean(times[0]) / statistics.fmean(times[1])
-        return f"{dense / low:.1f} / {ratio:.2f} (n = {min(map(len, times))})"
+        times, ours = [self.values(n, "seconds") for n in (full, name)], "not run"
+        if all(times):
+            ratio = statistics.fmean(times[0]) / statistics.fmean(times[1])
+            ours = f"{ratio:.2f} (n = {min(map(len, times))})"
+        return f"{dense / low:.2f}", ours
 
 
 def _standard_error(values: Sequence[float]) -> float:
@@ -106,22 +106,24 @@ def _by_rank(
     title: str,
     quantity: str,
     ranks: Sequence[str],
-    rows: Mapping[str, Callable[[str], str]],
+    choices: Mapping[str, Mapping[str, str]],
 ) -> Table:
-    """Each row gives the configuration's name for a rank."""
+    """For each variant the paper's row, and one of ours for each of the `choices`."""
     shown = ranks[:-1] if quantity == "gain" else ranks
-    header = ["filter", *("full order" if rank == "full" else f"R = {rank}" for rank in shown)]
 
-    def cell(name: Callable[[str], str], rank: str) -> str:
+    def cell(variant: str, rank: str, choice: Mapping[str, str]) -> tuple[str, str]:
+        name = name_of(variant, rank, **choice)
         if quantity == "gain":
-            return results.gain(name(rank), name("full"))
-        return results.cell(name(rank), quantity)
+            return results.gains(name, name_of(variant, "full", **choice))
+        return results.theirs(name, quantity), results.ours(name, quantity)
 
-    return Table(title, header, [[row, *(cell(n, r) for r in shown)] for row, n in rows.items()])
-
-
-def _names(variant: str, **choice: str) -> Callable[[str], str]:
-    return lambda rank: name_of(variant, rank, **choice)
+    rows = []
+    for variant, label in VARIANTS.items():
+        cells = {words: [cell(variant, r, c) for r in shown] for words, c in choices.items()}
+        rows.append([f"{label}: paper", *(theirs for theirs, _ in next(iter(cells.values())))])
+        rows += [[f"{label}: {words}", *(ours for _, ours in row)] for words, row in cells.items()]
+    header = ["filter", *map(rank_title, shown)]
+    return Table(title, header, [row for row in rows if any(row[1:])])
 
 
 def _fisher_kpp(results: Results) -> list[Table]:
@@ -133,34 +135,28 @@ def _fisher_kpp(results: Results) -> list[Table]:
         ("From Table 2{}", "speed-up over full order", "gain"),
     ):
         for letter, observed, words in (("a", "nodes", "all nodes"), ("b", "sensors", "8 sensors")):
-            rows = {
-                label: _names(variant, observed=observed) for variant, label in VARIANTS.items()
-            }
             title = f"{number.format(letter)}: {what}; {words} observed"
-            tables.append(_by_rank(results, title, quantity, FISHER_RANKS, rows))
+            choices = {"ours": {"observed": observed}}
+            tables.append(_by_rank(results, title, quantity, FISHER_RANKS, choices))
     for title, quantity in (
         ("Table 3a: relative error with adaptive and fixed rank; the paper's is one run", "error"),
         ("Table 3b: time with adaptive and fixed rank", "seconds"),
         ("Beside Table 3: the rank at the end", "final rank"),
     ):
-        adaptive = [results.cell(name_of(v, "threshold", "nodes"), quantity) for v in VARIANTS]
-        fixed = [
-            results.cell(name_of(v, "7", "nodes"), quantity, {"error": error, "minutes": minutes})
-            for v, (error, minutes) in FIXED_RANK.items()
-        ]
-        lines = [["adaptive", *adaptive], ["fixed, R = 7", *fixed]]
-        tables.append(Table(title, ["rank", *VARIANTS.values()], lines))
+        rows = []
+        for label, rank, published in (("adaptive", "threshold", {}), ("R = 7", "7", FIXED_RANK)):
+            names = {variant: name_of(variant, rank, "nodes") for variant in VARIANTS}
+            theirs = [results.theirs(name, quantity, published.get(v)) for v, name in names.items()]
+            rows += [[f"{label}: paper", *theirs]] * any(theirs)
+            rows.append([f"{label}: ours", *(results.ours(n, quantity) for n in names.values())])
+        tables.append(Table(title, ["rank", *VARIANTS.values()], rows))
     return tables
 
 
 def _arteries(results: Results) -> list[Table]:
-    rows = {
-        f"{label}, {reduction} CUR": _names(variant, reduction=reduction)
-        for variant, label in VARIANTS.items()
-        for reduction in REDUCTIONS[::-1]
-    }
+    choices = {f"ours, {each} CUR": {"reduction": each} for each in REDUCTIONS[::-1]}
     return [
-        _by_rank(results, title, quantity, ARTERY_RANKS, rows)
+        _by_rank(results, title, quantity, ARTERY_RANKS, choices)
         for title, quantity in (
             ("Table 4a: relative error of β₁", "beta_1 error"),
             ("Table 4b: relative error of β₁₃", "beta_13 error"),

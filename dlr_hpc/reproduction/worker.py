@@ -59,7 +59,7 @@ def _run(task: Task) -> dict[str, Any]:
         if task.seed == 0:  # the figures show the first seed
             with stopwatch("output"):
                 outputs.write_records(task.directory, run)
-                outputs.draw_fields(task.directory, run)
+                outputs.draw_fields(task.directory, run, finished=True)
             if (
                 task.study == "fisher-kpp"
                 and not (path := task.directory.parents[1] / MODES).exists()

@@ -223,6 +223,10 @@ def match_sensors(names: Sequence[str], sensors: Sensors, place: str) -> np.ndar
     return matched
 
 
-def reading_order(sensors: Sensors, gathered_names: np.ndarray) -> np.ndarray:
-    """Sorts the gathered readings as the case lists them, on any partition. Collective."""
-    return np.lexsort((gathered_names, np.concatenate(sensors.comm.allgather(sensors.entries))))
+def reading_order(
+    sensors: Sensors, gathered_names: np.ndarray, some: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Sorts `some` readings, gathered, as the case lists them, on any partition. Collective."""
+    return np.lexsort(
+        (gathered_names, np.concatenate(sensors.comm.allgather(sensors.entries[some])))
+    )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dlr_hpc.draws import scramble
 from dlr_hpc.filter.analysis import Observation, Prediction
 from dlr_hpc.filter.cycle import Cycle
 from dlr_hpc.filter.low_rank import LowRankEnsemble
@@ -18,6 +19,7 @@ from dlr_hpc.run.data import Twin, reading_order
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _MODES_RECORDED = 48
 _MOST_SENSORS_RECORDED = 256
+_SAMPLE_OF_SENSORS = 8
 
 # Name: dimensions after time, and description.
 _VARIABLES = {
@@ -103,6 +105,15 @@ def quantiles(theta: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
     return ordered[below] + (position - below)[:, None] * (ordered[below + 1] - ordered[below])
 
 
+def _recorded_readings(sensors: Sensors) -> np.ndarray:
+    """The local readings to record: all, or of many a sample that ignores the partition."""
+    if sensors.comm.allreduce(len(sensors.keys)) <= _MOST_SENSORS_RECORDED:
+        return np.arange(len(sensors.keys))
+    lots = scramble(sensors.keys)
+    least = np.concatenate(sensors.comm.allgather(np.sort(lots)[:_SAMPLE_OF_SENSORS]))
+    return np.flatnonzero(lots <= np.sort(least)[_SAMPLE_OF_SENSORS - 1])
+
+
 class History:
     """Records after analyses, and more sparsely after the steps between them."""
 
@@ -112,12 +123,12 @@ class History:
         self._probes = model.sensors(probes) if probes else None
         self._probe_names = [f"{probe.name} ({probe.unit})" for probe in probes]
         self._comm = sensors.comm
-        few = sensors.comm.allreduce(len(sensors.keys)) <= _MOST_SENSORS_RECORDED
-        self._names: list[str] = []
-        if few:
-            names = np.concatenate(sensors.comm.allgather(np.array(sensors.names(), dtype=str)))
-            self._order = reading_order(sensors, names)
-            self._names = names[self._order].tolist()
+        self._recorded = _recorded_readings(sensors)
+        local = sensors.names()
+        own = np.array([local[reading] for reading in self._recorded], dtype=str)
+        names = np.concatenate(sensors.comm.allgather(own))
+        self._order = reading_order(sensors, names, self._recorded)
+        self._names = names[self._order].tolist()
         self.analyses, self.forecasts = _Thinned(4096), _Thinned(512)
         self._landmarks: list[Record] = []
 
@@ -168,6 +179,7 @@ class History:
                     innovation.normalised,
                 ]
             )
+            local = local[:, self._recorded]
             everyone = np.hstack(self._comm.allgather(local)) if self._comm.size > 1 else local
             names = (
                 "observed",

@@ -94,8 +94,10 @@ def write_records(directory: Path, run: Assimilation) -> None:
         write_history(partial, run.table())
 
 
-def draw_fields(directory: Path, run: Assimilation) -> None:
+def draw_fields(directory: Path, run: Assimilation, finished: bool = False) -> None:
     """``pictures.nc``. Collective."""
+    if finished and isinstance(run.problem.data, Twin):
+        run.problem.data.advance(run.t)  # from its last observation
     problem, ensemble, twin = run.problem, run.cycle.ensemble, run.twin_now()
     states = {"mean": ensemble.mean(), "std": ensemble.std()}
     states |= {"true": twin.truth.mean()} if twin else {}
@@ -152,7 +154,9 @@ def write_results(
             on_root(comm, lambda: write_records(directory, run))
             fields = {"mean": ensemble.mean(), "std": ensemble.std()}
             run.problem.model.write_fields(directory, fields)
-            run.warnings += _failure_to("the report's fields", lambda: draw_fields(directory, run))
+            run.warnings += _failure_to(
+                "the report's fields", lambda: draw_fields(directory, run, status == "finished")
+            )
     largest = {"largest_process_mb": round(comm.allreduce(peak_memory_mb(), max))}
     summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())) | largest | extra)
     if directory:

@@ -44,9 +44,10 @@ def draw_tree(
         [[nodes[vessel.start][:2], nodes[vessel.stop][:2]] for vessel in network.vessels]
     )
     start, along = ends[:, 0], ends[:, 1] - ends[:, 0]
+    rest = grid.wall(cells)[0] ** 2
     geometry = {
         "ends": start[vessels, None] + shares[..., None] * along[vessels, None],
-        "radius": grid.wall(cells)[0] / np.sqrt(np.pi),
+        "radius": np.sqrt(rest / np.pi),
     }
     sensors = {}
     for sensor in scene.sensors:
@@ -58,11 +59,12 @@ def draw_tree(
 
     mine = grid.owns(cells)
     pictures = []
-    for name, offset in (("velocity", owned), ("area", 0)):
+    # The area itself differs far more between vessels than through a heartbeat.
+    for name, offset, scale in (("velocity", owned, 1), ("area over rest", 0, rest)):
         values = np.zeros((len(scene.states), len(cells)))
         rows = offset + cells[mine] - grid.bounds[grid.comm.rank]
         values[:, mine] = [state[rows] for state in scene.states.values()]
-        layers = dict(zip(scene.states, total(grid.comm, values), strict=True))
+        layers = dict(zip(scene.states, total(grid.comm, values) / scale, strict=True))
         pictures.append(
             Picture(name, "network", layers, geometry, sensors=sensors, parameters=estimated)
         )
