@@ -80,8 +80,11 @@ class Prediction:
         if readings.right is None:
             mean = column_mean(readings.left.T)
             return cls(mean, Factors(readings.left - mean[:, None]))
-        centre = column_mean(readings.right)
-        return cls(readings.left @ centre, Factors(readings.left, readings.right - centre))
+        left, right = readings.left, readings.right
+        centre = column_mean(right)
+        # The mean's own column of a low-rank state is constant, and has no anomalies.
+        first = int(right[0, 0] == 1 and (right[:, 0] == 1).all())
+        return cls(left @ centre, Factors(left[:, first:], right[:, first:] - centre[first:]))
 
     def variance(self) -> np.ndarray:
         left, right = self.anomalies.left, self.anomalies.right
@@ -107,6 +110,7 @@ def analyse(
     misfit = observation.values - prediction.mean
     short = compress(comm, observation.whiten(side_by_side([anomalies.left, misfit[:, None]])))
     small.require_finite(short)
+    short = short[short[:, :-1].any(axis=1)]  # Other rows hold only unexplained misfit.
     Q, sigma, W = small.svd(anomalies.with_left(short[:, :-1] / scale).whole())
     rank = np.count_nonzero(sigma > _NOISE_FLOOR * sigma[:1] + _NO_INFORMATION)
     sigma, W, innovation = sigma[:rank], W[:, :rank], short[:, -1] @ Q[:, :rank]

@@ -16,7 +16,7 @@ from dlr_hpc.filter.residual import forcing_factors, residuals
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors, side_by_side
 from dlr_hpc.linalg.small import column_mean
-from dlr_hpc.linalg.tall import TallPool
+from dlr_hpc.linalg.tall import tall_matrices
 from dlr_hpc.models.protocol import Metric, Modes
 
 
@@ -42,7 +42,7 @@ class LowRankEnsemble(Ensemble):
         self._particles = start.particles
         self.steps = self.rejected = 0
         self._bug, self._blocks = BUG(layout, mean_in_basis), layout.blocks
-        self._storage = TallPool(layout.comm, layout.local_size)
+        self._storage = tall_matrices(layout.comm, layout.local_size)
         self._resize([0] * len(layout.blocks))
         self._accept(self._bug.expand(start))
         self._growing = True
@@ -123,7 +123,7 @@ class LowRankEnsemble(Ensemble):
 
     def _resize(self, ranks: list[int]) -> None:
         self._ranks = ranks
-        V = self._storage.of_width(1 + sum(ranks)).local
+        V = self._storage[1 + sum(ranks)].local
         self.modes = empty_modes(V, ranks, self._particles)
 
     def update(self, update: Update) -> None:

@@ -98,7 +98,7 @@ def residuals(
         if isinstance(term, FactoredTerm):
             pairs = term.factors(t, state, theta)
             for own, rows in zip(summands, blocks, strict=True):
-                own.extend(_product(pair, rows) for pair in pairs)
+                own += [_product(pair, rows) for pair in pairs]
         elif isinstance(term, SampledTerm) and hyper is not None:
             for own, pair in zip(summands, hyper(term, t, state, theta), strict=True):
                 own.append(_product(pair))

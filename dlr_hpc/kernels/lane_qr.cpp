@@ -163,11 +163,24 @@ void run_on(Array2<double> a, Array2<double> top, Array2<double> taus, int lanes
   dispatch(lanes, Work{{Columns(a), Columns(top), taus.data()}});
 }
 
+// Whether each column of a triangle has more than `share` of its length on the diagonal.
+bool independent_columns(Array2<const double> triangle, double share) {
+  const auto r = triangle.view();
+  require(r.shape(0) == r.shape(1), "the triangle must be square");
+  for (std::size_t j = 0; j < r.shape(1); ++j) {
+    double squares = 0;
+    for (std::size_t i = 0; i <= j; ++i) squares += r(i, j) * r(i, j);
+    if (!(r(j, j) * r(j, j) > share * share * squares)) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 void bind_lane_qr(nb::module_& module) {
   const auto a = nb::arg("a").noconvert(), top = nb::arg("top").noconvert();
   const auto taus = nb::arg("taus").noconvert();
+  module.def("independent_columns", &independent_columns);
   module.def("lanes", &widest);
   module.def("reduce_lanes", &run_on<Reduce>, a, top, taus, nb::arg("lanes"));
   module.def("expand_lanes", &run_on<Expand>, a, top, taus, nb::arg("lanes"));

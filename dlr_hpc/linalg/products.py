@@ -27,6 +27,8 @@ def product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
 
 def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """``first.T @ second``."""
+    if first.size * second.shape[1] <= _MULTIPLICATIONS:
+        return first.T @ second
     head, *rest = _pieces(len(first), first.shape[1] * second.shape[1])
     result = first[head].T @ second[head]
     for rows in rest:

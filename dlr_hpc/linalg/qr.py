@@ -5,6 +5,7 @@ import numpy as np
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import aligned, side_by_side
+from dlr_hpc.linalg.tall import ByWidth
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc, SLEPc
 
@@ -41,6 +42,9 @@ class _Workspace:
             self.matrix[...] = self._top
         return self._r.copy()
 
+    def destroy(self) -> None:
+        self.vectors.destroy()
+
 
 class TSQR:
     """Householder TSQR for matrices with the same split of rows. Stable for any input.
@@ -50,14 +54,13 @@ class TSQR:
     columns; the triangles are then gathered instead.
     """
 
-    _KEPT = 3
-
     def __init__(self, comm: MPI.Comm, local_rows: int, lanes: int = _native.lanes()) -> None:
         """Collective."""
         self.comm = comm
-        self._local_rows, self._lanes = local_rows, lanes
         self._fewest_rows = comm.allreduce(local_rows, MPI.MIN)
-        self._by_width: dict[int, _Workspace] = {}
+        self._workspaces = ByWidth(
+            comm, local_rows, lambda width: _Workspace(comm, local_rows, width, lanes)
+        )
 
     def __call__(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local rows of Q, and R, for the `parts` side by side. Collective.
@@ -68,11 +71,7 @@ class TSQR:
         width = sum([part.shape[1] for part in parts])
         if not 0 < width <= self._fewest_rows:
             return _gathered_tsqr(self.comm, side_by_side(parts))
-        workspace = self._by_width.pop(width, None)
-        workspace = workspace or _Workspace(self.comm, self._local_rows, width, self._lanes)
-        self._by_width[width] = workspace
-        if len(self._by_width) > self._KEPT:
-            self._by_width.pop(next(iter(self._by_width))).vectors.destroy()
+        workspace = self._workspaces[width]
         np.concatenate(parts, axis=1, out=workspace.matrix)
         return workspace.matrix, workspace.factor()
 
@@ -82,11 +81,7 @@ class TSQR:
         Householder completes a deficient input with directions that depend on the partition.
         """
         q, r = self(*parts)
-        squares = r * r
-        if (
-            len(r) == r.shape[1]
-            and (squares.diagonal() > small.DEPENDENT**2 * squares.sum(0)).all()
-        ):
+        if len(r) == r.shape[1] and _native.independent_columns(r, small.DEPENDENT):
             return q, r
         kept = small.span(r)
         return (kept.T @ q.T).T, kept.T @ r

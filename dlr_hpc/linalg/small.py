@@ -3,6 +3,7 @@
 They call LAPACK directly: at these sizes the checks of the usual wrappers cost as much as the work.
 """
 
+import math
 from functools import cache
 
 import numpy as np
@@ -19,7 +20,8 @@ class NotFinite(ArithmeticError):
 
 
 def require_finite(a: np.ndarray) -> None:
-    if not np.isfinite(a).all():
+    """Entries so large that their squares overflow count as infinite."""
+    if not math.isfinite(np.vdot(a, a)):
         raise NotFinite
 
 

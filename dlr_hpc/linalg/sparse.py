@@ -5,7 +5,7 @@ import scipy.sparse
 
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg.small import require_finite
-from dlr_hpc.linalg.tall import TallPool
+from dlr_hpc.linalg.tall import ByWidth, TallMatrix, tall_matrices
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc
 
@@ -30,29 +30,37 @@ def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
     return scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1]))
 
 
+class _Product:
+    """A sparse matrix times a tall one of a given width, with the memory for both."""
+
+    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, width: int) -> None:
+        self.input = TallMatrix(comm, matrix.local_size[1], width)
+        self.output: PETSc.Mat | None = None
+
+    def destroy(self) -> None:
+        for owner in (self.output, self.input):
+            if owner is not None:
+                owner.destroy()
+
+
 class SparseOperator:
     """Multiplies tall matrices by a PETSc sparse matrix, which moves the ghost values."""
 
-    _KEPT = 4
-
     def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat) -> None:
+        """Collective."""
         self.matrix = matrix
-        self._inputs = TallPool(comm, matrix.local_size[1])
-        self._products: dict[int, PETSc.Mat] = {}
+        rows = max(matrix.local_size)
+        self._products = ByWidth(comm, rows, lambda width: _Product(comm, matrix, width))
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """Local rows of the product, column-major. Collective.
 
         The result is PETSc's own memory, valid until the next call: copy it to keep it.
         """
-        width = columns.shape[1]
-        product = self.matrix.matMult(
-            self._inputs.holding(columns).mat, self._products.pop(width, None)
-        )
-        self._products[width] = product
-        if len(self._products) > self._KEPT:
-            self._products.pop(next(iter(self._products))).destroy()
-        return product.getDenseArray()
+        product = self._products[columns.shape[1]]
+        product.input.local[...] = columns
+        product.output = self.matrix.matMult(product.input.mat, product.output)
+        return product.output.getDenseArray()
 
 
 class Solver:
@@ -65,8 +73,8 @@ class Solver:
     def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, dimension: int = 2) -> None:
         """Collective. `dimension` is that of the mesh."""
         self._comm = comm
-        self._inputs = TallPool(comm, matrix.local_size[0])
-        self._outputs = TallPool(comm, matrix.local_size[0])
+        self._inputs = tall_matrices(comm, matrix.local_size[0])
+        self._outputs = tall_matrices(comm, matrix.local_size[0])
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         ksp = self._ksp = PETSc.KSP().create(comm)
         ksp.setOperators(matrix)
@@ -96,9 +104,11 @@ class Solver:
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """Local rows of the solutions, valid until the next call. Collective."""
-        solutions = self._outputs.of_width(columns.shape[1])
+        solutions = self._outputs[columns.shape[1]]
         if not self._iterates:
-            self._ksp.matSolve(self._inputs.holding(columns).mat, solutions.mat)
+            inputs = self._inputs[columns.shape[1]]
+            inputs.local[...] = columns
+            self._ksp.matSolve(inputs.mat, solutions.mat)
             self._require_converged(columns)
             return solutions.local
         # One at a time: matSolve would do the same, but report on the last column only.

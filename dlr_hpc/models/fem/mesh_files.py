@@ -14,7 +14,6 @@ from dlr_hpc.models.fem.gmsh_files import read_gmsh
 from dlr_hpc.models.fem.locate import Cells
 from dlr_hpc.models.fem.mesh_arrays import MeshArrays
 from dlr_hpc.models.fem.refinement import refine_uniformly
-from dlr_hpc.models.fem.xdmf_files import read_xdmf
 from dlr_hpc.parallel import on_root, together
 from dlr_hpc.stack import MPI
 
@@ -38,8 +37,13 @@ def read_mesh(
     """
     path = Path(path)
     on_root(comm, lambda: _check_request(path, size, refine))
-    is_xdmf = path.suffix.lower() in _XDMF
-    domain = _distribute(path, comm, read_xdmf(path, comm) if is_xdmf else _gmsh(path, comm, size))
+    if path.suffix.lower() in _XDMF:
+        from dlr_hpc.models.fem.xdmf_files import read_xdmf  # netCDF4 is slow to import
+
+        arrays = read_xdmf(path, comm)
+    else:
+        arrays = _gmsh(path, comm, size)
+    domain = _distribute(path, comm, arrays)
     _check_refinement(domain, refine)
     for _ in range(refine):
         domain = refine_uniformly(domain)

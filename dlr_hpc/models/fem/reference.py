@@ -17,6 +17,7 @@ from dlr_hpc.models.fem.symbols import FactorTable, Holds
 from dlr_hpc.stack import MPI
 
 DRIFT = 1.25
+_LIKELY = 32
 _CHUNK = 2**20  # entries of a nodes-by-particles block
 
 
@@ -162,7 +163,12 @@ class DiffusionReference:
     def _tighter(self, g: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Bounds from where each particle was last tested exactly, retesting those in doubt."""
         if self._tested is None or len(self._tested[0]) != len(g):
-            self._tested = (g.copy(), *self._exact(g))
+            reference, ones = self.weights[:-1] / self.weights[-1], np.ones(len(g))
+            self._tested = (
+                np.outer(ones, reference),
+                ones / self.weights[-1],
+                ones / self.weights[-1],
+            )
         then, low_then, high_then = self._tested
         low, high = self._box(g - then, low_then, high_then)
         doubtful = np.flatnonzero(~((low > 0) & (high <= limit)))
@@ -191,10 +197,13 @@ class DiffusionReference:
         if self._comm.allreduce(not (self._diagonals @ mean > 0).all(), MPI.LOR):
             raise not_positive("the particles' mean")
         self.restore(np.append(mean, 1.0))
-        low, high = self._exact(g)
+        # Only the stiffest particle matters, so those that cannot beat a likely one are spared.
+        likely = np.argsort(self._box(g - mean, 1.0, 1.0)[1])[-_LIKELY:]
+        stiffest = max(self._exact(g[likely])[1].max(), margins.fitted)
+        low, high = self._tighter(g, stiffest)
         if failing := np.count_nonzero(~(low > 0)):
             raise not_positive(f"{failing} of {len(g)} particles")
-        scale = max(1.0, high.max() / margins.fitted)
+        scale = max(stiffest, high.max()) / margins.fitted
         self.restore(np.append(scale * mean, scale))
 
     def restore(self, weights: np.ndarray) -> None:
