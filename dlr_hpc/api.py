@@ -94,6 +94,13 @@ class _Completing(Watcher):
         """A `Result` needs the ensemble at the end, and the last checkpoint may be just before."""
         for _ in run.run():
             pass
+        if run.problem.case.model.kind is None and run.problem.comm.rank == 0:
+            warnings.warn(
+                "this is the stored result: the run had finished. A change to a model that the "
+                "script defines is not noticed, so after one, pass overwrite=True and no resume.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
 
 
 def estimate(
@@ -162,7 +169,7 @@ class Filter:
         if ready.case.observations.file:
             for _ in self._run.run():
                 pass
-        self._last_data = max(self._run.t, 0.0)
+        self._last_data = np.full(len(ready.sensors.keys), max(self._run.t, 0.0))
 
     @property
     def time(self) -> float:
@@ -191,11 +198,12 @@ class Filter:
                 "Feed it in order of time."
             )
         observation = self._observation(values, std, stop)
+        problem.reclaim_model()
         while run.t < stop:
             run.step(stop)
         with run.guarded():
             run.analyse(observation)
-        self._last_data = stop
+        self._last_data[observation.weights > 0] = stop
 
     def _observation(
         self, values: Mapping[str, float] | ArrayLike, std: ArrayLike | None, time: float
@@ -210,8 +218,8 @@ class Filter:
                     ordered[reading] = value
             values = ordered
         if std is None:
-            spacing = (time - self._last_data) or problem.grid.step
-            std = noise_levels(problem.case.observations, sensors, spacing)
+            spacing = np.where(time > self._last_data, time - self._last_data, problem.grid.step)
+            std = noise_levels(problem.observations, sensors, spacing)
         with together(problem.comm):
             try:
                 data = np.asarray(values, dtype=float).reshape(len(sensors.keys))

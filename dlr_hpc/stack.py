@@ -31,4 +31,10 @@ from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
 
-__all__ = ["MPI", "PETSc", "SLEPc"]
+__all__ = ["MPI", "PETSc", "SLEPc", "release_free_memory"]
+
+
+def release_free_memory() -> None:
+    """Hand back what set-up has freed, which the thresholds above would keep."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

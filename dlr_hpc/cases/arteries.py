@@ -65,7 +65,8 @@ def build(request: Request) -> Model:
         fused=options.get("stencils", "fused") == "fused",
     )
     settings = _own_network(model) if case.model.network else _paper(model, case.model.cell_size)
-    settings["filter"] = {"variant": "denkf", "rank": 10, "particles": 100}
+    rank = "auto" if case.model.network else 10
+    settings["filter"] = {"variant": "denkf", "rank": rank, "particles": 100}
     settings["parameters"] = {}
     for name, value in zip(model.parameters, model.nominal.tolist(), strict=True):
         prior = {"true": value, "mean": value} if case.observations.file else {"true": value}

@@ -38,8 +38,7 @@ def build(request: Request) -> WeakForm:
 
     for number, point in enumerate(_far_apart(unknowns, _SENSORS), 1):
         model.sensor(f"s{number}", at=point[: domain.mesh.geometry.dim].tolist())
-    last = max(request.measurements.time[-1], 0.0) if request.measurements else 0.0
-    end = request.case.time.end or float(last) or float(f"{0.05 * length**2 / typical:.2g}")
+    end = float(f"{0.05 * length**2 / typical:.2g}")
     model.set_defaults(
         model=used, time={"step": end / _STEPS, "end": end}, observations={"std": 0.04}
     )

@@ -7,7 +7,9 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from dlr_hpc.cases import FOLDER, built_in_cases
 from dlr_hpc.cases.finding import find_case as find_case
@@ -16,18 +18,45 @@ from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.io.text import suggest
 from dlr_hpc.models.protocol import Model
 from dlr_hpc.parallel import together
+from dlr_hpc.settings import ModelSettings
 
 Builder = Callable[..., Model]
 
 
 def build_model(request: Request, builder: Model | Builder | None = None) -> Model:
     """The model that `builder` is or makes, or else that `model.kind` names. Collective."""
-    if isinstance(builder, Model):
-        return builder
+    settings = _Watched(**vars(request.case.model))
+    model = builder if isinstance(builder, Model) else _call(builder, request, settings)
+    # Ignored silently, a finer mesh would pass for a result that has converged.
+    own = model.defaults().get("model", {})
+    for name in ("mesh", "mesh_size", "refine", "network", "cell_size", "options"):
+        value = getattr(request.case.model, name)
+        if value and name not in settings.asked and value != own.get(name):
+            raise InputError(
+                "this model does not read the setting. Remove it; or, in a model of your own, "
+                "write build(request) and take it from request.case.model.",
+                f"model.{name}",
+            )
+    return model
+
+
+@dataclass(frozen=True)
+class _Watched(ModelSettings):
+    """Remembers which settings a model asked for."""
+
+    asked: set[str] = field(default_factory=set, compare=False, repr=False)
+
+    def __getattribute__(self, name: str) -> Any:
+        object.__getattribute__(self, "__dict__").get("asked", set()).add(name)
+        return object.__getattribute__(self, name)
+
+
+def _call(builder: Builder | None, request: Request, settings: ModelSettings) -> Model:
     if builder is None:
         with together(request.comm):
             source = _source(request.case.model.kind)
         builder = source if callable(source) else _from_file(*source)
+    request = replace(request, case=replace(request.case, model=settings))
     model = builder(request) if _takes_request(builder) else builder()
     if not isinstance(model, Model):
         raise InputError(

@@ -20,8 +20,8 @@ from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import FilterSettings
 
-# What the sensors see of the truncation changes slowly, and costs a reading to find out.
-_STEPS_PER_WEIGHING = 10
+# A spread under this share of the noise takes ten thousand analyses to tell.
+_FAINT = 0.01
 
 
 class Cycle:
@@ -33,16 +33,23 @@ class Cycle:
         sweep: the pass through the data, from 0.
         analyses: how many this pass has made.
         factor: the inflation of the anomalies.
+        keenest: the greatest weight that each local reading is known to get, for the rank's sake.
     """
 
     ensemble: Ensemble
 
     def __init__(
-        self, dynamics: Dynamics, sensors: Sensors, prior: Prior, settings: FilterSettings
+        self,
+        dynamics: Dynamics,
+        sensors: Sensors,
+        prior: Prior,
+        settings: FilterSettings,
+        keenest: np.ndarray | None = None,
     ) -> None:
         self.dynamics = replace(dynamics, drifting=bool(prior.drift.any()))
         self.model, self.seed = dynamics.model, dynamics.seed
         self.sensors, self.prior, self.settings = sensors, prior, settings
+        self.keenest = np.zeros(len(sensors.keys)) if keenest is None else keenest.copy()
         self.factor = 1.0 if settings.inflation == "adaptive" else settings.inflation
         self.metric = self.model.metric()
         self._move_parameters(prior.sample(self.seed, settings.particles))
@@ -52,20 +59,18 @@ class Cycle:
     def start_pass(self, sweep: int) -> None:
         """Restart the state, and carry over the parameters and the draws of the start."""
         self.sweep, self.analyses = sweep, 0
-        self._steps_unweighed, self._analyses_unweighed = _STEPS_PER_WEIGHING, 0
         model, settings = self.model, self.settings
         start = model.initial_state(self.theta, self._start.rewound())
         if rule := rank_rule(settings, len(model.layout.names)):
             hyper = hyper_reduction(model, settings, self.seed)
             self.ensemble = LowRankEnsemble(
-                self.dynamics, start, rule, hyper, settings.mean_in_basis
+                self.dynamics, start, rule, hyper, settings.mean_in_basis, self._share_seen
             )
         else:
             self.ensemble = DenseEnsemble(self.dynamics, start)
 
     def forecast(self, t: float, dt: float) -> None:
         self.ensemble.forecast(t, dt, self.theta, self.metric)
-        self._steps_unweighed += 1
         if self.dynamics.drifting:
             walk = generator(self.seed, "drift", moment(t)).standard_normal(self.latent.shape)
             self._move_parameters(self.latent + dt**0.5 * self.prior.drift * walk)
@@ -81,7 +86,7 @@ class Cycle:
         if settings.variant == "venkf" or settings.rotate:
             rng = generator(self.seed, "analysis", self.sweep, self.analyses)
         update = analyse(self.sensors.comm, prediction, tempered, settings.variant, rng)
-        self._weigh_truncation(prediction, observation)
+        np.maximum(self.keenest, observation.weights, out=self.keenest)
         # Without data, or without spread where the data is, there is nothing to make up for.
         if update.sigma.size:
             spread = ensemble.std() if settings.relaxation else None
@@ -115,21 +120,16 @@ class Cycle:
         room = np.maximum(self.prior.spread / np.maximum(after, 1e-300), 1.0)
         return mean + np.minimum(of_parameters, room) * (latent - mean)
 
-    def _weigh_truncation(self, prediction: Prediction, observation: Observation) -> None:
-        self._analyses_unweighed += 1
-        if self._steps_unweighed < _STEPS_PER_WEIGHING:
-            return
-
-        def visibility(changed: Factors) -> float:
-            whole = Prediction.of(self.sensors.read(self.ensemble.state, self.theta)).anomalies
-            whole = whole.with_left(whole.left.copy())
-            without = Prediction.of(self.sensors.read(changed, self.theta)).anomalies
-            variance = Prediction(prediction.mean, difference(whole, without)).variance()
-            seen = self.sensors.comm.allreduce(float(variance @ observation.weights**2))
-            return seen * self._analyses_unweighed
-
-        self.ensemble.weigh_spare_modes(visibility)
-        self._steps_unweighed = self._analyses_unweighed = 0
+    def _share_seen(self, whole: Factors, kept: Factors) -> float:
+        """The largest share of a reading's spread that `kept` lacks."""
+        full = Prediction.of(self.sensors.read(whole, self.theta))
+        anomalies = full.anomalies.with_left(full.anomalies.left.copy())
+        variance = full.variance()
+        remaining = Prediction.of(self.sensors.read(kept, self.theta)).anomalies
+        lost = Prediction(full.mean, difference(anomalies, remaining)).variance()
+        precision = self.keenest**2
+        shares = lost * precision / (variance * precision + _FAINT**2)
+        return self.sensors.comm.allreduce(float(shares.max(initial=0.0)), max) ** 0.5
 
     def _move_parameters(self, latent: np.ndarray) -> None:
         self.latent, self.theta = latent, self.prior.to_user(latent)
@@ -138,9 +138,8 @@ class Cycle:
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         """Views of what `restore` needs: an array of local rows, and what all processes share."""
         rows, ensemble = self.ensemble.snapshot()
-        counts = [self.sweep, self.analyses, self._steps_unweighed, self._analyses_unweighed]
         return rows, {
-            "counts": np.array(counts),
+            "counts": np.array([self.sweep, self.analyses]),
             "factor": np.array(self.factor),
             "latent": self.latent,
             "start": self._start.values,
@@ -149,8 +148,7 @@ class Cycle:
         }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
-        counts = shared["counts"].tolist()
-        self.sweep, self.analyses, self._steps_unweighed, self._analyses_unweighed = counts
+        self.sweep, self.analyses = shared["counts"].tolist()[:2]
         self._start.values = shared.get("start", self._start.values)
         self.factor = float(shared["factor"])
         self.latent, self.theta = shared["latent"], self.prior.to_user(shared["latent"])

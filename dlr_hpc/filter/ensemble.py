@@ -93,9 +93,6 @@ class Ensemble(ABC):
     def require_finite(self) -> None:  # noqa: B027
         """Raise NotFinite, on all processes, if a step has left NaN behind unnoticed."""
 
-    def weigh_spare_modes(self, visibility: Callable[[Factors], float]) -> None:  # noqa: B027
-        """Learn what truncation costs. `visibility` tells how the sensors see a changed state."""
-
 
 class DenseEnsemble(Ensemble):
     """Every particle in full: the reference, and the choice for models that are not of low rank."""

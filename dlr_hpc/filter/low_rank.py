@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.filter.analysis import Prediction, Update
-from dlr_hpc.filter.bug import BUG, Augmented, Slope, empty_modes, modes_of, truncate
+from dlr_hpc.filter.bug import BUG, Augmented, Slope, empty_modes, truncate
 from dlr_hpc.filter.ensemble import Dynamics, Ensemble
 from dlr_hpc.filter.hyper_reduction import HyperReduction
 from dlr_hpc.filter.rank import AutoRank, RankRule
@@ -35,11 +35,12 @@ class LowRankEnsemble(Ensemble):
         rule: RankRule,
         hyper: HyperReduction | None = None,
         mean_in_basis: bool = True,
+        share_seen: Callable[[Factors, Factors], float] | None = None,
     ) -> None:
-        """Collective."""
+        """Collective. `share_seen` tells what the sensors miss of one state in another."""
         layout = dynamics.model.layout
         self.dynamics, self.rule, self.hyper = dynamics, rule, hyper
-        self._particles = start.particles
+        self._particles, self._share_seen = start.particles, share_seen
         self.steps = self.rejected = 0
         self._bug, self._blocks = BUG(layout, mean_in_basis), layout.blocks
         self._storage = tall_matrices(layout.comm, layout.local_size)
@@ -114,12 +115,30 @@ class LowRankEnsemble(Ensemble):
         ]
 
     def _accept(self, parts: Sequence[Augmented]) -> None:
-        ranks = self._choose_ranks(parts)
-        self.sigma = [part.sigma for part in parts]
-        self._growing = 0 in ranks or any(map(int.__gt__, ranks, self._ranks))
-        if ranks != self._ranks:
-            self._resize(ranks)
-        truncate(parts, self._blocks, self.modes)
+        before, self.sigma = self._ranks, [part.sigma for part in parts]
+        while True:
+            if (ranks := self._choose_ranks(parts)) != self._ranks:
+                self._resize(ranks)
+            truncate(parts, self._blocks, self.modes)
+            if self._sensors_agree(parts, before) or self._choose_ranks(parts) == ranks:
+                break
+        self._growing = 0 in ranks or any(map(int.__gt__, ranks, before))
+
+    def _sensors_agree(self, parts: Sequence[Augmented], before: Sequence[int]) -> bool:
+        """Show the sensors what an automatic rank has just discarded. Collective."""
+        rule, (V, Z) = self.rule, (self.modes.V, self.modes.Z)
+        if not (isinstance(rule, AutoRank) and self._share_seen):
+            return True
+        agree = True
+        for v, (part, rank) in enumerate(zip(parts, self._ranks, strict=True)):
+            steps = rule.steps_to_answer_for(self.steps, rank < before[v])
+            if steps and rank < len(part.sigma):
+                rotation, Y = (f[:, rank:] for f in part.svd.truncated(len(part.sigma)))
+                left = side_by_side([V, np.zeros((len(V), Y.shape[1]))])
+                left[self._blocks[v], V.shape[1] :] = part.svd.basis @ rotation
+                whole, kept = (Factors(left, side_by_side([Z, tail])) for tail in (Y, 0 * Y))
+                agree &= rule.bears(v, part.sigma, rank, steps * self._share_seen(whole, kept))
+        return agree
 
     def _resize(self, ranks: list[int]) -> None:
         self._ranks = ranks
@@ -140,16 +159,6 @@ class LowRankEnsemble(Ensemble):
     def inflate(self, factor: np.ndarray | float) -> None:
         # U is then no longer orthonormal, which the next step's QR mends.
         self.modes.V[:, 1:] *= np.reshape(factor, (-1, 1))
-
-    def weigh_spare_modes(self, visibility: Callable[[Factors], float]) -> None:
-        """Tell an automatic rank what the sensors see of each variable's spare modes."""
-        if isinstance(rule := self.rule, AutoRank):
-            for v, sigma in enumerate(self.sigma):
-                own, needed = modes_of(self.modes, v), rule.needed(v, sigma)
-                if len(sigma) > self._ranks[v] > needed:
-                    Z = self.modes.Z.copy("F")
-                    Z[:, own.start + needed : own.stop] = 0.0
-                    rule.weigh(v, visibility(Factors(self.modes.V, Z)))
 
     def mean(self) -> np.ndarray:
         return self.modes.V[:, 0].copy()

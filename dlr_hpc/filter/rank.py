@@ -55,14 +55,18 @@ class AutoRank(RankRule):
 
     A new mode is born at the size of one step's change, so a threshold alone would drop it every
     step however much it mattered. The spare modes give it room to grow, whatever the step.
-    They also stand for all that is discarded: what the sensors see of them is summed over time,
-    and when the data could have noticed it, the share is lowered.
+    What is discarded is also shown to the sensors, and summed over time. When that becomes
+    noticeable the share is lowered, before the truncation that would have lost it.
     """
 
     SPARE = 2
     _STEPS_PER_DROP = 25
-    # In squared standard deviations of the noise, summed over readings and time.
-    _NOTICEABLE = 0.02
+    # What the sensors see of a truncation costs two readings to find out, and changes slowly.
+    _STEPS_PER_LOOK = 10
+    _EARLY_STEPS = 50
+    # The share of a reading's spread that may be lost before the tolerance is lowered.
+    _NOTICEABLE = 0.01
+    _EASING = 1.02
     _TIGHTEST = 1e-9
 
     def __init__(self, variables: int, tolerance: float, least: int, most: int) -> None:
@@ -81,15 +85,21 @@ class AutoRank(RankRule):
         # One direction of the basis is the mean's, which need not carry any spread.
         return width - 1 <= self.needed(variable, sigma) < self.most
 
-    def weigh(self, variable: int, visible: float) -> None:
-        """Take in how much of the spare modes the sensors saw since the last call."""
-        self._seen[variable] += visible
-        if self._seen[variable] > self._NOTICEABLE:
-            factor = max((self._NOTICEABLE / self._seen[variable]) ** 0.5 / 2, 1e-3)
-            self.tolerance[variable] = max(self.tolerance[variable] * factor, self._TIGHTEST)
-            self._seen[variable] = 0.0
-        elif visible < 1e-5 * self._NOTICEABLE:
-            self.tolerance[variable] = min(self.tolerance[variable] * 1.01, self._loosest)
+    def steps_to_answer_for(self, step: int, shrinking: bool) -> int:
+        """How many steps a look at this truncation stands for; 0 if none is due."""
+        if step >= self._EARLY_STEPS and step % self._STEPS_PER_LOOK == 0:
+            return self._STEPS_PER_LOOK
+        return int(shrinking or step < self._EARLY_STEPS)
+
+    def bears(self, variable: int, sigma: np.ndarray, rank: int, lost: float) -> bool:
+        """Whether the sensors can do without this `lost` share. If not, `keep` will keep more."""
+        self._seen[variable] += lost
+        if self._seen[variable] <= self._NOTICEABLE:
+            self.tolerance[variable] = min(self.tolerance[variable] * self._EASING, self._loosest)
+            return True
+        self._seen[variable] = 0.0
+        self.tolerance[variable] = max(0.5 * sigma[rank] / sigma[0], self._TIGHTEST)
+        return False
 
     def state(self) -> dict[str, np.ndarray]:
         return {"tolerance": self.tolerance, "seen": self._seen}

@@ -95,7 +95,8 @@ def residuals(
     blocks = model.layout.blocks
     summands: list[list[_Product | _Streamed]] = [[] for _ in blocks]
     for term in model.terms:
-        if isinstance(term, FactoredTerm):
+        # Factors as wide as the ensemble would save nothing, and take its memory.
+        if isinstance(term, FactoredTerm) and term.width(state) < len(theta):
             pairs = term.factors(t, state, theta)
             for own, rows in zip(summands, blocks, strict=True):
                 own += [_product(pair, rows) for pair in pairs]

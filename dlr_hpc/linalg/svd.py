@@ -3,7 +3,6 @@
 import numpy as np
 
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.qr import TSQR
 
 
 class LowRankSVD:
@@ -16,12 +15,6 @@ class LowRankSVD:
         """Local."""
         self.basis, self._coordinates = basis, coordinates
         self._rotation, self.sigma = small.left_singular(coordinates)
-
-    @classmethod
-    def of_factors(cls, tsqr: TSQR, left: np.ndarray, right: np.ndarray) -> "LowRankSVD":
-        """Of ``left @ right.T``. Valid until `tsqr` is next used. Collective."""
-        q, r = tsqr(left)
-        return cls(q, r @ right.T)
 
     def truncated(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
         """(rotation, Y), where ``U = basis @ rotation`` and ``U Yᵀ`` is the best of this rank.

@@ -65,6 +65,10 @@ class FactoredTerm(Term):
     def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
         """Pairs (L, G), with the term equal to the sum of the ``L Gᵀ``."""
 
+    def width(self, state: Modes) -> int:
+        """The columns of L, if they grow faster than the rank. Local."""
+        return 0
+
     def forcing(self, t: float, theta: np.ndarray) -> np.ndarray | None:
         """The factors g(θ) of summands ``g(θ) b(t)``, (P, any), if there are any. Local."""
         return None
@@ -148,12 +152,16 @@ class Model(ABC):
         parameters: the names of the columns of θ.
         terms: the summands of r. At most one is a `SampledTerm`.
         memory_order: the order in which `advance` works fastest on X.
+        solves: whether it has a semi-implicit scheme.
+        configured: what `configure` was last given.
     """
 
     layout: Layout
     parameters: Sequence[str]
     terms: Sequence[Term]
     memory_order: Literal["C", "F"] = "F"
+    solves = False
+    configured: TimeSettings | None = None
 
     def defaults(self) -> Mapping[str, Any]:
         """Settings for whatever the case leaves open, nested as in a case file."""

@@ -24,8 +24,8 @@ class TimeStepper(Model):
 
     X has a row for each unknown and a column for each of some particles; `parameters` maps each
     name to those particles' values. Each process steps its share of the particles whole, so this
-    is for states that fit one process. A black box cannot be factored: low rank saves it memory
-    but no time, and the default is full order.
+    is for states that fit one process. A black box cannot be factored: low rank saves it no
+    time, and the default is full order.
 
     Args:
         initial: the start, (unknowns,).
@@ -57,6 +57,8 @@ class TimeStepper(Model):
         self._step, self._readers, self._dt = step, dict(sensors or {}), np.nan
         self._defaults = {"parameters": parameters, **(defaults or {})}
         self._defaults["filter"] = {"rank": "full", **(self._defaults.get("filter") or {})}
+        listed = {"sensors": [{"name": name} for name in self._readers]}
+        self._defaults["observations"] = listed | dict(self._defaults.get("observations") or {})
         self.terms = [_Increment(self)]
 
     def defaults(self) -> Mapping[str, Any]:

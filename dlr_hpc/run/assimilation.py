@@ -13,6 +13,7 @@ from dlr_hpc.filter.cycle import Cycle
 from dlr_hpc.filter.parameters import Prior
 from dlr_hpc.io.history_file import Table
 from dlr_hpc.linalg.small import NotFinite
+from dlr_hpc.models.protocol import Model
 from dlr_hpc.parallel import total
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Twin
@@ -44,7 +45,9 @@ class Assimilation:
         self.problem, self.stopwatch = problem, stopwatch
         require_memory(problem)
         prior = Prior(case.parameters)
-        self.cycle = Cycle(problem.dynamics, problem.sensors, prior, case.filter)
+        self.cycle = Cycle(
+            problem.dynamics, problem.sensors, prior, case.filter, problem.data.keenest
+        )
         self.history = History(problem.sensors, problem.model)
         self.warnings = list(problem.warnings)
         correlation = case.observations.correlation
@@ -152,7 +155,20 @@ class Assimilation:
     def review(self) -> None:
         """Bring `warnings` up to date."""
         found = find_warnings(self.diagnostics, self.problem.sensor_names)
+        if self._steps_are_cut():
+            found.insert(
+                0,
+                (
+                    "The data comes faster than time.step, and a semi-implicit step cut short "
+                    "keeps the error of a whole one. Lower time.step to the time between the data."
+                ),
+            )
         self.warnings = [*self.problem.warnings, *found]
+
+    def _steps_are_cut(self) -> bool:
+        """A file's data has lowered the step already; data fed by hand cannot."""
+        time, step = self.problem.case.time, self.problem.grid.step
+        return time.scheme == "semi-implicit" and self.steps > 2 * self.t / step + 2
 
     def table(self) -> Table:
         """The contents of ``history.nc``. Local."""
@@ -194,12 +210,13 @@ class Assimilation:
             with np.errstate(all="ignore"), blaming_user_code(case.model.kind, RunError):
                 yield
         except NotFinite:
-            raise unstable(self.t, case.time) from None
+            raise unstable(self.t, case.time, self.problem.model) from None
 
 
-def unstable(t: float, time: TimeSettings) -> RunError:
+def unstable(t: float, time: TimeSettings, model: Model) -> RunError:
     step = f"--set time.step={(time.step or 0) / 4:.3g}"
-    scheme = ", or --set time.scheme=semi-implicit" if time.scheme == "explicit" else ""
+    may_solve = model.solves and time.scheme == "explicit" and time.order == 1
+    scheme = ", or --set time.scheme=semi-implicit" if may_solve else ""
     return RunError(
         f"the solution is no longer finite at t = {t:g}, so the step is probably unstable. Try "
         f"{step}{scheme}. If that fails too, bound the parameters to where the model is valid."

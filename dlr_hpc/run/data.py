@@ -23,7 +23,13 @@ from dlr_hpc.settings import ObservationSettings
 
 
 class Data(ABC):
-    """A numbered sequence of observations, in order of time."""
+    """A numbered sequence of observations, in order of time.
+
+    Attributes:
+        keenest: the greatest weight that each local reading gets; 0 if that is not known.
+    """
+
+    keenest: np.ndarray
 
     @abstractmethod
     def time(self, index: int) -> float:
@@ -35,6 +41,9 @@ class Data(ABC):
 
 
 class NoData(Data):
+    def __init__(self, sensors: Sensors, settings: ObservationSettings, grid: TimeGrid) -> None:
+        self.keenest = np.nan_to_num(1 / noise_levels(settings, sensors, grid.step))
+
     def time(self, index: int) -> float:
         return math.inf
 
@@ -82,6 +91,7 @@ class Twin(Data):
         self.theta = np.broadcast_to(truth, (1, len(truth)))
         self._interval = settings.interval or grid.step
         self._std = required_noise_levels(settings, sensors, self._interval)
+        self.keenest = 1 / self._std
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
         self._restart()
 
@@ -92,7 +102,8 @@ class Twin(Data):
         self.truth, self.t = DenseEnsemble(self._dynamics, start), self._start
 
     def time(self, index: int) -> float:
-        return float(self._grid.snap((index + 1) * self._interval))
+        # Rounded, so that 7 × 0.1 is not past an end of 0.7.
+        return float(self._grid.snap(float(f"{(index + 1) * self._interval:.15g}")))
 
     def advance(self, stop: float) -> None:
         """Bring the true state to a time, from the start if that is past. Collective."""
@@ -161,6 +172,8 @@ class FileData(Data):
         self._values = np.bincount(cell, table.value[mine] * std**-2.0) / precision
         self._weights = np.sqrt(precision)
         moments, self._readings = np.divmod(cells, max(self._count, 1))
+        self.keenest = np.zeros(self._count)
+        np.maximum.at(self.keenest, self._readings, self._weights)
         self._starts = np.searchsorted(moments, np.arange(len(self.times) + 1))
 
     def time(self, index: int) -> float:

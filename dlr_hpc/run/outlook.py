@@ -46,6 +46,7 @@ def look_ahead(run: Assimilation, until: float, interval: float | None) -> Forec
         raise InputError(f"the forecast's interval must be at least time.step ({grid.step:g}).")
     times = np.unique(grid.snap(np.r_[np.arange(run.t, until, interval)[1:], until]))
 
+    run.problem.reclaim_model()
     saved, t, bands = deepcopy(cycle.snapshot()), run.t, []
     try:
         with run.guarded():

@@ -70,6 +70,7 @@ def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any
         "rank": {"final": max(run.cycle.ensemble.ranks()), "max": run.highest_rank},
         **twin,
         "warnings": run.warnings,
+        "repeated_steps": getattr(run.cycle.ensemble, "rejected", 0),
         "rejected_values": run.diagnostics.rejected,
         "notes": list(problem.notes),
         "seconds": {
@@ -94,23 +95,24 @@ def write_records(directory: Path, run: Assimilation) -> None:
         write_history(partial, run.table())
 
 
-def draw_fields(directory: Path, run: Assimilation, finished: bool = False) -> None:
-    """``pictures.nc``. Collective."""
+def draw_fields(directory: Path, run: Assimilation, finished: bool = False) -> list[str]:
+    """``pictures.nc``, or else why not. Collective, so a fault while sampling must end the run."""
     if finished and isinstance(run.problem.data, Twin):
         run.problem.data.advance(run.t)  # from its last observation
     problem, ensemble, twin = run.problem, run.cycle.ensemble, run.twin_now()
     states = {"mean": ensemble.mean(), "std": ensemble.std()}
     states |= {"true": twin.truth.mean()} if twin else {}
     truth = problem.data.theta[0] if isinstance(problem.data, Twin) else None
-    scene = Scene(run.t, states, run.cycle.theta, truth, problem.case.observations.sensors)
+    scene = Scene(run.t, states, run.cycle.theta, truth, problem.observations.sensors)
     pictures = problem.model.pictures(scene)
 
     def write() -> None:
         with replacing(directory / "pictures.nc") as partial:
             write_pictures(partial, pictures, run.t)
 
-    if pictures:
-        on_root(problem.comm, write)
+    if not pictures:
+        return []
+    return on_root(problem.comm, lambda: _failure_to("the report's fields", write))
 
 
 def _failure_to(what: str, work: Callable[[], object]) -> list[str]:
@@ -138,7 +140,7 @@ def write_progress(directory: Path, run: Assimilation) -> None:
     comm = run.problem.comm
     with run.stopwatch("output"):
         summary = summarise(run, "running", comm.allreduce(peak_memory_mb()))
-        _failure_to("the pictures", lambda: draw_fields(directory, run))
+        draw_fields(directory, run)
         on_root(comm, lambda: write_records(directory, run))
         on_root(comm, lambda: write_summary(directory, summary))
 
@@ -154,9 +156,7 @@ def write_results(
             on_root(comm, lambda: write_records(directory, run))
             fields = {"mean": ensemble.mean(), "std": ensemble.std()}
             run.problem.model.write_fields(directory, fields)
-            run.warnings += _failure_to(
-                "the report's fields", lambda: draw_fields(directory, run, status == "finished")
-            )
+            run.warnings += draw_fields(directory, run, status == "finished")
     largest = {"largest_process_mb": round(comm.allreduce(peak_memory_mb(), max))}
     summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())) | largest | extra)
     if directory:

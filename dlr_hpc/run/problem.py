@@ -23,8 +23,8 @@ from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import on_root, require_same_arithmetic
 from dlr_hpc.run.clock import TimeGrid
 from dlr_hpc.run.data import Data, FileData, NoData, Twin
-from dlr_hpc.settings import Case, ObservationSettings, SensorSettings
-from dlr_hpc.stack import MPI
+from dlr_hpc.settings import Case, ObservationSettings, SensorSettings, TimeSettings
+from dlr_hpc.stack import MPI, release_free_memory
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Problem:
 
     Attributes:
         case: with every default filled in, and the parameters in the model's order.
-        sensor_names: one for each value of `sensors.entries`.
+        observations: as in the case, but with the sensors that a file's coordinates imply.
         start, end: of a pass; `start` is negative if there is a spin-up.
         notes: what the user should know about how the input was read.
         warnings: data that the run will not use, and doubts about the model.
@@ -42,7 +42,7 @@ class Problem:
     case: Case
     dynamics: Dynamics
     sensors: Sensors
-    sensor_names: tuple[str, ...]
+    observations: ObservationSettings
     data: Data
     grid: TimeGrid
     start: float
@@ -53,6 +53,16 @@ class Problem:
     @property
     def model(self) -> Model:
         return self.dynamics.model
+
+    @property
+    def sensor_names(self) -> tuple[str, ...]:
+        """One for each value of `sensors.entries`."""
+        return tuple(sensor.name for sensor in self.observations.sensors)
+
+    def reclaim_model(self) -> None:
+        """Undo what a later run on the same model object has configured. Collective."""
+        if self.model.configured != self.case.time:
+            _configure(self.model, self.case.time)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -93,6 +103,9 @@ def set_up(
             table = _read_observations(case, comm)
         twin = purpose == "simulate" or (purpose == "filter" and table is None)
         case = _with_priors(case, model.parameters, twin)
+        notes = list(table.notes if table else ())
+        if table is not None and purpose != "simulate":
+            case = _keeping_up_with(table, case, notes)
         grid = TimeGrid(cast(float, case.time.step))
         start, end = float(grid.snap(0.0 - case.time.spin_up)), math.inf
         if purpose != "stream" or table is not None:
@@ -100,12 +113,18 @@ def set_up(
             case, end = replace(case, time=replace(case.time, end=last)), float(grid.snap(last))
             if end == 0:
                 raise InputError("the run would end before its first step.", "time.end")
-        model.configure(case.time)
+        _configure(model, case.time)
         noise = model.noise_modes(case.model.noise) if case.model.noise.std else None
         dynamics = Dynamics(model, case.time.order, noise, case.seed)
 
-        observations, notes = case.observations, list(table.notes if table else ())
+        observations = case.observations
         if table is not None and table.points is not None:
+            if observations.correlation:
+                raise InputError(
+                    "the points of a file with coordinates have no order for its rows to follow. "
+                    "Name the sensors in the case and in the file.",
+                    "observations.correlation",
+                )
             observations = replace(observations, sensors=_sensors_at_points(table))
             sensors = _place_points(model, observations.sensors, table)
             if given.observations.sensors:
@@ -122,7 +141,7 @@ def set_up(
         if given.observations.std and all(s.std or s.intensity for s in observations.sensors):
             notes.append("observations.std is not used: every sensor has a noise level of its own.")
 
-        data: Data = NoData()
+        data: Data = NoData(sensors, observations, grid)
         warnings = model.warnings()
         if twin:
             truth = np.array([p.true for p in case.parameters.values()], dtype=float)
@@ -131,10 +150,40 @@ def set_up(
         elif table is not None:
             warnings += _check_span(table, grid, end)
             data = FileData(table, sensors, observations, grid)
-        names = tuple(sensor.name for sensor in observations.sensors)
         return Problem(
-            case, dynamics, sensors, names, data, grid, start, end, tuple(notes), tuple(warnings)
+            case,
+            dynamics,
+            sensors,
+            observations,
+            data,
+            grid,
+            start,
+            end,
+            tuple(notes),
+            tuple(warnings),
         )
+
+
+def _configure(model: Model, time: TimeSettings) -> None:
+    model.configured = None
+    model.configure(time)
+    model.configured = time
+    release_free_memory()
+
+
+def _keeping_up_with(table: Measurements, case: Case, notes: list[str]) -> Case:
+    """Data inside a step cuts it, but a cut semi-implicit step keeps the whole one's error."""
+    times = np.unique(table.time[(table.time > 0) & (table.time <= (case.time.end or math.inf))])
+    step = cast(float, case.time.step)
+    if (
+        case.time.scheme != "semi-implicit"
+        or not len(times)
+        or times[-1] / len(times) > 0.75 * step
+    ):
+        return case
+    gap = float(f"{times[-1] / len(times):.12g}")
+    notes.append(f"time.step is lowered from {step:g} to {gap:g}, the time between the data.")
+    return replace(case, time=replace(case.time, step=gap))
 
 
 def _read_observations(case: Case, comm: MPI.Comm) -> Measurements:

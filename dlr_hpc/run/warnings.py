@@ -139,7 +139,8 @@ def _sharp_updates(found: Diagnostics) -> Iterator[str]:
         yield (
             f"{_listed(found.cycle.prior.names, sharp)} moved far in few updates: one of them "
             f"took {found.sharpest.max():.0%} of the variance. Unless the model is linear in "
-            f"them, that biases the estimates. Set filter.passes = {4 * passes} or more."
+            f"them, that biases the estimates. Set filter.passes = {4 * passes} or more; "
+            "with data fed step by step, drift or model noise, narrow the prior instead."
         )
 
 

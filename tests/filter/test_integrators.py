@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import expm
 from toy_models import Linear, layout_of, whole
 
+from dlr_hpc import TimeStepper, estimate
 from dlr_hpc.filter.ensemble import DenseEnsemble, Dynamics
 from dlr_hpc.filter.low_rank import LowRankEnsemble
 from dlr_hpc.filter.rank import AutoRank, FixedRank
@@ -106,10 +107,27 @@ def test_the_automatic_rank_grows_at_once_and_shrinks_slowly():
     assert rule.keep(0, 1e9 * steep, 4, step=25) == 4
 
 
-def test_what_the_sensors_see_of_the_spare_modes_adds_up():
-    rule, sigma = AutoRank(1, 1e-3, 1, 48), np.array([1, 1e-2, 6e-4, 1e-6])
-    needed = []
-    for _ in range(3):
-        rule.weigh(0, 0.009)
-        needed.append(rule.needed(0, sigma))
-    assert needed == [2, 2, 3]
+def test_what_the_sensors_see_of_the_discarded_modes_adds_up():
+    rule, sigma = AutoRank(1, 1e-3, 1, 48), np.array([1, 1e-2, 6e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
+    assert [rule.bears(0, sigma, 4, 0.004) for _ in range(3)] == [True, True, False]
+    assert rule.keep(0, sigma, 4, step=1) == 7
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("analyses", [1, 4, 100])
+def test_small_modes_that_the_sensors_see_are_kept(comm, analyses):
+    sizes, names = np.array([1] + [5e-4] * 5), list("abcdef")
+    sensors = [{"name": n, "at": i, "std": sizes[i]} for i, n in enumerate(names)]
+    model = TimeStepper(
+        lambda t, dt, X, p: X + dt * sizes[:, None] * [p[name] for name in names],
+        np.zeros(6),
+        parameters={name: {"mean": 0, "std": 1} for name in names},
+        defaults={"observations": {"sensors": sensors, "interval": 1 / analyses}},
+        comm=comm,
+    )
+    automatic, full = (
+        estimate(model, time={"step": 0.01, "end": 1}, filter={"rank": rank, "particles": 50})
+        for rank in ("auto", "full")
+    )
+    for name in names:
+        np.testing.assert_allclose(automatic.samples[name], full.samples[name], atol=1e-8)

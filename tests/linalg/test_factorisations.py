@@ -95,9 +95,10 @@ def test_span_keeps_just_the_range(comm, name, rank, split):
 def test_svd_matches_numpy(comm, a, split):
     right = np.linalg.qr(np.random.default_rng(2).standard_normal((20, a.shape[1])))[0]
     tsqr, local = distributed(comm, a, split)
-    svd = LowRankSVD.of_factors(tsqr, local, right)
+    basis, coordinates = tsqr.span(local)
+    svd = LowRankSVD(basis, coordinates @ right.T)
     u, sigma, vt = np.linalg.svd(a @ right.T)
-    close(svd.sigma, sigma[: len(svd.sigma)])
+    close(np.pad(svd.sigma, (0, len(sigma) - len(svd.sigma))), sigma)
     for rank in {min(2, len(svd.sigma)), len(svd.sigma)}:
         rotation, Y = svd.truncated(rank)
         U = gathered(comm, svd.basis @ rotation)

@@ -54,6 +54,7 @@ class FiniteElementModel(Model):
     """Assembles a definition once the step is known."""
 
     memory_order = "C"
+    solves = True
 
     def __init__(self, definition: Definition) -> None:
         self._definition = definition

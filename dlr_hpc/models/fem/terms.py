@@ -1,5 +1,6 @@
 """The summands of a finite-element residual: one class for each path."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, cached_property
 from itertools import combinations_with_replacement
@@ -114,6 +115,10 @@ class NodalTerm(FactoredTerm):
         self._flipped = np.flatnonzero(self._sign * self._weights < 0)
         self._left, self._scaled, self._dense = Workspace("F"), Workspace("F"), Workspace("C")
 
+    def width(self, state: Modes) -> int:
+        a, b = (len(state.columns[v]) for v in self._variables)
+        return a * (a + 1) // 2 if self._variables[0] == self._variables[1] else a * b
+
     def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
         a, b = (_span(state.columns[v]) for v in self._variables)
         first = state.V[self._a, a]
@@ -165,6 +170,10 @@ class PolynomialTerm(FactoredTerm):
         self._variables = variables
         self._table = table
 
+    def width(self, state: Modes) -> int:
+        modes = sum(len(state.columns[v]) - 1 for v in self._variables)
+        return math.comb(modes + self._degree, modes)
+
     def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
         columns = np.unique(np.concatenate([[0], *(state.columns[v] for v in self._variables)]))
         probes, G = _interpolation(state.Z[:, columns], self._degree)
@@ -183,8 +192,6 @@ class PolynomialTerm(FactoredTerm):
 def _interpolation(Z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows like those of Z, and weights with ``p(Z[j]) = Σᵢ weights[j, i] p(probes[i])``."""
     vertices, repeats, counts = _lattice(Z.shape[1], degree)
-    if len(vertices) > len(Z):
-        return Z, np.eye(len(Z))
     spacing = np.linalg.norm(Z, axis=0)
     spacing[spacing == 0] = 1.0
     probes = counts * spacing
