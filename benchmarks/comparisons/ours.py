@@ -20,7 +20,7 @@ class Recording(Data):
     """Twin data that is made once, so that filters can read it each at its own pace."""
 
     def __init__(self, twin: Data) -> None:
-        self._twin = twin
+        self._twin, self.keenest = twin, twin.keenest
         self._made: list[Observation] = []
 
     def time(self, index: int) -> float:
