@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, Literal, Protocol
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.pictures import Picture
@@ -210,8 +211,11 @@ class Model(ABC):
     ) -> None:
         """An Euler step of dense particles, in place."""
         change = self.slope(t, dt, X, theta, metric)
-        change *= dt
-        X += change
+        if 0 < X.size < 2**31 and X.flags.c_contiguous and change.flags.c_contiguous:
+            daxpy(change.ravel(), X.ravel(), a=dt)  # one pass over the ensemble, and not two
+        else:
+            change *= dt
+            X += change
 
     def function(self, local_vector: np.ndarray, name: str) -> Any:
         """A vector of local rows in the form that the model's users work with."""

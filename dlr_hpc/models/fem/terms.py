@@ -59,13 +59,12 @@ class OperatorTerm(FactoredTerm):
             return np.einsum("rip,pi->rp", images, g)
         halo, operators = self._by_rows
         extended = halo.extended(X)
-        out = None
-        for i, operator in enumerate(operators):
-            image = operator @ extended
-            if self._table.holds[i]:
-                image *= g[:, i]
-            out = image if out is None else np.add(out, image, out=out)
-        return np.asarray(out)
+        out = operators[0] @ extended
+        if self._table.holds[0]:
+            out *= g[:, 0]
+        for operator, weights in zip(operators[1:], g.T[1:], strict=True):
+            _native.add_weighted(operator @ extended, weights, out)
+        return out
 
     @cached_property
     def _by_rows(self) -> tuple[Halo, list[Sparse]]:
