@@ -9,10 +9,10 @@ from cluster_runs import start
 
 SETTINGS = {
     "model.mesh": Path(__file__).absolute().parents[1] / "meshes" / "cube.geo",
-    "model.mesh_size": 0.09,
+    "model.mesh_size": 0.095,
     "model.refine": 3,
     "time.step": 0.002,
-    "time.end": 0.006,
+    "time.end": 0.004,
     "filter.rank": 4,
 }
 

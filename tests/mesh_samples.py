@@ -8,7 +8,8 @@ from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import on_root
 
 # isort: split
-import basix.ufl
+import basix
+import ufl
 from dolfinx import fem, mesh
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -66,7 +67,7 @@ def saved(comm, path, content):
 def unit_mesh(comm, cell, n=3):
     if cell == "interval":
         return mesh.create_unit_interval(comm, n)
-    kind = mesh.CellType[cell]
+    kind = getattr(mesh.CellType, cell)
     if cell in ("triangle", "quadrilateral"):
         return mesh.create_unit_square(comm, n, n, kind)
     return mesh.create_unit_cube(comm, n, n, n, kind)
@@ -89,12 +90,14 @@ def scalar_unknowns(grid, degree=1):
 
 def mixed_unknowns(grid):
     """A vector of degree 2 with two components, and a scalar of degree 1."""
-    cell = compat.cell_name(grid)
-    parts = [
-        basix.ufl.element("Lagrange", cell, 2, shape=(2,)),
-        basix.ufl.element("Lagrange", cell, 1),
-    ]
-    return Unknowns(fem.functionspace(grid, basix.ufl.mixed_element(parts)), ["a", "b", "p"])
+    return Unknowns(mixed_space(grid, (2, (2,)), (1, ())), ["a", "b", "p"])
+
+
+def mixed_space(grid, *parts):
+    """Of Lagrange elements, each given by its degree and shape."""
+    elements = [fem.functionspace(grid, ("Lagrange", *part)).ufl_element() for part in parts]
+    mixed = ufl.MixedElement if compat.OLD else basix.ufl.mixed_element
+    return fem.functionspace(grid, mixed(elements))
 
 
 def measure_of(domain, measure):

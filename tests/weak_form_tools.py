@@ -16,7 +16,7 @@ from dlr_hpc.settings import TimeSettings
 
 def unit_domain(comm, cell, n):
     """The unit interval, square or cube, with the faces x = 0 and x = 1 named left and right."""
-    kind, ghosts = mesh.CellType[cell], mesh.GhostMode.shared_facet
+    kind, ghosts = getattr(mesh.CellType, cell), mesh.GhostMode.shared_facet
     if cell == "interval":
         grid = mesh.create_unit_interval(comm, n, ghost_mode=ghosts)
     elif cell in ("triangle", "quadrilateral"):

@@ -11,6 +11,11 @@ from dlr_hpc.stack import MPI, PETSc
 
 # In three dimensions a factor's memory grows as the 4/3 power of the unknowns.
 _MULTIGRID_FROM = 100_000
+# By default multigrid squares and copies the matrix's graph, which sets a parallel run's peak.
+_LEAN_MULTIGRID = {
+    "pc_gamg_aggressive_square_graph": "false",
+    "pc_gamg_low_memory_threshold_filter": "true",
+}
 
 
 def from_local_rows(comm: MPI.Comm, rows: scipy.sparse.spmatrix, local_columns: int) -> PETSc.Mat:
@@ -79,7 +84,11 @@ class Solver:
         ksp = self._ksp = PETSc.KSP().create(comm)
         ksp.setOperators(matrix)
         large = dimension == 3 and matrix.size[0] >= _MULTIGRID_FROM
-        preconditioner = PETSc.Options().getString("pc_type", "gamg" if large else "cholesky")
+        options = PETSc.Options()
+        preconditioner = options.getString("pc_type", "gamg" if large else "cholesky")
+        for name, value in _LEAN_MULTIGRID.items():
+            if preconditioner == "gamg" and name not in options:
+                options[name] = value
         exact = preconditioner in ("cholesky", "lu")
         try:
             ksp.setType("preonly" if exact else "cg")
@@ -98,14 +107,16 @@ class Solver:
                 "Use -ksp_type cg."
             )
         # PETSc reports a failure only to those who ask.
-        if reason := comm.allreduce(abs(ksp.getPC().getFailedReason()), MPI.MAX):
+        # Version 3.18 has no way to ask yet, and reports it at the first solve instead.
+        failed = getattr(ksp.getPC(), "getFailedReason", lambda: 0)
+        if reason := comm.allreduce(abs(failed()), MPI.MAX):
             raise _failure(f"factorisation, PETSc reason {reason}")
         self._vectors = matrix.createVecs()
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """Local rows of the solutions, valid until the next call. Collective."""
         solutions = self._outputs[columns.shape[1]]
-        if not self._iterates:
+        if not self._iterates and hasattr(self._ksp, "matSolve"):  # PETSc 3.18 has none
             inputs = self._inputs[columns.shape[1]]
             inputs.local[...] = columns
             self._ksp.matSolve(inputs.mat, solutions.mat)

@@ -2,14 +2,15 @@
 
 import numpy as np
 import pytest
+from mesh_samples import mixed_space
 from weak_form_tools import largest, random_modes, space, unit_domain
 
 # isort: split
-import basix.ufl
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl import dot, dx, exp, grad, inner, sin
 
+from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.weak_form import WeakForm
 from dlr_hpc.models.protocol import FactoredTerm, SampledTerm
 from dlr_hpc.settings import TimeSettings
@@ -42,8 +43,7 @@ def mixed_model(comm):
     domain = unit_domain(comm, "quadrilateral", 3)
     points = domain.mesh.geometry.x
     points[:, 1] *= 1 + 0.5 * points[:, 0]
-    elements = [basix.ufl.element("Lagrange", "quadrilateral", degree) for degree in (2, 1)]
-    model = WeakForm(fem.functionspace(domain.mesh, basix.ufl.mixed_element(elements)), domain)
+    model = WeakForm(mixed_space(domain.mesh, (2, ()), (1, ())), domain)
     (p, q), (v, w) = ufl.split(model.u), ufl.split(model.v)
     a, b = model.parameter("a"), model.parameter("b")
     F = (
@@ -88,7 +88,7 @@ def test_each_path_equals_the_assembled_vector(comm, build):
             constant.value = value
         model.u.x.array[:] = model.function(X[:, p]).x.array
         vector = fem.assemble_vector(compiled)
-        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_reverse(compat.ADD)
         expected[:, p] = -vector.array[order]
     tolerance = 1e-12 * largest(comm, expected)
 

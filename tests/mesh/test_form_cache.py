@@ -4,7 +4,7 @@ import os
 import threading
 
 import pytest
-from mesh_samples import measure_of, unit_mesh
+from mesh_samples import integral, unit_mesh
 
 from dlr_hpc.errors import RunError
 from dlr_hpc.models.fem import compat, form_cache
@@ -14,6 +14,7 @@ from dlr_hpc.stack import MPI
 
 # isort: split
 import ffcx.compiler
+from dolfinx import fem
 
 
 @pytest.mark.mpi
@@ -23,6 +24,7 @@ def test_one_process_compiles_and_a_killed_compilation_blocks_nothing(
     monkeypatch.setattr(compat, "_cache_root", lambda: shared_tmp)
     monkeypatch.setattr(form_cache, "_PATIENCE", 2)
     domain = Domain(unit_mesh(comm, "interval"))
+    form = fem.Constant(domain.mesh, 1.0) * domain.dx()
     generate, calls = ffcx.compiler.compile_ufl_objects, []
 
     def killed_at_first(*arguments, **options):
@@ -33,13 +35,13 @@ def test_one_process_compiles_and_a_killed_compilation_blocks_nothing(
 
     monkeypatch.setattr(ffcx.compiler, "compile_ufl_objects", killed_at_first)
     with pytest.raises(RuntimeError):
-        measure_of(domain, domain.dx())
+        integral(domain, form)
     # FFCx sets its marker aside on an exception; a kill leaves it in place.
     on_root(
         comm, lambda: (left := next(shared_tmp.glob("*/*.c.failed"))).rename(left.with_suffix(""))
     )
     for _ in range(2):
-        assert measure_of(domain, domain.dx()) == pytest.approx(1)
+        assert integral(domain, form) == pytest.approx(1)
     assert comm.allreduce(len(calls)) == 2
 
 

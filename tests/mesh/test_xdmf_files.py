@@ -2,6 +2,7 @@ import pytest
 from mesh_samples import CELLS, ONE_TRIANGLE, cell_count, measure_of, saved, unit_mesh
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.mesh_files import read_mesh
 from dlr_hpc.parallel import on_root
 
@@ -34,7 +35,7 @@ def written(path, grid, **tags):
         file.write_mesh(grid)
         for name, values in tags.items():
             values.name = name
-            file.write_meshtags(values, grid.geometry)
+            file.write_meshtags(values, *([] if compat.OLD else [grid.geometry]))
     grid.comm.barrier()
     return path
 
@@ -58,7 +59,12 @@ def test_tags_on_a_mesh_smaller_than_the_processes(comm, shared_tmp):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_converted_file(comm, shared_tmp, encoding):
-    domain = read_mesh(saved(comm, shared_tmp / "a.XDMF", CONVERTED.encode(encoding)), comm)
+    path = saved(comm, shared_tmp / "a.XDMF", CONVERTED.encode(encoding))
+    if compat.OLD:
+        with pytest.raises(InputError, match="nodes that are in no cell"):
+            read_mesh(path, comm)
+        return
+    domain = read_mesh(path, comm)
     assert domain.mesh.geometry.dim == 2
     assert [measure_of(domain, domain.dx(tag)) for tag in (11, 12)] == pytest.approx([1, 3])
 

@@ -1,35 +1,71 @@
 """Every call whose spelling or behaviour differs between versions of DOLFINx.
 
-Functions that take a communicator, a mesh or a form are collective unless they say otherwise.
+It serves 0.11 and 0.5, which Debian 12 has. Functions that take a communicator, a mesh or a form
+are collective unless they say otherwise.
 """
 
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import basix
-import basix.ufl
+import cffi
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 
+from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem.form_cache import reserved_folder
 from dlr_hpc.stack import MPI, PETSc
 
+OLD = dolfinx.__version__.startswith("0.5.")
+if not OLD:
+    import basix.ufl
 
-def compile_form(form: ufl.Form) -> fem.Form:
+# These classes have other names in each version.
+MeshTags: TypeAlias = Any
+Form: TypeAlias = Any
+ADD = dolfinx.la.ScatterMode.add if OLD else dolfinx.la.InsertMode.add
+_JIT = "jit_params" if OLD else "jit_options"
+
+
+def compile_form(form: ufl.Form) -> Form:
     """Compile on one process, or wait for another run that is doing so, and load on all."""
     form = _with_shared_tags(form)
+    if OLD:
+        form = ufl.Form([_with_spelled_out_vertex_rule(i) for i in form.integrals()])
     comm = form.ufl_domains()[0].ufl_cargo().comm
     with reserved_folder(comm, _cache_root(), form.signature()) as options:
-        return fem.form(form, jit_options=options)
+        return fem.form(form, **{_JIT: options})
 
 
 def _cache_root() -> Path:
-    return Path(dolfinx.jit.get_options()["cache_dir"]) / "dlr-hpc"
+    options = dolfinx.jit.get_parameters() if OLD else dolfinx.jit.get_options()
+    # Compiled forms belong to one version of FFCx, and two stacks may share a home directory.
+    return Path(options["cache_dir"]) / f"dlr-hpc-{dolfinx.__version__}"
+
+
+def _old_function_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
+    """Today's `fem.functionspace`, for 0.5, which compiles each element."""
+    if isinstance(element, tuple):
+        family, degree, shape, symmetry = (*element, None, None)[:4]
+        element = ufl.FiniteElement(family, mesh.ufl_cell(), degree)
+        if len(shape or ()) == 1:
+            element = ufl.VectorElement(element, dim=shape[0])
+        elif shape:
+            element = ufl.TensorElement(element, shape=shape, symmetry=symmetry or None)
+    signature = hashlib.sha256(repr(element).encode()).hexdigest()
+    with reserved_folder(mesh.comm, _cache_root(), signature) as options:
+        return fem.FunctionSpace(mesh, element, jit_params=options)
+
+
+if OLD:
+    fem.functionspace = _old_function_space  # so that one model file serves both versions
+    ufl.Mesh.__lt__ = lambda a, b: a.ufl_id() < b.ufl_id()  # UFL sorts them, but cannot
 
 
 def _with_shared_tags(form: ufl.Form) -> ufl.Form:
@@ -49,14 +85,29 @@ def _with_shared_tags(form: ufl.Form) -> ufl.Form:
     )
 
 
-def assemble_vector(form: fem.Form) -> np.ndarray:
+def _with_spelled_out_vertex_rule(integral: ufl.Integral) -> ufl.Integral:
+    """FFCx 0.5 has the rule for triangles and tetrahedra only, and not for their facets."""
+    if integral.metadata().get("quadrature_rule") != "vertex":
+        return integral
+    cell = integral.ufl_domain().ufl_cell().cellname()
+    if integral.integral_type() != "cell":
+        if cell == "interval":
+            return integral.reconstruct(metadata={})
+        cell = {"tetrahedron": "triangle", "hexahedron": "quadrilateral"}.get(cell, "interval")
+    points = reference_cell(cell)[0]
+    weights = np.full(len(points), quadrature(cell, 0)[1].sum() / len(points))
+    rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+    return integral.reconstruct(metadata=rule)
+
+
+def assemble_vector(form: Form) -> np.ndarray:
     """The entries of the local dofs; those of the owned ones are complete."""
     vector = fem.assemble_vector(form)
-    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_reverse(ADD)
     return vector.array
 
 
-def assemble_matrix(form: fem.Form) -> PETSc.Mat:
+def assemble_matrix(form: Form) -> PETSc.Mat:
     matrix = dolfinx.fem.petsc.assemble_matrix(form)
     matrix.assemble()
     return matrix
@@ -71,7 +122,7 @@ class ElementKernel(NamedTuple):
         state_offset: the column of `coefficients` where the state's dofs start, or -1.
     """
 
-    compiled: fem.Form
+    compiled: Form
     address: int
     points: np.ndarray
     cells: np.ndarray
@@ -87,26 +138,31 @@ def element_kernel(form: ufl.Form, state: fem.Function) -> ElementKernel:
     compiled, mesh = compile_form(form), state.function_space.mesh
     name = form.integrals()[0].integral_type()
     kind, sides = getattr(fem.IntegralType, name), 2 if name == "interior_facet" else 1
-    entities = np.asarray(compiled._cpp_object.domains(kind, 0))
+    ufcx, native = compiled.ufcx_form, compiled if OLD else compiled._cpp_object
+    if OLD:
+        number, positions = native.integral_ids(kind)[0], ufcx.original_coefficient_position
+        integral = ufcx.integrals(int(kind))[0]
+    else:
+        number, positions = 0, ufcx.original_coefficient_positions
+        integral = ufcx.form_integrals[0]
+    entities = np.asarray(native.domains(kind, number))
     entities = entities.reshape(-1, sides, 1 if name == "cell" else 2)
     cells, facets = entities[:, :, 0].copy(), entities[:, :, -1].copy()
     permutations = np.zeros(cells.shape, np.uint8)
-    if name != "cell" and compiled._cpp_object.needs_facet_permutations:
+    if name != "cell" and native.needs_facet_permutations:
         mesh.topology.create_entity_permutations()
         table = mesh.topology.get_facet_permutations().reshape(cell_facets(mesh).shape)
         permutations = table[cells, facets]
 
-    ufcx = compiled.ufcx_form
-    positions = ufcx.original_coefficient_positions
     used = [form.coefficients()[positions[i]] for i in range(ufcx.num_coefficients)]
     offsets = np.cumsum([0, *(sides * f.function_space.element.space_dimension for f in used)])
     packed = np.empty((len(cells), offsets[-1]))
-    if (found := fem.pack_coefficients(compiled).get((kind, 0))) is not None:
+    if (found := fem.assemble.pack_coefficients(compiled).get((kind, number))) is not None:
         packed[...] = found.reshape(packed.shape)
     nodes = cell_nodes(mesh)
     return ElementKernel(
         compiled,
-        int(compiled.module.ffi.cast("uintptr_t", ufcx.form_integrals[0].tabulate_tensor_float64)),
+        int(cffi.FFI().cast("uintptr_t", integral.tabulate_tensor_float64)),
         mesh.geometry.x,
         cells,
         nodes[cells].reshape(len(cells), sides * nodes.shape[1]),
@@ -119,7 +175,7 @@ def element_kernel(form: ufl.Form, state: fem.Function) -> ElementKernel:
 
 def kernel_dofs(space: fem.FunctionSpace) -> np.ndarray:
     """For each local cell, all its dofs in the order of an element vector. Local."""
-    blocks, size = space.dofmap.list, space.dofmap.bs
+    blocks, size = cell_dofs(space), space.dofmap.bs
     dofs = blocks[:, :, None] * size + np.arange(size)
     return dofs.reshape(len(blocks), blocks.shape[1] * size)
 
@@ -128,13 +184,15 @@ def cell_values(expression: Any, mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """A scalar UFL expression at reference points of the owned cells, (cells, points)."""
     signature = (expression * ufl.dx(mesh)).signature() + str(len(points))
     with reserved_folder(mesh.comm, _cache_root(), signature) as options:
-        compiled = fem.Expression(expression, points, comm=mesh.comm, jit_options=options)
+        where = {} if OLD else {"comm": mesh.comm}
+        compiled = fem.Expression(expression, points, **where, **{_JIT: options})
     cells = np.arange(owned_cells(mesh), dtype=np.int32)
-    return compiled.eval(mesh, cells).reshape(len(cells), len(points))
+    values = compiled.eval(cells) if OLD else compiled.eval(mesh, cells)
+    return values.reshape(len(cells), len(points))
 
 
 def add_ghosts_to_owners(function: fem.Function) -> None:
-    function.x.scatter_reverse(dolfinx.la.InsertMode.add)
+    function.x.scatter_reverse(ADD)
 
 
 def cell_name(mesh: Mesh) -> str:
@@ -149,51 +207,65 @@ def owned_cells(mesh: Mesh) -> int:
 
 def cell_nodes(mesh: Mesh) -> np.ndarray:
     """For each local cell, its rows of ``mesh.geometry.x``. Local."""
+    if OLD:
+        return mesh.geometry.dofmap.array.reshape(-1, geometry_element(mesh).dim)
     return mesh.geometry.dofmaps[0]
 
 
 def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
     """For each local cell, the dofs of a scalar space or subspace. Local."""
+    if OLD:
+        return space.dofmap.list.array.reshape(-1, space.dofmap.dof_layout.num_dofs)
     return space.dofmap.list
 
 
 def geometry_element(mesh: Mesh) -> Any:
     """The scalar Basix element that maps the reference cell to the mesh's cells. Local."""
+    if OLD:
+        return lagrange_element(cell_name(mesh), mesh.geometry.cmap.degree)
     return mesh.ufl_domain().ufl_coordinate_element().basix_element
 
 
 def scalar_element(space: fem.FunctionSpace) -> Any | None:
     """The Basix element of a scalar Lagrange space or subspace, or else None. Local."""
+    if OLD:
+        element = space.element.basix_element
+        return element if element.family == basix.ElementFamily.P else None
     element = space.ufl_element()
-    if element.element_family != basix.ElementFamily.P:
-        return None
-    return element.basix_element
+    return element.basix_element if element.element_family == basix.ElementFamily.P else None
 
 
 def lagrange_element(cell: str, degree: int) -> Any:
     """The Basix element with equally spaced nodes."""
+    if OLD:
+        kind, variant = getattr(basix.CellType, cell), basix.LagrangeVariant.equispaced
+        return basix.create_element(basix.ElementFamily.P, kind, degree, variant)
     return _equispaced(cell, degree).basix_element
 
 
 def lagrange_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
     """The scalar space with equally spaced nodes."""
-    return fem.functionspace(mesh, _equispaced(cell_name(mesh), degree))
+    return fem.functionspace(mesh, _equispaced(mesh.ufl_cell() if OLD else cell_name(mesh), degree))
 
 
-def _equispaced(cell: str, degree: int, shape: tuple[int, ...] | None = None) -> Any:
+def _equispaced(cell: str | ufl.Cell, degree: int, shape: tuple[int, ...] | None = None) -> Any:
     # Up to degree 2 all variants agree, and the default shares compiled forms with other meshes.
+    if OLD:
+        scalar = ufl.FiniteElement("P", cell, degree, variant="equispaced" if degree > 2 else None)
+        return ufl.VectorElement(scalar) if shape else scalar
     variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
     return basix.ufl.element("Lagrange", cell, degree, lagrange_variant=variant, shape=shape)
 
 
 def quadrature(cell: str, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights on the reference cell."""
-    return basix.make_quadrature(basix.CellType[cell], degree)
+    return basix.make_quadrature(getattr(basix.CellType, cell), degree)
 
 
 def reference_cell(cell: str) -> tuple[np.ndarray, list[list[list[int]]]]:
     """Its vertices, and for each dimension the vertices of each entity."""
-    return basix.geometry(basix.CellType[cell]), basix.topology(basix.CellType[cell])
+    kind = getattr(basix.CellType, cell)
+    return basix.geometry(kind), basix.topology(kind)
 
 
 def gmsh_node_order(cell: str, nodes: int) -> np.ndarray:
@@ -213,6 +285,8 @@ def create_mesh(
 
     It is partitioned and has ghost cells; without `move`, cells stay where they are, with none.
     """
+    if OLD:
+        return _create_old_mesh(comm, cell, degree, cells, x, move)
     domain = ufl.Mesh(_equispaced(cell, degree, (x.shape[1],)))
     # Lines and surfaces in space may branch; with a bound, DOLFINx tears them between processes.
     neighbours = 2 if x.shape[1] == reference_cell(cell)[0].shape[1] else None
@@ -231,24 +305,42 @@ def create_mesh(
     return Mesh(mesh, domain)
 
 
+def _create_old_mesh(
+    comm: MPI.Comm, cell: str, degree: int, cells: np.ndarray, x: np.ndarray, move: bool
+) -> Mesh:
+    domain = ufl.Mesh(_equispaced(ufl.Cell(cell, x.shape[1]), degree, (x.shape[1],)))
+    modes, lists = dolfinx.mesh.GhostMode, dolfinx.cpp.graph
+    nodes = lists.AdjacencyList_int64(np.ascontiguousarray(cells, dtype=np.int64))
+    x = np.ascontiguousarray(x, dtype=np.float64)
+    if comm.size > 1 and move:
+        return dolfinx.mesh.create_mesh(comm, nodes, x, domain, modes.shared_facet)
+    here = lists.AdjacencyList_int32(np.full((len(cells), 1), comm.rank, dtype=np.int32))
+    return dolfinx.mesh.create_mesh(comm, nodes, x, domain, modes.none, lambda *_: here)
+
+
 def create_tags(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) -> MeshTags:
     """Tag entities that any process names by their vertices, numbered as for `create_mesh`."""
     mesh.topology.create_entities(dim)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    named = np.ascontiguousarray(vertices, np.int64), np.ascontiguousarray(values, np.int32)
     # DOLFINx's wrapper counts only the nodes that are in cells, and aborts if there are others.
-    numbers = mesh.geometry.input_global_indices
+    numbers = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
     last = mesh.comm.allreduce(max(numbers.max(initial=0), vertices.max(initial=0)), MPI.MAX)
-    local, local_values = dolfinx.cpp.io.distribute_entity_data(
-        mesh.topology._cpp_object,
-        numbers,
-        int(last) + 1,
-        mesh.geometry.cmaps[0].create_dof_layout(),
-        cell_nodes(mesh),
-        dim,
-        np.ascontiguousarray(vertices, dtype=np.int64),
-        np.ascontiguousarray(values, dtype=np.int32),
-    )
-    entities = dolfinx.graph.adjacencylist(np.ascontiguousarray(local, dtype=np.int32))
+    if OLD and last >= mesh.geometry.index_map().size_global:
+        raise InputError(
+            "DOLFINx 0.5 cannot read the groups of a mesh with nodes that are in no cell. Remove "
+            "those nodes, or use a .msh file.",
+            key="model.mesh",
+        )
+    if OLD:
+        local, local_values = dolfinx.cpp.io.distribute_entity_data(mesh._mesh, dim, *named)
+    else:
+        layout, topology = mesh.geometry.cmaps[0].create_dof_layout(), mesh.topology._cpp_object
+        local, local_values = dolfinx.cpp.io.distribute_entity_data(
+            topology, numbers, int(last) + 1, layout, cell_nodes(mesh), dim, *named
+        )
+    as_list = dolfinx.cpp.graph.AdjacencyList_int32 if OLD else dolfinx.graph.adjacencylist
+    entities = as_list(np.ascontiguousarray(local, dtype=np.int32))
     return dolfinx.mesh.meshtags_from_entities(mesh, dim, entities, local_values)
 
 

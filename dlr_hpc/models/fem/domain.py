@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.compat import MeshTags
 
 Group = str | int
 

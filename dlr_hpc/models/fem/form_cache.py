@@ -6,6 +6,7 @@ tell whether the compiler is still alive. A lock that the system drops with its 
 
 import errno
 import fcntl
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -25,6 +26,9 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 def reserved_folder(comm: MPI.Comm, root: Path, signature: str) -> Iterator[dict[str, Any]]:
     """JIT options for a folder that no other run uses during the block. Collective."""
     with ExitStack() as held:
+        # An older setuptools logs each command of the compiler.
+        held.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(max(logging.INFO, logging.root.manager.disable))
         folder = on_root(comm, lambda: _reserve(root / signature[:32], held))
         yield {"cache_dir": folder, "timeout": _PATIENCE}
 

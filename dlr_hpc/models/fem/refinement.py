@@ -10,9 +10,10 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import Mesh
 
 from dlr_hpc.models.fem import compat, nodes
+from dlr_hpc.models.fem.compat import MeshTags
 from dlr_hpc.models.fem.domain import Domain
 
 # A child's vertex "ij" is the midpoint of the parent's vertices i and j. The tetrahedra are
