@@ -54,7 +54,7 @@ def _old_function_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
     if isinstance(element, tuple):
         family, degree, shape, symmetry = (*element, None, None)[:4]
         element = ufl.FiniteElement(family, mesh.ufl_cell(), degree)
-        if len(shape or ()) == 1:
+        if shape and len(shape) == 1:
             element = ufl.VectorElement(element, dim=shape[0])
         elif shape:
             element = ufl.TensorElement(element, shape=shape, symmetry=symmetry or None)

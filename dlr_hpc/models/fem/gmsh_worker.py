@@ -52,7 +52,7 @@ def _set(**options: float) -> None:
 def _largest_size() -> float:
     """A bound on the size of cells that the script itself asks for."""
     largest = gmsh.option.getNumber("Mesh.MeshSizeMax")
-    sizes_at = getattr(gmsh.model.mesh, "getSizes", lambda _: [])  # gmsh 4.8 cannot tell
+    sizes_at = getattr(gmsh.model.mesh, "getSizes", lambda _: ())  # gmsh 4.8 cannot tell
     at_points = np.asarray(sizes_at(gmsh.model.getEntities(0)))
     if gmsh.option.getNumber("Mesh.MeshSizeFromPoints") and len(at_points) and at_points.all():
         largest = min(largest, at_points.max())
