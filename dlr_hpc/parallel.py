@@ -15,6 +15,7 @@ from dlr_hpc.errors import InputError, ParticleError, RunError
 from dlr_hpc.stack import MPI
 
 T = TypeVar("T")
+_PATIENCE_SECONDS = 3.0
 
 
 @contextmanager
@@ -51,6 +52,31 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     with together(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def shared_failure(comm: MPI.Comm, work: Callable[[], object]) -> Exception | None:
+    """Do collective `work`, and give its error if it raised on every process. Collective.
+
+    If it raised on only some, the others may be waiting inside it, so the error is raised.
+    """
+    roll, failure = comm.Dup(), None
+    try:
+        work()
+    except Exception as error:
+        failure = error
+    failed, deadline = np.array([int(failure is not None)]), time.monotonic() + _PATIENCE_SECONDS
+    call = roll.Iallreduce(MPI.IN_PLACE, failed)
+    while failure and not call.Test():
+        if time.monotonic() > deadline:
+            raise failure
+        time.sleep(0.005)
+    call.Wait()
+    roll.Free()
+    if 0 < failed[0] < comm.size:
+        with together(comm):
+            if failure:
+                raise failure
+    return failure
 
 
 def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:

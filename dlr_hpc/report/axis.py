@@ -73,9 +73,14 @@ class Axis:
             marks = {
                 d: f"{10.0**d:g}" if low > -3 and high < 4 else power_of_ten(d) for d in decades
             }
-            if high - low < 2 and -3 < low < 3:
-                steps = (m * 10.0**d for d in range(math.floor(low), 6) for m in (1, 2, 5))
-                marks = {math.log10(v): f"{v:g}" for v in steps if low <= math.log10(v) <= high}
+            if high - low < 2:
+                first = math.floor(low)
+                exponent = 0 if -3 < low < 3 else first
+                steps = {
+                    d + math.log10(m): (m, d) for d in range(first, first + 3) for m in (1, 2, 5)
+                }
+                inside = {at: step for at, step in steps.items() if low <= at <= high}
+                marks = {at: f"{m * 10.0 ** (d - exponent):g}" for at, (m, d) in inside.items()}
         else:
             factor, digit = _round_step(low, high, most, self.whole)
             step, size = factor * 10.0**digit, math.floor(math.log10(max(-low, high)))

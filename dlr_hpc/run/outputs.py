@@ -4,7 +4,6 @@ import json
 import platform
 import resource
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,14 @@ from dlr_hpc.io.history_file import write_history
 from dlr_hpc.io.pictures import write_pictures
 from dlr_hpc.io.run_directory import replacing, write_text
 from dlr_hpc.models.protocol import Scene
-from dlr_hpc.parallel import on_root
+from dlr_hpc.parallel import on_root, shared_failure
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.data import Twin
 from dlr_hpc.run.history import quantiles
 from dlr_hpc.stack import MPI, PETSc, SLEPc
 
 SUMMARY_FORMAT = 1
+_NOT_MADE = "{} could not be made ({}). The results are not affected."
 
 
 def peak_memory_mb() -> float:
@@ -96,7 +96,12 @@ def write_records(directory: Path, run: Assimilation) -> None:
 
 
 def draw_fields(directory: Path, run: Assimilation, finished: bool = False) -> list[str]:
-    """``pictures.nc``, or else why not. Collective, so a fault while sampling must end the run."""
+    """``pictures.nc``, or else why not. Collective."""
+    error = shared_failure(run.problem.comm, lambda: _draw_fields(directory, run, finished))
+    return [_NOT_MADE.format("the report's fields", error)] if error else []
+
+
+def _draw_fields(directory: Path, run: Assimilation, finished: bool) -> None:
     if finished and isinstance(run.problem.data, Twin):
         run.problem.data.advance(run.t)  # from its last observation
     problem, ensemble, twin = run.problem, run.cycle.ensemble, run.twin_now()
@@ -110,29 +115,19 @@ def draw_fields(directory: Path, run: Assimilation, finished: bool = False) -> l
         with replacing(directory / "pictures.nc") as partial:
             write_pictures(partial, pictures, run.t)
 
-    if not pictures:
-        return []
-    return on_root(problem.comm, lambda: _failure_to("the report's fields", write))
-
-
-def _failure_to(what: str, work: Callable[[], object]) -> list[str]:
-    """A picture is never worth a run's results."""
-    try:
-        work()
-    except Exception as error:
-        return [f"{what} could not be made ({error}). The results are not affected."]
-    return []
+    if pictures:
+        on_root(problem.comm, write)
 
 
 def make_report(directory: Path) -> list[str]:
     """``report.html``, or else why not. Local."""
-
-    def write() -> None:
+    try:
         from dlr_hpc.report.document import write_report  # only one process needs it
 
         write_report([directory], directory / "report.html")
-
-    return _failure_to("report.html", write)
+    except Exception as error:  # a picture is never worth a run's results
+        return [_NOT_MADE.format("report.html", error)]
+    return []
 
 
 def write_progress(directory: Path, run: Assimilation) -> None:

@@ -109,6 +109,18 @@ def test_a_fault_in_the_report_costs_a_run_nothing(shared_tmp, monkeypatch, owne
     assert json.loads((shared_tmp / "summary.json").read_text())["status"] == "finished"
 
 
+def test_a_fault_in_the_pictures_of_one_process_ends_all_and_does_not_hang(tmp_path):
+    script = (
+        "import sys; from dlr_hpc import TimeStepper; from dlr_hpc.stack import MPI\n"
+        "if MPI.COMM_WORLD.rank: TimeStepper.pictures = lambda *_: 1 / 0\n"
+        "from dlr_hpc.cli.main import main; sys.exit(main(sys.argv[1:]))"
+    )
+    words = ["run", "lorenz96", "--set", "time.end=0.1", "--out", tmp_path]
+    result = launch(sys.executable, "-c", script, *words, processes=2, timeout=90)
+    assert result.returncode != 0 and "division by zero" in result.stderr
+    assert (tmp_path / "history.nc").exists() and (tmp_path / "checkpoint").exists()
+
+
 def test_names_stay_text(finished, tmp_path):
     out = tmp_path / "<b>run"
     quietly(decay(NAME, NAME, NAME), out)

@@ -39,6 +39,9 @@ def test_a_tick_says_the_value_at_its_place(centre, width, exponent, most):
 def test_ticks_of_a_logarithmic_axis():
     ticks, _ = Axis(limits=(1e-6, 1e-2), log=True).ticks(5)
     assert ticks == [(0, "10⁻⁶"), (0.25, "10⁻⁵"), (0.5, "10⁻⁴"), (0.75, "10⁻³"), (1, "10⁻²")]
+    ticks, label = Axis(limits=(1.5e-4, 1.5e-3), log=True).ticks(5)
+    assert ([words for _, words in ticks], label) == (["2", "5", "10"], "×10⁻⁴")
+    assert ticks[0][0] == pytest.approx(np.log10(2 / 1.5))
 
 
 def test_a_line_passes_through_the_ticks_of_its_values():
