@@ -98,11 +98,16 @@ def test_a_later_end_equals_the_longer_run_also_from_inside_a_step(first_end, co
 
 
 def test_a_default_step_that_follows_the_end_stays_as_it_was(comm, shared_tmp):
-    small = {"model": {"mesh_size": 0.3}, "filter": {"particles": 8, "rank": 3}}
-    run_until_crash("heat", comm, shared_tmp, small | {"time": {"end": 0.1}}, 3)
-    longer = small | {"time": {"end": 0.2}}
+    def hundred_steps(request):
+        model = Linear(request.comm)
+        defaults = model.defaults() | {"time": {"step": request.case.time.end / 100}}
+        model.defaults = lambda: defaults
+        return model
+
+    run_until_crash(hundred_steps, comm, shared_tmp, {"time": {"end": 0.1}}, 3)
+    longer = {"time": {"end": 0.2}}
     for _ in range(2):
-        resumed = run("heat", comm, shared_tmp, longer, resume=True, walltime=0)[0]
+        resumed = run(hundred_steps, comm, shared_tmp, longer, resume=True, walltime=0)[0]
     assert resumed.problem.case.time.step == 0.001
     assert resumed.total_steps == 5
 
