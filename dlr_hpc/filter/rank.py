@@ -98,7 +98,11 @@ class AutoRank(RankRule):
             self.tolerance[variable] = min(self.tolerance[variable] * self._EASING, self._loosest)
             return True
         self._seen[variable] = 0.0
-        self.tolerance[variable] = max(0.5 * sigma[rank] / sigma[0], self._TIGHTEST)
+        # The first spare mode becomes a needed one, which makes room for one more.
+        promoted = sigma[max(rank - self.SPARE, 0)]
+        self.tolerance[variable] = np.clip(
+            0.9 * promoted / sigma[0], self._TIGHTEST, self.tolerance[variable]
+        )
         return False
 
     def state(self) -> dict[str, np.ndarray]:

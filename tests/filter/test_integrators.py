@@ -110,7 +110,7 @@ def test_the_automatic_rank_grows_at_once_and_shrinks_slowly():
 def test_what_the_sensors_see_of_the_discarded_modes_adds_up():
     rule, sigma = AutoRank(1, 1e-3, 1, 48), np.array([1, 1e-2, 6e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
     assert [rule.bears(0, sigma, 4, 0.004) for _ in range(3)] == [True, True, False]
-    assert rule.keep(0, sigma, 4, step=1) == 7
+    assert rule.keep(0, sigma, 4, step=1) == 5
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
