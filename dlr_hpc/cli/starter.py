@@ -25,7 +25,7 @@ def _files(name: str) -> dict[str, str]:
     else:
         parts = [_template("own.toml")]
         others = {"model.py": _template("model.py.in"), "mesh.geo": _template("mesh.geo")}
-    return {"case.toml": "\n".join([_HEADER, *parts, _template("filter.toml")]), **others}
+    return {"case.toml": "\n".join([_HEADER, *parts]), **others}
 
 
 def write_starter(name: str, directory: Path | None) -> str:

@@ -169,7 +169,7 @@ def test_init_writes_a_case_that_checks_and_recovers_its_truth(here):
     succeeds(here, "init", "plate")
     assert "exists already" in refusal(here, "init", "plate")
     report = succeeds(here, "check", "plate/case.toml", processes=2)
-    assert "assembled once" in report and "200 semi-implicit steps" in report
+    assert "assembled once" in report and "800 semi-implicit steps" in report
     assert not (here / "runs").exists()
     succeeds(here, "run", "plate/case.toml")
     for name, prior_std in {"conductivity": 0.3, "transfer": 0.6}.items():
@@ -189,7 +189,12 @@ def test_init_writes_a_built_in_case(here):
         ("case.toml", '# file = "data.csv"', 'file = "odd.csv"', "no sensor is called 'midle'"),
         ("case.toml", '# file = "data.csv"', 'file = "late.csv"', "after time.end"),
         ("case.toml", "step = 0.005", 'step = 0.005\nscheme = "explicit"', "unstable"),
-        ("case.toml", "# [filter]", '[filter]\nrank = "full"\nparticles = 1000000', "memory"),
+        (
+            "case.toml",
+            '200    # at low rank, more cost little\nrank = "auto"',
+            '1000000\nrank = "full"',
+            "memory",
+        ),
         ("model.py", '"cooled"', '"coled"', r"model.py, line \d+: .*cooled.*\n.*coled"),
         ("model.py", "initial(0.0)", "initial(zero)", r"model.py, line 24: NameError.*\n.*zero"),
         ("model.py", "initial(0.0)", "initial(0.0", r"model.py, line 24: SyntaxError"),
