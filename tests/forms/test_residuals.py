@@ -79,7 +79,7 @@ def test_each_path_equals_the_assembled_vector(comm, build):
     state = random_modes(model.layout, 2, len(theta))
     X = state.V @ state.Z.T
 
-    compiled = fem.form(F)
+    compiled = compat.compile_form(F)
     order = np.argsort(model.function(np.arange(len(X))).x.array[: len(X)])
     expected = np.empty_like(X)
     for p in range(len(theta)):

@@ -1,5 +1,6 @@
 import signal
 
+import gmsh
 import numpy as np
 import pytest
 from mesh_samples import (
@@ -206,6 +207,8 @@ def test_a_bad_file_raises_on_every_process(comm, shared_tmp, name, text, messag
     ids=range(9),
 )
 def test_impossible_requests_are_refused(comm, tmp_path, name, text, options, message, key):
+    if "its sizes" in message and not hasattr(gmsh.model.mesh, "getSizes"):
+        pytest.skip("gmsh 4.8 cannot tell the sizes at points")
     with pytest.raises(InputError, match=message) as caught:
         read_mesh(saved(comm, tmp_path / name, text), MPI.COMM_SELF, **options)
     assert caught.value.key == key

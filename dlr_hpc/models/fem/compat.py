@@ -37,6 +37,7 @@ def compile_form(form: ufl.Form) -> Form:
     """Compile on one process, or wait for another run that is doing so, and load on all."""
     form = _with_shared_tags(form)
     if OLD:
+        _settle_old_geometry(form.ufl_domains()[0])
         form = ufl.Form([_with_spelled_out_vertex_rule(i) for i in form.integrals()])
     comm = form.ufl_domains()[0].ufl_cargo().comm
     with reserved_folder(comm, _cache_root(), form.signature()) as options:
@@ -49,8 +50,17 @@ def _cache_root() -> Path:
     return Path(options["cache_dir"]) / f"dlr-hpc-{dolfinx.__version__}"
 
 
+def _settle_old_geometry(domain: ufl.Mesh) -> None:
+    """FFCx 0.5 makes this change on the process that compiles, whose signatures then differ."""
+    element = domain.ufl_coordinate_element()
+    if element.variant() is None:
+        scalar = ufl.FiniteElement("P", element.cell(), element.degree(), variant="equispaced")
+        domain._ufl_coordinate_element = ufl.VectorElement(scalar)
+
+
 def _old_function_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
     """Today's `fem.functionspace`, for 0.5, which compiles each element."""
+    _settle_old_geometry(mesh.ufl_domain())
     if isinstance(element, tuple):
         family, degree, shape, symmetry = (*element, None, None)[:4]
         element = ufl.FiniteElement(family, mesh.ufl_cell(), degree)
@@ -88,7 +98,8 @@ def _with_shared_tags(form: ufl.Form) -> ufl.Form:
 def _with_spelled_out_vertex_rule(integral: ufl.Integral) -> ufl.Integral:
     """FFCx 0.5 has the rule for triangles and tetrahedra only, and not for their facets."""
     if integral.metadata().get("quadrature_rule") != "vertex":
-        return integral
+        # A copy, since it also writes its choice of degree into the user's metadata.
+        return integral.reconstruct(metadata=dict(integral.metadata()))
     cell = integral.ufl_domain().ufl_cell().cellname()
     if integral.integral_type() != "cell":
         if cell == "interval":
@@ -333,7 +344,11 @@ def create_tags(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) 
             key="model.mesh",
         )
     if OLD:
-        local, local_values = dolfinx.cpp.io.distribute_entity_data(mesh._mesh, dim, *named)
+        # It expects all the nodes of a curved entity, and reads only the vertices, which lead.
+        width = len(geometry_element(mesh).entity_closure_dofs[dim][0])
+        padded = np.pad(named[0], ((0, 0), (0, width - vertices.shape[1])))
+        found = dolfinx.cpp.io.distribute_entity_data(mesh._mesh, dim, padded, named[1])
+        local, local_values = found
     else:
         layout, topology = mesh.geometry.cmaps[0].create_dof_layout(), mesh.topology._cpp_object
         local, local_values = dolfinx.cpp.io.distribute_entity_data(
