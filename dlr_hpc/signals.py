@@ -47,9 +47,18 @@ def listening() -> Iterator[None]:
             _first = None
 
 
-def listen_until_exit() -> None:
-    """For a program whose exit status must survive a signal that comes as it shuts down."""
+@contextmanager
+def listening_afterwards() -> Iterator[None]:
+    """Hold the signals back during the block, and then note them until the program ends.
+
+    It is for loading the stack, since MPI and PETSc take some of them for themselves.
+    """
     global _listeners
-    _listeners += 1
-    for number in _STOPPING:
-        signal.signal(number, _note)
+    signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
+    try:
+        yield
+    finally:
+        _listeners += 1
+        for number in _STOPPING:
+            signal.signal(number, _note)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPPING)

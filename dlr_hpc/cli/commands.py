@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from dlr_hpc import signals
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.cli import display, health, values
 from dlr_hpc.cli.starter import write_starter
@@ -58,7 +57,6 @@ def _watcher(arguments: Namespace) -> Iterator[experiment.Watcher]:
 
 
 def run(arguments: Namespace) -> int:
-    signals.listen_until_exit()  # again, since MPI may have taken SIGUSR1 for itself
     stopwatch = Stopwatch(arguments.started)
     stopwatch.seconds["setup"] = stopwatch.elapsed()
     source, out = _source(arguments), _destination(arguments, RUN_FILES, arguments.resume)

@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -100,13 +101,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(ours)
     arguments.started, arguments.petsc = started, for_petsc
     petsc_options.export(for_petsc)
-    if arguments.command == "run":
-        signals.listen_until_exit()
     try:
         if arguments.command in serial.HOMES:
             status = serial.run_to_end(arguments)
         else:
-            from dlr_hpc.cli import commands, ending
+            with signals.listening_afterwards() if arguments.command == "run" else nullcontext():
+                from dlr_hpc.cli import commands, ending
 
             status = ending.run_to_end(lambda: getattr(commands, arguments.command)(arguments))
     except ModuleNotFoundError as error:

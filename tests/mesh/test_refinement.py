@@ -12,6 +12,7 @@ from mesh_samples import (
     unit_mesh,
 )
 
+from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.domain import Domain
 from dlr_hpc.models.fem.locate import Cells
 from dlr_hpc.models.fem.mesh_files import read_mesh
@@ -36,7 +37,7 @@ def tagged_unit_mesh(comm, cell):
 @pytest.mark.parametrize("cell", CELLS)
 def test_cells_and_groups_are_split(comm, cell):
     coarse = tagged_unit_mesh(comm, cell)
-    fine = refine_uniformly(refine_uniformly(coarse, move=False))
+    fine = refine_uniformly(refine_uniformly(coarse, move=compat.OLD))
     dim = fine.mesh.topology.dim
     assert cell_count(fine.mesh) == cell_count(coarse.mesh) * 4**dim
     assert scalar_unknowns(fine.mesh).layout.size == 9**dim
@@ -65,7 +66,7 @@ def test_the_refined_mesh_does_not_depend_on_the_partition(comm, public_data, na
 def test_tetrahedra_keep_their_shape():
     domain, radii = Domain(unit_mesh(MPI.COMM_SELF, "tetrahedron", 1)), []
     for level in range(4):
-        domain = refine_uniformly(domain, move=False)
+        domain = refine_uniformly(domain, move=compat.OLD)
         radii.append(Cells(domain.mesh).radii.max() * 2**level)
     assert radii[3] == pytest.approx(radii[1])
 

@@ -295,6 +295,7 @@ def create_mesh(
     """A mesh from each process's share of the cells and of the consecutively numbered nodes.
 
     It is partitioned and has ghost cells; without `move`, cells stay where they are, with none.
+    DOLFINx 0.5 then doubles the nodes between processes, so that such a mesh is for output only.
     """
     if OLD:
         return _create_old_mesh(comm, cell, degree, cells, x, move)
