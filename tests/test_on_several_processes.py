@@ -11,9 +11,10 @@ MARK = "pytest.mark" + ".mpi"
 FOLDERS = sorted({p.parent.name for p in TESTS.glob("*/test_*.py") if MARK in p.read_text()})
 
 
+@pytest.mark.timeout(660)
 @pytest.mark.parametrize("processes", [2, 3])
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_marked_tests(folder, processes):
     command = [sys.executable, "-m", "pytest", "-qx", "-m", "mpi", "-p", "no:cacheprovider"]
-    result = launch(*command, TESTS / folder, processes=processes, cwd=TESTS.parent)
+    result = launch(*command, TESTS / folder, processes=processes, cwd=TESTS.parent, timeout=600)
     assert result.returncode == 0, result.stdout + result.stderr
