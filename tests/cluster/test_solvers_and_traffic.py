@@ -77,7 +77,10 @@ def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tm
     assert kinds == ["cholesky", "gamg"]
     np.testing.assert_allclose(multigrid[0].cycle.theta, direct.cycle.theta, rtol=1e-6)
     run_until_crash("heat", comm, shared_tmp, settings, 2)
-    assert_identical(multigrid, run("heat", comm, shared_tmp, settings, resume=True))
+    resumed = run("heat", comm, shared_tmp, settings, resume=True)
+    np.testing.assert_allclose(resumed[0].cycle.theta, multigrid[0].cycle.theta, rtol=1e-9)
+    if comm.size < 3:  # Beyond, PETSc adds in the order of arrival, so no two runs are identical.
+        assert_identical(multigrid, resumed)
 
 
 def test_petsc_options_come_from_the_command_line(tmp_path):
