@@ -17,7 +17,7 @@ from dlr_hpc.run.problem import Problem
 
 _TARGETS = {100: None, 200: 1, 400: 1, 1000: 8}
 _ROUNDS = 7
-# The CUR tries a smaller sample every 64 steps, so each block holds its share of renewals.
+# Long enough that the blocks hold their share of the renewals of the CUR.
 _BLOCK = 128
 _STEPS_TO_SETTLE = 384
 _DEGREE = 5

@@ -191,6 +191,5 @@ def _identifiability(found: Diagnostics) -> Iterator[str]:
 def _variant(found: Diagnostics) -> Iterator[str]:
     if found.cycle.settings.variant == "senkf":
         yield (
-            "senkf under-estimates the spread by construction, by about 30%. Use denkf or etkf "
-            "for error bars."
+            "senkf under-estimates the spread by construction. Use denkf or etkf for error bars."
         )
