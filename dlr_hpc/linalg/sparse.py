@@ -5,6 +5,7 @@ import scipy.sparse
 
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg.small import require_finite
+from dlr_hpc.linalg.substructures import Substructures, interface
 from dlr_hpc.linalg.tall import ByWidth, TallMatrix, tall_matrices
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc
@@ -80,12 +81,35 @@ class Solver:
         self._comm = comm
         self._inputs = tall_matrices(comm, matrix.local_size[0])
         self._outputs = tall_matrices(comm, matrix.local_size[0])
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        ksp = self._ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(matrix)
+        self._ksp = PETSc.KSP().create(comm)
+        self._parts: Substructures | None = None
+        self._local: Solver | None = None
         large = dimension == 3 and matrix.size[0] >= _MULTIGRID_FROM
         options = PETSc.Options()
         preconditioner = options.getString("pc_type", "gamg" if large else "cholesky")
+        chosen = "ksp_type" in options or "pc_factor_mat_solver_type" in options
+        if comm.size > 1 and preconditioner == "cholesky" and not chosen:
+            self._split(matrix)
+        if self._parts is None:
+            self._set_up(matrix, preconditioner)
+
+    def _split(self, matrix: PETSc.Mat) -> None:
+        def factorise(block: scipy.sparse.csr_matrix) -> Solver:
+            alone = MPI.COMM_SELF
+            self._local = Solver(alone, from_local_rows(alone, block, block.shape[0]))
+            return self._local
+
+        rows, first = local_rows(matrix), matrix.getOwnershipRange()[0]
+        if (shared := interface(self._comm, rows, first)) is not None:
+            try:
+                self._parts = Substructures(self._comm, rows, first, shared, factorise)
+            except np.linalg.LinAlgError:
+                raise _failure("the matrix is not positive definite") from None
+
+    def _set_up(self, matrix: PETSc.Mat, preconditioner: str) -> None:
+        comm, ksp, options = self._comm, self._ksp, PETSc.Options()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        ksp.setOperators(matrix)
         for name, value in _LEAN_MULTIGRID.items():
             if preconditioner == "gamg" and name not in options:
                 options[name] = value
@@ -116,6 +140,9 @@ class Solver:
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         """Local rows of the solutions, valid until the next call. Collective."""
         solutions = self._outputs[columns.shape[1]]
+        if self._parts:
+            self._parts(columns, solutions.local)
+            return solutions.local
         if not self._iterates and hasattr(self._ksp, "matSolve"):  # PETSc 3.18 has none
             inputs = self._inputs[columns.shape[1]]
             inputs.local[...] = columns
@@ -139,6 +166,8 @@ class Solver:
     def destroy(self) -> None:
         """Free the factorisation now. Collective."""
         self._ksp.destroy()
+        if self._local:
+            self._local.destroy()
 
 
 def _failure(cause: str) -> RunError:

@@ -11,7 +11,7 @@ from launch import launch
 from toy_models import SPLITS, own_rows
 
 from dlr_hpc.errors import RunError
-from dlr_hpc.linalg import sparse
+from dlr_hpc.linalg import sparse, substructures
 from dlr_hpc.resources import shipped
 from dlr_hpc.run.experiment import Watcher
 from dlr_hpc.stack import MPI, PETSc
@@ -74,13 +74,33 @@ def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tm
     monkeypatch.setattr(sparse, "_MULTIGRID_FROM", 100)
     multigrid = run("heat", comm, None, settings)
     kinds = [r.cycle.metric._solver._ksp.getPC().getType() for r in (direct, multigrid[0])]
-    assert kinds == ["cholesky", "gamg"]
+    assert kinds[0] != kinds[1] == "gamg"
     np.testing.assert_allclose(multigrid[0].cycle.theta, direct.cycle.theta, rtol=1e-6)
     run_until_crash("heat", comm, shared_tmp, settings, 2)
     resumed = run("heat", comm, shared_tmp, settings, resume=True)
     np.testing.assert_allclose(resumed[0].cycle.theta, multigrid[0].cycle.theta, rtol=1e-9)
     if comm.size < 3:  # Beyond, PETSc adds in the order of arrival, so no two runs are identical.
         assert_identical(multigrid, resumed)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("limit", [None, "_MOST_KEPT", "_MOST_TOUCHED", "_MOST_SHARED"])
+def test_each_route_of_the_direct_solve(limit, split, comm, monkeypatch):
+    if limit:
+        monkeypatch.setattr(substructures, limit, 0)
+    matrix, rows, petsc = laplacian(comm, split)
+    x = np.random.default_rng(0).random((matrix.shape[0], 3))
+    np.testing.assert_allclose(sparse.Solver(comm, petsc)((matrix @ x)[rows]), x[rows], atol=1e-12)
+
+
+@pytest.mark.mpi
+def test_a_large_direct_solve_repeats_to_the_last_bit(comm):
+    """From 10,000 rows on, MUMPS's own parallel solve does not."""
+    matrix, rows, petsc = laplacian(comm, side=150)
+    right = np.random.default_rng(0).random((matrix.shape[0], 8))[rows]
+    solvers = [sparse.Solver(comm, petsc) for _ in range(3)]
+    assert len({solve(right).tobytes() for solve in solvers * 3}) == 1
 
 
 def test_petsc_options_come_from_the_command_line(tmp_path):

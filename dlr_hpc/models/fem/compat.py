@@ -5,6 +5,7 @@ are collective unless they say otherwise.
 """
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -76,6 +77,8 @@ def _old_function_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
 if OLD:
     fem.functionspace = _old_function_space  # so that one model file serves both versions
     ufl.Mesh.__lt__ = lambda a, b: a.ufl_id() < b.ufl_id()  # UFL sorts them, but cannot
+    # It doubts the arrays of the vertex rule, which are short enough to print in full.
+    logging.getLogger("UFL").addFilter(lambda record: "type ndarray" not in record.getMessage())
 
 
 def _with_shared_tags(form: ufl.Form) -> ufl.Form:
