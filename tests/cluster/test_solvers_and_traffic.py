@@ -79,7 +79,7 @@ def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tm
     run_until_crash("heat", comm, shared_tmp, settings, 2)
     resumed = run("heat", comm, shared_tmp, settings, resume=True)
     np.testing.assert_allclose(resumed[0].cycle.theta, multigrid[0].cycle.theta, rtol=1e-9)
-    if comm.size < 3:  # Beyond, PETSc adds in the order of arrival, so no two runs are identical.
+    if comm.size < 3:  # Beyond, PETSc sums the coarse matrices in the order of arrival.
         assert_identical(multigrid, resumed)
 
 

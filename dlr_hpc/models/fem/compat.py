@@ -15,11 +15,13 @@ import cffi
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.linalg.sparse import from_local_rows
 from dlr_hpc.models.fem.form_cache import reserved_folder
 from dlr_hpc.stack import MPI, PETSc
 
@@ -122,9 +124,21 @@ def assemble_vector(form: Form) -> np.ndarray:
 
 
 def assemble_matrix(form: Form) -> PETSc.Mat:
-    matrix = dolfinx.fem.petsc.assemble_matrix(form)
-    matrix.assemble()
-    return matrix
+    if OLD:
+        matrix = dolfinx.fem.petsc.assemble_matrix(form)
+        matrix.assemble()
+        return matrix
+    # PETSc would add the other processes' shares as they arrive, so that the last bits vary.
+    native = fem.assemble_matrix(form)
+    native.scatter_reverse()
+    columns, size = native.index_map(1), native.block_size[1]
+    numbers = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
+    owned = native.index_map(0).size_local
+    starts = native.indptr[: owned + 1]
+    blocks = native.data[: starts[-1] * size**2].reshape(-1, size, size)
+    shape = owned * size, columns.size_global * size
+    rows = scipy.sparse.bsr_matrix((blocks, numbers[native.indices[: starts[-1]]], starts), shape)
+    return from_local_rows(form.mesh.comm, rows, columns.size_local * size)
 
 
 class ElementKernel(NamedTuple):
