@@ -73,11 +73,13 @@ def main() -> None:
         ("arteries", [f"model.cell_size={cell}", f"filter.particles={particles}", *start])
         for cell, particles in [(0.008, 100), (0.008, 1000), (0.002, 100)]
     ]
+    implicit = [sized("fisher-kpp-large", *s) for s in sizes]
     studies = [
         ("explicit, 8 sensors", [sized("fisher-kpp-sensors", *s) for s in sizes], ""),
         ("explicit, all nodes", [sized("fisher-kpp", *s) for s in sizes], ""),
-        ("direct solve", [sized("fisher-kpp-large", *s) for s in sizes], ""),
-        ("multigrid", [sized("fisher-kpp-large", *s) for s in sizes], "-pc_type gamg"),
+        ("direct solve", implicit, ""),
+        ("MUMPS", implicit, "-pc_factor_mat_solver_type mumps"),
+        ("multigrid", implicit, "-pc_type gamg"),
         ("arteries", arteries, ""),
     ]
     columns = ("unknowns", "particles", *NAMES)
