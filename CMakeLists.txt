@@ -13,4 +13,4 @@ nanobind_add_module(_native NOMINSIZE ${KERNEL_SOURCES})
 target_compile_options(_native PRIVATE -O3 -fno-math-errno -fno-trapping-math -fopenmp-simd -ffp-contract=fast -Wall -Wno-psabi)
 
 install(TARGETS _native LIBRARY DESTINATION dlr_hpc/kernels)
-install(DIRECTORY meshes DESTINATION dlr_hpc/data)
+install(DIRECTORY jobs meshes DESTINATION dlr_hpc/data)

@@ -1,12 +1,15 @@
 """The arguments of ``job`` and ``scaling``."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from pathlib import Path
 
 from dlr_hpc.cli import values
+from dlr_hpc.resources import shipped
 
 
 def for_job(parser: ArgumentParser) -> None:
+    parser.formatter_class = RawDescriptionHelpFormatter  # which leaves the path in one piece
+    parser.epilog = f"Plain templates to edit are in {shipped('jobs')}"
     add = parser.add_argument
     add("--nodes", type=values.count, required=True, metavar="N")
     _resources(parser, required=True)

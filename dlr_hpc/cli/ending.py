@@ -6,6 +6,7 @@ import time
 import traceback
 from collections.abc import Callable
 
+from dlr_hpc.cli import no_stack
 from dlr_hpc.cli.launcher import launched
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.parallel import abort
@@ -48,6 +49,8 @@ def run_to_end(command: Callable[[], int | None]) -> int:
 def _verdict(error: BaseException) -> tuple[int, str]:
     if isinstance(error, InputError):
         return 2, str(error)
+    if advice := no_stack.advice(error):
+        return 2, advice
     if isinstance(error, RunError):
         return 1, str(error)
     if isinstance(error, KeyboardInterrupt):

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from dlr_hpc import __version__, signals
 from dlr_hpc.cases import built_in_cases
-from dlr_hpc.cli import cluster_arguments, petsc_options, report_arguments, serial, values
+from dlr_hpc.cli import cluster_arguments, no_stack, petsc_options, report_arguments, serial, values
 from dlr_hpc.cli.launcher import is_first_process
 
 _EXAMPLES = f"""\
@@ -28,11 +28,6 @@ PETSc options may follow the case: -log_view, -pc_type gamg, ...
 built-in cases: {", ".join(built_in_cases())}
 exit status: 0 done, 1 the run failed, 2 bad input, 75 stopped early with a checkpoint
 """
-
-_NO_STACK = """\
-dlr-hpc: error: {name} is not installed, and dlr-hpc needs DOLFINx, petsc4py, slepc4py and mpi4py.
-Load your site's modules, or install the [stack] extra (Linux x86-64, Python 3.12 or newer), or run
-./dev in a checkout, which installs everything."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -109,11 +104,11 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from dlr_hpc.cli import commands, ending
 
             status = ending.run_to_end(lambda: getattr(commands, arguments.command)(arguments))
-    except ModuleNotFoundError as error:
-        if error.name not in ("mpi4py", "petsc4py", "slepc4py", "dolfinx"):
+    except ImportError as error:
+        if not (advice := no_stack.advice(error)):
             raise
         if is_first_process():
-            print(_NO_STACK.format(name=error.name), file=sys.stderr)
+            print(f"dlr-hpc: error: {advice}", file=sys.stderr)
         return 2
     try:
         sys.stdout.flush()

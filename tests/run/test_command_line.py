@@ -209,3 +209,12 @@ def test_check_finds_what_would_fail_in_the_queue(here, file, old, new, words):
     done = dlr(here, "check", "plate/case.toml", env={"SLURM_MEM_PER_NODE": "2000"})
     assert done.returncode == 2 and re.search(words, done.stderr), done.stderr
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("part", ["mpi4py", "dolfinx"])
+def test_a_missing_part_of_the_stack_says_how_to_get_it(here, part):
+    (here / "hidden").mkdir()
+    (here / "hidden" / f"{part}.py").write_text(f"raise ModuleNotFoundError(name='{part}')")
+    done = dlr(here, "run", "heat", env={"PYTHONPATH": str(here / "hidden")})
+    assert done.returncode == 2 and done.stderr.startswith(f"dlr-hpc: error: {part} is not")
+    assert 'pip install "dlr-hpc[stack]"' in done.stderr
