@@ -20,7 +20,10 @@ RUN_FILES = (
     "case.toml",
     "history.nc",
     "pictures.nc",
-    "fields.*",
+    "fields.xdmf",
+    "fields.h5",
+    "fields.pvtu",
+    "fields_[0-9]*.vtu",
     "checkpoint",
     "report.html",
 )
@@ -32,6 +35,18 @@ _DYING_SECONDS = 2.0
 
 def _present(path: Path, patterns: Sequence[str]) -> list[Path]:
     return sorted(found for pattern in patterns for found in path.glob(pattern))
+
+
+def users_own(path: Path, patterns: Sequence[str]) -> Path | None:
+    """A case or data that has the name of a result, but stands without the other results."""
+    present = [file for file in _present(path, patterns) if file.name != "report.html"]
+    names = [file.name for file in present]
+    if names == ["case.toml"] and (path / _LOCK).exists():
+        # A run that has just begun has no other file yet, but its case has every default.
+        with suppress(OSError):
+            if b"\ncheckpoint_minutes = " in present[0].read_bytes():
+                return None
+    return present[0] if names in (["case.toml"], ["observations.csv"]) else None
 
 
 def default_directory(name: str, patterns: Sequence[str], reuse: bool) -> Path:
@@ -66,6 +81,11 @@ class RunDirectory:
             raise InputError(f"{existing} is a file, not a directory. Choose another --out.")
         if not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(f"{existing} is not writable. Choose another --out.")
+        if own := users_own(path, patterns):
+            raise InputError(
+                f"{own} is your own file, and a result of that name would replace it. Choose "
+                f"another --out, such as {path / 'results'}."
+            )
         self._was_empty = not _present(path, patterns)
         try:
             if (path / _LOCK).exists() or (resume and not self._was_empty):

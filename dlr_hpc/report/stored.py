@@ -12,6 +12,7 @@ import numpy as np
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.history_file import read_history
 from dlr_hpc.io.pictures import Picture, read_pictures
+from dlr_hpc.io.run_directory import RUN_FILES, users_own
 from dlr_hpc.report.axis import Axis
 
 _SUMMARY_FORMAT = 1
@@ -74,7 +75,8 @@ class StoredRun:
 
 
 def read_run(directory: Path, name: str | None = None) -> StoredRun:
-    if not any((directory / file).is_file() for file in ("summary.json", "case.toml")):
+    begun = any((directory / file).is_file() for file in ("summary.json", "case.toml"))
+    if not begun or users_own(directory, RUN_FILES):
         raise InputError(_not_a_run(directory))
     run = StoredRun(directory, name or directory.resolve().name)
 
@@ -121,4 +123,4 @@ def _not_a_run(path: Path) -> str:
         return f"{path} is a file. Give the run's directory, such as {path.parent}."
     inside = next(iter(sorted(path.glob("*/summary.json"))), None)
     remedy = f"Did you mean {inside.parent}?" if inside else "Give the --out of `dlr-hpc run`."
-    return f"{path} holds no run: it has neither summary.json nor case.toml. {remedy}"
+    return f"{path} holds no run. {remedy}"
