@@ -4,10 +4,9 @@ import json
 import os
 import resource
 import signal
-import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -86,25 +85,6 @@ def toy_case(folder, **settings):
     (folder / "toy.toml").write_text(f"[model]\nkind = '{HERE}:troubled'\n")
     changes = [f"--set={key.replace('__', '.')}={value}" for key, value in settings.items()]
     return ["run", folder / "toy.toml", *changes]
-
-
-@contextmanager
-def started(*command, processes=1, env=None):
-    launcher = ["mpiexec", "-n", str(processes)] if processes > 1 else []
-    with subprocess.Popen(
-        [*launcher, *map(str, command)],
-        env={**os.environ, **(env or {})},
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    ) as job:
-        try:
-            yield job
-        finally:
-            if job.poll() is None:
-                os.killpg(job.pid, signal.SIGKILL)
 
 
 def wait_for(condition, seconds=60):

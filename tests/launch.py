@@ -3,9 +3,12 @@
 import os
 import signal
 import subprocess
+from contextlib import contextmanager, suppress
 
 
-def launch(*command, processes=1, timeout=240, cwd=None, env=None):
+@contextmanager
+def started(*command, processes=1, cwd=None, env=None):
+    """The running job. What is left of it is killed at the end."""
     launcher = ["mpiexec", "-n", str(processes)] if processes > 1 else []
     # os.environ lacks what MPI_Init exported here, which would confuse the new job.
     with subprocess.Popen(
@@ -19,8 +22,14 @@ def launch(*command, processes=1, timeout=240, cwd=None, env=None):
         start_new_session=True,
     ) as job:
         try:
-            out, err = job.communicate(timeout=timeout)
-        except BaseException:
-            os.killpg(job.pid, signal.SIGKILL)
-            raise
+            yield job
+        finally:
+            if job.returncode is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(job.pid, signal.SIGKILL)
+
+
+def launch(*command, timeout=240, **options):
+    with started(*command, **options) as job:
+        out, err = job.communicate(timeout=timeout)
     return subprocess.CompletedProcess(command, job.returncode, out, err)

@@ -164,8 +164,8 @@ _SCRIPT = """\
 
 # SLURM warns this script before the time limit. The launcher passes that on to the processes,
 # which write a checkpoint and exit with status 75. After SIGTERM, SLURM decides what comes next.
-launcher="" warned="" terminated=""
-trap 'warned=yes; [ -z "$launcher" ] || kill -USR1 "$launcher" 2>/dev/null || true' USR1
+launched="" warned="" terminated=""
+trap 'warned=yes; [ -z "$launched" ] || kill -USR1 "$!" 2>/dev/null || true' USR1
 trap 'terminated=yes' TERM
 set -e
 
@@ -178,6 +178,7 @@ export SLURM_CPU_BIND=${{SLURM_CPU_BIND:-cores}} HYDRA_BINDING=${{HYDRA_BINDING:
 export OMPI_MCA_odls_base_sigkill_timeout=30
 
 {place}
+launched=yes
 {command} &
 launcher=$!
 

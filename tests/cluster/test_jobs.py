@@ -8,10 +8,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from cluster_tools import COMMAND, started, summary_of, wait_for
+from cluster_tools import COMMAND, summary_of, wait_for
 from hypothesis import given
 from hypothesis import strategies as st
-from launch import launch
+from launch import launch, started
 
 from dlr_hpc.cli import petsc_options, values
 from dlr_hpc.cli.main import main
@@ -60,6 +60,7 @@ def test_a_users_text_reaches_the_run_as_it_was(text, stand_ins):
         (None, {}, 0, False),
         (None, {"STATUS": "1"}, 1, False),
         (signal.SIGUSR1, {}, 75, True),
+        (signal.SIGUSR1, {"LAG": "0.3"}, 75, True),
         (signal.SIGUSR1, {"SLURM_RESTART_COUNT": "50"}, 75, False),
         (signal.SIGTERM, {}, 75, False),
     ],
@@ -68,6 +69,8 @@ def test_only_a_stopped_run_is_requeued(event, variables, status, requeued, stan
     record = tmp_path / "record"
     variables = variables | {"RECORD": str(record), "SECONDS_TO_RUN": "30" if event else "0"}
     script = job_script(Job("a", ["heat"], tmp_path, 1, 1, 600, Site()))
+    # On a busy node the signal can come before the script has gone on from starting the launcher.
+    script = script.replace(" &\n", " &\nsleep $LAG\n") if "LAG" in variables else script
     with started("bash", "-c", script, env=stand_ins | variables) as job:
         wait_for(record.exists)
         if event:  # SLURM warns the script alone, and terminates everything.

@@ -6,8 +6,8 @@ import signal
 import time
 
 import pytest
-from cluster_tools import COMMAND, assert_same_files, started, summary_of, toy_case, wait_for
-from launch import launch
+from cluster_tools import COMMAND, assert_same_files, summary_of, toy_case, wait_for
+from launch import launch, started
 
 from dlr_hpc.io.checkpoint import Checkpoints
 from dlr_hpc.stack import MPI
