@@ -60,6 +60,7 @@ def _single(run: StoredRun) -> str:
     estimates = [
         *_cautions(run),
         parameters.estimates_table(run),
+        parameters.lopsided_note(run),
         page.paragraph(f"Twin experiment: {'; '.join(known)}.") * bool(known),
         *(page.paragraph(f"Note: {note}", "quiet") for note in run.summary.get("notes", ())),
     ]

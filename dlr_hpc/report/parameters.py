@@ -52,6 +52,25 @@ def estimates_table(run: StoredRun) -> str:
     return page.table(header, [[row[key] for key in header] for row in rows])
 
 
+def lopsided_note(run: StoredRun) -> str:
+    """A deterministic analysis can fold a wide prior over, which leaves a wall on one side."""
+    if run.summary.get("particles", 0) < 100 or run.setting("filter", "rotate"):
+        return ""
+    ratios = zip(run.names("parameter"), run.history.get("spread_ratio", ()), strict=False)
+    narrowed, names = {name for name, ratio in ratios if ratio < 0.3}, []
+    for name, estimate in run.estimates.items():
+        mean, std, low, high = (estimate[key] or 0.0 for key in ("mean", "std", "q05", "q95"))
+        # Each side of a Gaussian's interval is 1.64 standard deviations.
+        if name in narrowed and min(high - mean, mean - low) < 1.2 * std:
+            names.append(name)
+    words = (
+        f"The particles of {', '.join(names)} pile up on one side of the mean, so the 90% interval "
+        "may be too short there. Use the mean ± 1.64 standard deviations, or run again with "
+        "filter.rotate = true."
+    )
+    return page.paragraph(words) if names else ""
+
+
 def compared_table(runs: Sequence[StoredRun]) -> str:
     rows = []
     for name in dict.fromkeys(name for run in runs for name in run.estimates):

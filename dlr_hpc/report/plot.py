@@ -261,11 +261,9 @@ def figure(
     parts = [legend]
     for number, panel in enumerate(panels):
         row, column = divmod(number, columns)
-        body = panel.svg(
-            width,
-            height,
-            (needs[:, 0].max(), needs[:, 1].max() if panel.colour_bar else needs[:, 1].min()),
-        )
+        left = needs[column::columns, 0].max()
+        right = needs[:, 1].max() if panel.colour_bar else needs[:, 1].min()
+        body = panel.svg(width, height, (left, right))
         parts.append(
             f'<g transform="translate({column * width:g} {top + row * height:g})">{body}</g>'
         )

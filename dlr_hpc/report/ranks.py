@@ -65,10 +65,12 @@ def filter_figures(run: StoredRun) -> list[str]:
                 x, history["rank"][:, number], style(number)[0], label, "6 4" * (number % 2)
             )
             panels.append(_spectrum(run, number, name))
-        words.append("Singular values are those of the ensemble's anomalies over √P.")
+        words.append("A singular value is the ensemble's spread along one mode.")
     if (history.get("cur_error", np.zeros(1)) > 0).any():
         panels.append(cur := Panel(axis, _log_axis("relative error"), "Hyper-reduction"))
-        cur.line(x, history["cur_error"], BLUE, width=1)
+        errors = history["cur_error"]
+        # The first steps are exact but for rounding, and would flatten the rest.
+        cur.line(x, np.where(errors > 1e-6 * np.nanmax(errors), errors, np.nan), BLUE, width=1)
         words.append("The hyper-reduction's error is measured on particles that it did not sample.")
     if np.ptp(history["inflation"]) > 0:
         panels.append(inflation := Panel(axis, Axis("factor"), "Inflation"))

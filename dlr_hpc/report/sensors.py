@@ -97,6 +97,7 @@ def sensor_figures(run: StoredRun) -> list[str]:
     positions, panels, drowned = _positions(run), [], []
     caption = "The data against what the filter predicted just before it used them"
     caption += f", in pass {run.passes}." if run.passes > 1 else "."
+    caption += " The prediction's spread leaves out the noise, so data may lie beyond it."
     if positions is not None and len(times) <= _FEW_TIMES < len(names):
         order, unit = np.argsort(positions), _unit(run, _sensor(run, names[0]))
         along = Axis("x", run.setting("model", "units", "length"), margin=0.02)
@@ -108,7 +109,8 @@ def sensor_figures(run: StoredRun) -> list[str]:
     else:
         chosen = np.unique(np.linspace(0, len(names) - 1, _MOST_DRAWN).round().astype(int))
         sampled = len(names) < len(run.names("sensor_entry")) or _sensor(run, names[0]).get("field")
-        caption += f" {len(chosen)} of the readings." * bool(sampled or len(chosen) < len(names))
+        if sampled or len(chosen) < len(names):
+            caption += f" Only {len(chosen)} readings are shown."
         for column in chosen:
             sensor = _sensor(run, names[column])
             title = _node(names[column]) if sensor.get("field") else names[column]
@@ -117,7 +119,7 @@ def sensor_figures(run: StoredRun) -> list[str]:
             panel.x.margin = 0.04 * (len(times) <= 100)
             if _add_readings(panel, times, readings[:, :, column], len(times) > _FEW_TIMES):
                 drowned.append(title)
-        caption += " A sample of the data is drawn." * (len(times) > _MOST_POINTS)
+        caption += " The data is thinned for drawing." * (len(times) > _MOST_POINTS)
     if drowned:
         caption += f" Data with noise over ten times the signal is left out: {', '.join(drowned)}."
     columns = 4 if len(panels) == 8 else min(grid_columns(len(panels)), 3)

@@ -157,3 +157,13 @@ def test_a_later_format_is_refused(copy, capsys):
     (copy / "summary.json").write_text('{"format": 2}')
     assert main(["report", str(copy)]) == 2
     assert "has format 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rotate", [False, True])
+def test_a_lopsided_interval_is_pointed_out_and_its_remedy_works(tmp_path, rotate):
+    prior = {"rate": {"std": 0.6, "lower": 0}}
+    settings = {"particles": 200, "rotate": rotate}
+    rate = quietly(decay(), tmp_path, parameters=prior, filter=settings).parameters["rate"]
+    shorter = min(rate.q95 - rate.mean, rate.mean - rate.q05) / rate.std
+    assert shorter > 1.4 if rotate else shorter < 1.2
+    assert ("rate pile up on one side" in Page(tmp_path / "report.html").text) != rotate
