@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dlr_hpc import signals
-from dlr_hpc.cases.loading import Builder, find_case
+from dlr_hpc.cases.finding import find_case
+from dlr_hpc.cases.loading import Builder
 from dlr_hpc.errors import InputError, Stopped
 from dlr_hpc.filter.analysis import Observation
 from dlr_hpc.io.case import CaseSource, case_from_mapping

@@ -1,6 +1,7 @@
 """Imports point one way, only the command line prints, and the reference names the interface."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -54,7 +55,8 @@ def test_every_part_has_a_layer():
     } == set(HEIGHT)
 
 
-def test_the_reference_names_the_whole_interface():
+def test_the_reference_names_exactly_the_interface():
     reference = (PACKAGE.parent / "docs" / "python.md").read_text(encoding="utf-8")
-    for name in dlr_hpc.__all__:
-        assert getattr(dlr_hpc, name) and f"`{name}`" in reference
+    cells = re.findall(r"^\| (`.*?) \|", reference.partition("\n## ")[0], re.MULTILINE)
+    assert sorted(re.findall(r"`(\w+)`", " ".join(cells))) == sorted(dlr_hpc.__all__)
+    assert all(getattr(dlr_hpc, name) for name in dlr_hpc.__all__)

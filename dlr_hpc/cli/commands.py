@@ -67,6 +67,8 @@ def run(arguments: Namespace) -> int:
     if _speaks(arguments) and not stopped:
         if summary["parameters"]:
             print(f"\n{estimates_table(summary)}\n")
+        elif (error := summary.get("twin", {}).get("state_rmse")) is not None:
+            print(f"\nRoot mean square error of the state: {error:.3g}\n")
         seconds = summary["seconds"]
         print(
             f"{summary['steps']} steps in {seconds['total']:.1f} s (filter "

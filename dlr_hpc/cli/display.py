@@ -1,4 +1,4 @@
-"""Progress while a run goes on, and the table at its end."""
+"""Progress while a run goes on, warnings, and what `check` found."""
 
 import sys
 import time
@@ -74,9 +74,11 @@ def findings(trial: Trial) -> str:
     case, file = problem.case, problem.case.observations.file
     lines = [headline(problem), *problem.model.describe()]
     lines += [f"{name}: prior {p.mean:.4g} ± {p.std:.2g}" for name, p in case.parameters.items()]
+    sensors, passes = len(problem.sensor_names), case.filter.passes
+    span = f"{passes} passes " * (passes > 1) + f"from t = {problem.start:g} to {problem.end:g}"
     lines += [
-        f"{len(problem.sensor_names)} sensor(s), with data from {file or 'a twin experiment'}",
-        f"{trial.steps:,} {case.time.scheme} steps of {problem.grid.step:g}, until {problem.end:g}",
+        f"{sensors} sensor{'s' * (sensors > 1)}, with data from {file or 'a twin experiment'}",
+        f"{trial.steps:,} {case.time.scheme} steps of {problem.grid.step:g}: {span}",
         *(f"note: {note}" for note in problem.notes),
         f"estimated from {trial.steps_tried} steps: time {duration(trial.seconds)}, memory "
         f"{trial.memory_mb:,.0f} MB in all; more if the rank grows later",

@@ -39,6 +39,17 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
+def _parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = _parser()
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        parser.prog += f" {arguments.command}"
+        stray = "set" in arguments and not unknown[0].startswith("-")
+        hint = ". Give each setting as --set KEY=VALUE, with no spaces" * stray
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    return arguments
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="dlr-hpc",
@@ -93,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.perf_counter()
     ours, for_petsc = petsc_options.split(sys.argv[1:] if argv is None else argv)
-    arguments = _parser().parse_args(ours)
+    arguments = _parse(ours)
     arguments.started, arguments.petsc = started, for_petsc
     petsc_options.export(for_petsc)
     try:

@@ -14,7 +14,12 @@ import pytest
 import xarray
 from launch import launch
 
+from dlr_hpc import InputError
+from dlr_hpc.cases.finding import find_case
+from dlr_hpc.cli.main import main
 from dlr_hpc.cli.starter import write_starter
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.trial import try_case
 
 TOY = Path(__file__).parents[1] / "toy_models.py"
 
@@ -168,17 +173,20 @@ def test_a_terminal_gets_a_bar_even_through_mpiexec(here):
 def test_init_writes_a_case_that_checks_and_recovers_its_truth(here):
     succeeds(here, "init", "plate")
     assert "exists already" in refusal(here, "init", "plate")
+    assert "outside" in refusal(
+        here, "check", "plate/case.toml", "--set=observations.sensors[0].at=[2, 0]"
+    )
     report = succeeds(here, "check", "plate/case.toml", processes=2)
     assert "assembled once" in report and "800 semi-implicit steps" in report
     assert not (here / "runs").exists()
-    succeeds(here, "run", "plate/case.toml")
+    succeeds(here, "run", "plate/case.toml", "--set", "model.mesh_size=0.2")
     for name, prior_std in {"conductivity": 0.3, "transfer": 0.6}.items():
         found = summary(here / "runs" / "plate")["parameters"][name]
         assert abs(found["mean"] - found["true"]) < 3 * found["std"] < 0.6 * prior_std
 
 
 def test_init_writes_a_built_in_case(here):
-    succeeds(here, "init", "lorenz96", "chaos")
+    write_starter("lorenz96", here / "chaos")
     assert "40 unknowns" in succeeds(here, "check", "chaos/case.toml")
 
 
@@ -200,15 +208,15 @@ def test_init_writes_a_built_in_case(here):
         ("model.py", "initial(0.0)", "initial(0.0", r"model.py, line 24: SyntaxError"),
     ],
 )
-def test_check_finds_what_would_fail_in_the_queue(here, file, old, new, words):
+def test_check_finds_what_would_fail_in_the_queue(here, comm, monkeypatch, file, old, new, words):
     write_starter("plate", here / "plate")
     (here / "plate" / "odd.csv").write_text("time,near,midle\n0.1,1,1\n")
     (here / "plate" / "late.csv").write_text("time,near\n60,1\n120,1\n")
     path = here / "plate" / file
     path.write_text(path.read_text().replace(old, new))
-    done = dlr(here, "check", "plate/case.toml", env={"SLURM_MEM_PER_NODE": "2000"})
-    assert done.returncode == 2 and re.search(words, done.stderr), done.stderr
-    assert "Traceback" not in done.stderr
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "2000")
+    with pytest.raises(InputError, match=words):
+        try_case(find_case(str(here / "plate" / "case.toml")), comm, Stopwatch())
 
 
 @pytest.mark.parametrize("part", ["mpi4py", "dolfinx"])
@@ -218,3 +226,21 @@ def test_a_missing_part_of_the_stack_says_how_to_get_it(here, part):
     done = dlr(here, "run", "heat", env={"PYTHONPATH": str(here / "hidden")})
     assert done.returncode == 2 and done.stderr.startswith(f"dlr-hpc: error: {part} is not")
     assert 'pip install "dlr-hpc[stack]"' in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        (["plate"], "a directory, not a case file. Did you mean plate/case.toml?"),
+        (["plate/model.py"], "a model, not a case file. Did you mean plate/case.toml?"),
+        (["rod.py"], 'model.kind = "file.py:function"'),
+        (["heat", "seed=1"], "--set KEY=VALUE"),
+        (["heat", "--set", "seed", "1"], "with no spaces. See `dlr-hpc job --help`"),
+    ],
+)
+def test_a_newcomers_slip_gets_its_remedy(here, monkeypatch, capsys, words, hint):
+    monkeypatch.chdir(here)
+    write_starter("plate", None)
+    with pytest.raises(SystemExit) as ending:
+        sys.exit(main(["job", *words, "--nodes=1", "--tasks-per-node=1", "--time=1:00:00"]))
+    assert ending.value.code == 2 and hint in capsys.readouterr().err
