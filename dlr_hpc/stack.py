@@ -31,7 +31,14 @@ from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
 
-__all__ = ["MPI", "PETSc", "SLEPc", "release_free_memory"]
+__all__ = ["MPI", "PETSc", "SLEPc", "library_versions", "release_free_memory"]
+
+
+def library_versions() -> dict[str, str]:
+    """Of MPI, under its vendor's name, and of PETSc and SLEPc."""
+    vendor, version = MPI.get_vendor()
+    numbers = {vendor: version, "PETSc": PETSc.Sys.getVersion(), "SLEPc": SLEPc.Sys.getVersion()}
+    return {name: ".".join(map(str, parts)) for name, parts in numbers.items()}
 
 
 def release_free_memory() -> None:

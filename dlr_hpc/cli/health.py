@@ -11,18 +11,17 @@ from threadpoolctl import threadpool_info
 from dlr_hpc import __version__
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.parallel import on_root, require_same_arithmetic, together, total
-from dlr_hpc.stack import MPI, PETSc, SLEPc
+from dlr_hpc.stack import MPI, PETSc, library_versions
 
 
 def _versions(comm: MPI.Comm) -> dict[str, str]:
-    vendor, version = MPI.get_vendor()
+    libraries, vendor = library_versions(), MPI.get_vendor()[0]
     threads = max((pool["num_threads"] for pool in threadpool_info()), default=1)
     found = {
         "dlr-hpc": __version__,
         "Python": platform.python_version(),
-        "MPI": f"{vendor} {'.'.join(map(str, version))}, {comm.size} process(es)",
-        "PETSc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "SLEPc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "MPI": f"{vendor} {libraries.pop(vendor)}, {comm.size} process{'es' * (comm.size > 1)}",
+        **libraries,
         "BLAS threads": str(threads),
     }
     for name in ("DOLFINx", "UFL", "gmsh", "mpi4py", "NumPy", "SciPy"):

@@ -15,6 +15,7 @@ from typing import Any
 
 from dlr_hpc.errors import InputError, RunError
 
+SUMMARY_FORMAT = 1
 RUN_FILES = (
     "summary.json",
     "case.toml",

@@ -27,6 +27,7 @@ thead th { border-bottom: 1.5px solid #222 }
 tr > :first-child, .words td, .words th { text-align: left }
 tbody th { font-weight: normal }
 td { white-space: nowrap }
+.words td { white-space: normal; overflow-wrap: anywhere; min-width: 4em }
 figure { margin: 18px 0 26px; break-inside: avoid }
 figure > svg { display: block; max-width: 100%; height: auto; margin: 0 auto }
 figcaption { display: flex; gap: 20px; justify-content: space-between; align-items: baseline }

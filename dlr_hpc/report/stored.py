@@ -12,10 +12,9 @@ import numpy as np
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.history_file import read_history
 from dlr_hpc.io.pictures import Picture, read_pictures
-from dlr_hpc.io.run_directory import RUN_FILES, users_own
+from dlr_hpc.io.run_directory import RUN_FILES, SUMMARY_FORMAT, users_own
 from dlr_hpc.report.axis import Axis
 
-_SUMMARY_FORMAT = 1
 _SUMMARY_KEYS = {"status", "time", "steps", "parameters", "rank", "warnings", "seconds"}
 
 
@@ -101,10 +100,10 @@ def read_summary(path: Path) -> dict[str, Any]:
     summary = json.loads(path.read_bytes())
     if not isinstance(summary, dict) or "format" not in summary:
         raise ValueError("it is not a run's summary")
-    if summary["format"] != _SUMMARY_FORMAT:
+    if summary["format"] != SUMMARY_FORMAT:
         raise InputError(
             f"{path} has format {summary['format']}, and this version reads format "
-            f"{_SUMMARY_FORMAT}. Use the dlr-hpc that made the run, or a newer one."
+            f"{SUMMARY_FORMAT}. Use the dlr-hpc that made the run, or a newer one."
         )
     if missing := sorted(_SUMMARY_KEYS - summary.keys()):
         raise ValueError(f"it has no '{missing[0]}'")

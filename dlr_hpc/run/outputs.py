@@ -12,15 +12,14 @@ import numpy as np
 from dlr_hpc import __version__
 from dlr_hpc.io.history_file import write_history
 from dlr_hpc.io.pictures import write_pictures
-from dlr_hpc.io.run_directory import replacing, write_text
+from dlr_hpc.io.run_directory import SUMMARY_FORMAT, replacing, write_text
 from dlr_hpc.models.protocol import Scene
 from dlr_hpc.parallel import on_root, shared_failure
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.data import Twin
 from dlr_hpc.run.history import quantiles
-from dlr_hpc.stack import MPI, PETSc, SLEPc
+from dlr_hpc.stack import library_versions
 
-SUMMARY_FORMAT = 1
 _NOT_MADE = "{} could not be made ({}). The results are not affected."
 
 
@@ -31,9 +30,7 @@ def peak_memory_mb() -> float:
 
 
 def _stack() -> dict[str, str]:
-    vendor, version = MPI.get_vendor()
-    numbers = {vendor: version, "PETSc": PETSc.Sys.getVersion(), "SLEPc": SLEPc.Sys.getVersion()}
-    found = {name: ".".join(map(str, parts)) for name, parts in numbers.items()}
+    found = library_versions()
     for name in ("DOLFINx", "NumPy", "SciPy"):
         if module := sys.modules.get(name.lower()):
             found[name] = module.__version__
