@@ -59,15 +59,16 @@ def test_the_papers_adaptive_rank_falls_after_the_warm_start():
 )
 def test_the_partition_does_not_matter(tmp_path, name, variant):
     """A short run; benchmarks/agreement.py takes every variant to the end."""
-    found = []
-    for processes in (1, 2, 3):
+    with warnings.catch_warnings(action="ignore"):
+        alone = estimate(name, filter={"variant": variant}, time={"end": 0.0132})
+    expected, std = moments(alone.summary["parameters"])
+    for processes in (2, 3):
         out = tmp_path / str(processes)
         settings = ["--set", f"filter.variant={variant}", "--set", "time.end=0.0132"]
         done = launch("dlr-hpc", "run", name, *settings, "--out", out, processes=processes)
         assert done.returncode == 0, done.stderr
-        found.append(moments(json.loads((out / "summary.json").read_text())["parameters"]))
-    for mean, _ in found[1:]:
-        assert abs((mean - found[0][0]) / found[0][1]).max() < 0.01
+        mean, _ = moments(json.loads((out / "summary.json").read_text())["parameters"])
+        assert abs((mean - expected) / std).max() < 0.01
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -81,9 +82,12 @@ def test_the_partition_does_not_matter(tmp_path, name, variant):
     ids=["venkf", "denkf", "etkf"],
 )
 def test_lorenz96_reaches_dappers_scores(settings, published):
-    runs = (estimate("lorenz96", seed=seed, filter=settings) for seed in range(9))
-    scores = [run.summary["twin"]["state_rmse"] for run in runs]
-    assert np.median(scores) == pytest.approx(published, abs=0.02)
+    """The median of nine seeds is within 0.02. Five runs inside each limit settle that."""
+    misses = np.empty(0)
+    while min(sum(misses <= 0.02), sum(misses >= -0.02)) < 5:
+        assert len(misses) < 9, misses
+        run = estimate("lorenz96", seed=len(misses), filter=settings)
+        misses = np.append(misses, run.summary["twin"]["state_rmse"] - published)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
