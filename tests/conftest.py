@@ -46,3 +46,13 @@ def pytest_runtest_makereport(item, call):
             print(message, flush=True)
             MPI.COMM_WORLD.Abort(1)
     return report
+
+
+@pytest.fixture(params=[2, 4, 8])
+def vector_width(request):
+    """Runs a test with each vector width, up to the widest that this processor has."""
+    from dlr_hpc.kernels import _native
+
+    _native.limit_lanes(request.param)
+    yield
+    _native.limit_lanes(8)

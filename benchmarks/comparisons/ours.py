@@ -130,5 +130,5 @@ class Limit(Stepper):
         self._V = self._cycle.ensemble.state.left.copy("F")
 
     def step(self) -> None:
-        self._cycle.model.terms[0].images(self._V)
+        self._cycle.model.terms[0].operators(self._V)
         self._cycle.metric.solve(self._cycle.metric.apply(self._V))

@@ -45,11 +45,11 @@ def _petsc(comm: MPI.Comm) -> str:
 
 def _kernels(comm: MPI.Comm) -> str:
     from dlr_hpc.kernels import _native
-    from dlr_hpc.linalg.factors import pair_products
+    from dlr_hpc.linalg.unstored import pairs, stored
 
     a = np.arange(40.0).reshape(20, 2)
     with together(comm):
-        _expect(np.array_equal(pair_products(a)[:, 1], a[:, 0] * a[:, 1]), "wrong products")
+        _expect(np.array_equal(stored(pairs(a))[:, 1], a[:, 0] * a[:, 1]), "wrong products")
     return _native.instruction_set()
 
 

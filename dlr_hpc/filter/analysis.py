@@ -65,7 +65,7 @@ class Update:
 
     def change(self, by_particle: np.ndarray) -> np.ndarray:
         """What the update adds to an array with a row for each particle, such as Y or θ."""
-        return ((by_particle.T @ self.directions) @ self.shifts.T).T
+        return by_particle.T.dot(self.directions).dot(self.shifts.T).T
 
 
 @dataclass(slots=True)
@@ -80,11 +80,12 @@ class Prediction:
         if readings.right is None:
             mean = column_mean(readings.left.T)
             return cls(mean, Factors(readings.left - mean[:, None]))
-        left, right = readings.left, readings.right
-        centre = column_mean(right)
+        left, right = readings.left, np.array(readings.right, float, order="F")
+        mean = left.dot(small.centre(right))
         # The mean's own column of a low-rank state is constant, and has no anomalies.
-        first = int(right[0, 0] == 1 and (right[:, 0] == 1).all())
-        return cls(left @ centre, Factors(left[:, first:], right[:, first:] - centre[first:]))
+        if not np.count_nonzero(right[:, 0]):
+            left, right = left[:, 1:], right[:, 1:]
+        return cls(mean, Factors(left, right))
 
     def variance(self) -> np.ndarray:
         left, right = self.anomalies.left, self.anomalies.right
@@ -110,18 +111,23 @@ def analyse(
     misfit = observation.values - prediction.mean
     short = compress(comm, observation.whiten(side_by_side([anomalies.left, misfit[:, None]])))
     small.require_finite(short)
-    short = short[short[:, :-1].any(axis=1)]  # Other rows hold only unexplained misfit.
-    Q, sigma, W = small.svd(anomalies.with_left(short[:, :-1] / scale).whole())
-    rank = np.count_nonzero(sigma > _NOISE_FLOOR * sigma[:1] + _NO_INFORMATION)
-    sigma, W, innovation = sigma[:rank], W[:, :rank], short[:, -1] @ Q[:, :rank]
+    spread, misfit = short[:, :-1] / scale, short[:, -1]
+    if len(spread) and not np.count_nonzero(spread[-1]):
+        # The last row of a triangle holds only unexplained misfit.
+        spread, misfit = spread[:-1], misfit[:-1]
+    Q, sigma, W = small.svd(anomalies.with_left(spread).whole())
+    floor = _NOISE_FLOOR * float(sigma[0] if len(sigma) else 0.0) + _NO_INFORMATION
+    rank = np.count_nonzero(sigma > floor)
+    sigma, W, innovation = sigma[:rank], W[:, :rank], misfit.dot(Q)[:rank]
 
     # Each particle's innovation in the basis Q, over √(P−1).
     innovations = innovation / scale - W * (sigma * _anomaly_weight(variant, sigma))
     if variant == "venkf" and rng is not None:
         # Drawn in the singular basis, row by row, so that neither k nor the partition matters.
         innovations -= rng.standard_normal((rank, len(W))).T / scale
-    innovations *= sigma / (1 + sigma**2)
-    return Update(W - column_mean(W), innovations, sigma, innovation)
+    innovations *= sigma / (1 + sigma * sigma)
+    small.centre(W)
+    return Update(W, innovations, sigma, innovation)
 
 
 def _anomaly_weight(variant: Variant, sigma: np.ndarray) -> np.ndarray | float:

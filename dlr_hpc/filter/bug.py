@@ -4,7 +4,8 @@ The paper also projects the step onto an augmented basis of the particles. Here 
 whole: it is only (2R+2) × P, so the projection would cost a QR and add an error.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +14,8 @@ from dlr_hpc.filter.residual import Residual
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.products import inner
 from dlr_hpc.linalg.qr import TSQR
-from dlr_hpc.linalg.small import column_mean
+from dlr_hpc.linalg.small import centre
 from dlr_hpc.linalg.svd import LowRankSVD
 from dlr_hpc.models.protocol import Metric, Modes
 from dlr_hpc.parallel import total
@@ -44,7 +44,7 @@ class Augmented:
     def __init__(self, basis: np.ndarray, mean: np.ndarray, deviations: np.ndarray) -> None:
         self.mean, self.svd = mean, LowRankSVD(basis, deviations)
         sigma = self.svd.sigma / deviations.shape[1] ** 0.5
-        self.sigma = sigma[sigma > _NOISE_FLOOR * (mean @ mean + sigma @ sigma) ** 0.5]
+        self.sigma = sigma[sigma > _NOISE_FLOOR * math.hypot(*mean.tolist(), *sigma.tolist())]
 
 
 class BUG:
@@ -57,11 +57,11 @@ class BUG:
 
     def expand(self, state: Factors) -> list[Augmented]:
         """Any state in factors, ready for truncation. Collective."""
-        right = np.eye(state.particles) if state.right is None else state.right
-        centre, parts = column_mean(right), []
+        Z = np.eye(state.particles) if state.right is None else np.array(state.right, float)
+        mean, parts = centre(Z), []
         for tsqr, rows in zip(self._tsqr, self.layout.blocks, strict=True):
             basis, coordinates = tsqr.span(state.left[rows])
-            parts.append(self._part(basis, coordinates @ centre, coordinates @ (right - centre).T))
+            parts.append(self._part(basis, coordinates @ mean, coordinates @ Z.T))
         return parts
 
     def step(
@@ -72,43 +72,40 @@ class BUG:
         noise: Factors | None = None,
     ) -> list[Augmented]:
         """``X + Σ h W⁻¹ r + noise`` over the `slopes` (h, r). Valid until the next. Collective."""
-        blocks, comm = self.layout.blocks, self.layout.comm
-
-        # Basis update: Ū = orth[V, W⁻¹ r Z₀].
-        images = [
-            [slope.r[v].times(slope.Z0[v]) for _, slope in slopes] for v in range(len(blocks))
-        ]
-        K = images if metric.is_identity else self._by_variable(metric.solve, images)
-        bases, coordinates = [], []
-        for v, rows in enumerate(blocks):
-            V = _own(state, rows, v) + ([] if noise is None else [noise.left[rows]])
-            stages = [_own(s.state, rows, v) for _, s in slopes if s.state is not state]
-            basis, R = self._tsqr[v].span(*V, *(part for own in stages for part in own), *K[v])
-            bases.append(basis)
-            coordinates.append(R)
-        weighted = None
+        blocks = self.layout.blocks
+        K = [[slope.r[v].times(slope.Z0[v]) for _, slope in slopes] for v in range(len(blocks))]
         if not metric.is_identity:
-            weighted = self._by_variable(metric.apply, [[basis] for basis in bases])
-
-        # Galerkin step: S = ŪᵀX + (ŪᵀWŪ)⁻¹ Σ h Ūᵀr.
+            K = self._solve(metric, K)
         parts = []
-        for v, (basis, R) in enumerate(zip(bases, coordinates, strict=True)):
-            inverse = None
-            if weighted is not None:
-                inverse = small.inverse_positive(total(comm, inner(basis, weighted[v][0])))
-            Y = state.Z[:, modes_of(state, v)]
-            first, *others = [
-                slope.r[v].project(basis, h * (np.eye(len(R)) if inverse is None else inverse))
-                for h, slope in slopes
-            ]
-            S = sum(others, start=first)
+        for v, rows in enumerate(blocks):
+            # Basis update: Ū = orth[V, W⁻¹ r Z₀].
+            V, Y = _own(state, rows, v), state.Z[:, modes_of(state, v)]
             if noise is not None:
-                S += noise.with_left(R[:, 1 + Y.shape[1] :][:, : noise.left.shape[1]]).whole()
-            drift = column_mean(S.T)
-            S -= drift[:, None]
-            S += R[:, 1 : 1 + Y.shape[1]] @ Y.T
+                V.append(noise.left[rows])
+            for _, slope in slopes:
+                V += [] if slope.state is state else _own(slope.state, rows, v)
+            basis, R = self._tsqr[v].span(*V, *K[v])
+
+            # Galerkin step: S = ŪᵀX + (ŪᵀWŪ)⁻¹ Σ h Ūᵀr.
+            inverse = self._inverse_gram(metric, basis, rows)
+            first, *others = [slope.r[v].project(basis, h * inverse) for h, slope in slopes]
+            S, past_modes = sum(others, start=first), 1 + Y.shape[1]
+            if noise is not None:
+                S += noise.with_left(R[:, past_modes:][:, : noise.left.shape[1]]).whole()
+            drift = centre(S.T)
+            S += R[:, 1:past_modes].dot(Y.T)
             parts.append(self._part(basis, R[:, 0] + drift, S))
         return parts
+
+    def _inverse_gram(self, metric: Metric, basis: np.ndarray, rows: slice) -> np.ndarray:
+        """``(ŪᵀWŪ)⁻¹`` for the basis of the variable in `rows`."""
+        if metric.is_identity:
+            return np.eye(basis.shape[1])
+        columns = basis
+        if len(self.layout.blocks) > 1:
+            columns = np.zeros((self.layout.local_size, basis.shape[1]), order="F")
+            columns[rows] = basis
+        return small.inverse_positive(total(self.layout.comm, metric.gram(columns, rows)))
 
     def _part(self, basis: np.ndarray, mean: np.ndarray, deviations: np.ndarray) -> Augmented:
         if self._mean_in_basis:
@@ -116,18 +113,16 @@ class BUG:
         # The mean is then truncated along with the rest.
         return Augmented(basis, 0 * mean, deviations + mean[:, None])
 
-    def _by_variable(
-        self, operator: Callable[[np.ndarray], np.ndarray], blocks: list[list[np.ndarray]]
-    ) -> list[list[np.ndarray]]:
-        """Apply W or its inverse to all variables' columns in one call, as it keeps them apart."""
+    def _solve(self, metric: Metric, blocks: list[list[np.ndarray]]) -> list[list[np.ndarray]]:
+        """Solve for all variables' columns in one call, as W keeps them apart."""
         if len(blocks) == len(blocks[0]) == 1:
-            return [[operator(blocks[0][0])]]
+            return [[metric.solve(blocks[0][0])]]
         widths = [sum(part.shape[1] for part in parts) for parts in blocks]
         places = [(rows, slice(n)) for rows, n in zip(self.layout.blocks, widths, strict=True)]
         stacked = np.zeros((self.layout.local_size, max(widths)), order="F")
         for place, parts in zip(places, blocks, strict=True):
             np.concatenate(parts, axis=1, out=stacked[place])
-        result = operator(stacked)
+        result = metric.solve(stacked)
         return [[result[place]] for place in places]
 
 
@@ -147,9 +142,9 @@ def truncate(parts: Sequence[Augmented], blocks: Sequence[slice], into: Modes) -
     for v, (part, rows) in enumerate(zip(parts, blocks, strict=True)):
         own = modes_of(into, v)
         basis, (rotation, Y) = part.svd.basis, part.svd.truncated(own.stop - own.start)
-        centre = column_mean(Y)
-        np.subtract(Y, centre, out=into.Z[:, own])
-        np.matmul(basis, part.mean + rotation @ centre, out=into.V[rows, 0])
+        offset = centre(Y)
+        into.Z[:, own] = Y
+        into.V[rows, 0] = basis @ (part.mean + rotation.dot(offset))
         np.matmul(rotation.T, basis.T, out=into.V[rows, own].T)
 
 

@@ -148,10 +148,9 @@ class LowRankEnsemble(Ensemble):
     def update(self, update: Update) -> None:
         V, Y = self.modes.V, self.modes.Z[:, 1:]
         change = update.change(Y)
-        shift = column_mean(change)
-        change -= shift
+        shift = small.centre(change)
         Y += change
-        V[:, 0] += V[:, 1:] @ shift
+        V[:, 0] += V[:, 1:].dot(shift)
 
     def mix(self, mixer: Callable[[np.ndarray], np.ndarray]) -> None:
         self.modes.Z[:, 1:] = mixer(self.modes.Z[:, 1:])

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlr_hpc.filter.hyper_reduction import HyperReduction, evaluate_on
+from dlr_hpc.linalg import unstored
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.products import inner
+from dlr_hpc.linalg.unstored import Unstored, UnstoredFactors
 from dlr_hpc.models.protocol import FactoredTerm, Model, Modes, SampledTerm, Term
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
@@ -29,6 +31,25 @@ class _Product:
 
     def copy(self) -> "_Product":
         return _Product(self.L.copy("K"), self.G.copy("K"))
+
+
+@dataclass(slots=True)
+class _UnstoredProduct:
+    """A summand ``L Gᵀ`` on some `rows`, whose factors are lists of parts side by side."""
+
+    L: list[Unstored]
+    G: list[Unstored]
+    rows: slice
+
+    def times(self, Z: np.ndarray) -> np.ndarray:
+        return unstored.times(self.L, unstored.inner(Z, self.G).T, self.rows)
+
+    def project(self, comm: MPI.Comm, basis: np.ndarray, test: np.ndarray) -> np.ndarray:
+        weights = test.dot(total(comm, unstored.inner(basis, self.L, self.rows.start)))
+        return unstored.times(self.G, weights.T, slice(0, self.G[0].rows)).T
+
+    def copy(self) -> "_UnstoredProduct":
+        return self
 
 
 @dataclass(slots=True)
@@ -58,12 +79,15 @@ class _Streamed:
         return self
 
 
+_Summand = _Product | _UnstoredProduct | _Streamed
+
+
 @dataclass(slots=True)
 class Residual:
     """One variable's rows of r. Both products are collective."""
 
     comm: MPI.Comm
-    summands: Sequence[_Product | _Streamed]
+    summands: Sequence[_Summand]
 
     def times(self, Z: np.ndarray) -> np.ndarray:
         """Local rows of ``r Z``."""
@@ -93,19 +117,28 @@ def residuals(
 ) -> list[Residual]:
     """Each variable's residual, valid until the model's terms are next used. Collective."""
     blocks = model.layout.blocks
-    summands: list[list[_Product | _Streamed]] = [[] for _ in blocks]
+    summands: list[list[_Summand]] = [[] for _ in blocks]
+    fused: list[UnstoredFactors] = []
     for term in model.terms:
         # Factors as wide as the ensemble would save nothing, and take its memory.
         if isinstance(term, FactoredTerm) and term.width(state) < len(theta):
-            pairs = term.factors(t, state, theta)
-            for own, rows in zip(summands, blocks, strict=True):
-                own += [_product(pair, rows) for pair in pairs]
+            for pair in term.factors(t, state, theta):
+                if isinstance(pair, UnstoredFactors):
+                    fused.append(pair)
+                    continue
+                for own, rows in zip(summands, blocks, strict=True):
+                    own.append(_product(pair, rows))
         elif isinstance(term, SampledTerm) and hyper is not None:
             for own, pair in zip(summands, hyper(term, t, state, theta), strict=True):
                 own.append(_product(pair))
         else:
             for own, rows in zip(summands, blocks, strict=True):
                 own.append(_Streamed(term, t, state, theta, rows))
+    for v, (own, rows) in enumerate(zip(summands, blocks, strict=True)):
+        if pairs := [pair for pair in fused if pair.variable in (None, v)]:
+            own.append(_UnstoredProduct([p.left for p in pairs], [p.right for p in pairs], rows))
+        elif not own:
+            own.append(_Product(np.empty((rows.stop - rows.start, 0)), np.empty((len(theta), 0))))
     return [Residual(model.layout.comm, own) for own in summands]
 
 

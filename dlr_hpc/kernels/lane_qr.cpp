@@ -4,18 +4,15 @@
 #include <algorithm>
 
 #include "lanes.hpp"
+#include "matrix.hpp"
 
 namespace {
 
 using namespace lanes;
-using Index = std::ptrdiff_t;
 
 // A "strip" is one vector of consecutive rows. A block's reflector stays in registers.
 template <class T>
 constexpr int block_strips = width<T> == 8 ? 12 : 6;
-
-// Squares below this have lost digits to underflow, and stand for entries too small to matter.
-constexpr double negligible = 1e-280;
 
 // A reflector I - tau [1; v] [1; v]' with N strips in v, or with `count` if N is 0.
 template <class T, int N>
@@ -153,23 +150,21 @@ struct Expand : Arrays {
 };
 
 template <class Work>
-void run_on(Array2<double> a, Array2<double> top, Array2<double> taus, int lanes) {
-  const Index rows = a.shape(0), k = a.shape(1);
+void run_on(Output a, Output top, Output taus, int lanes) {
+  const Index rows = a.rows, k = a.columns;
   require(lanes == 2 || lanes == 4 || lanes == 8, "lanes must be 2, 4 or 8");
   require(lanes <= widest() && rows >= k * lanes, "too many lanes");
-  require(Index(top.shape(0)) == k * lanes + rows % lanes && Index(top.shape(1)) == k,
-          "top has the wrong shape");
-  require(Index(taus.size()) >= (rows / 6 + 2 * lanes) * k, "taus is too small");
-  dispatch(lanes, Work{{Columns(a), Columns(top), taus.data()}});
+  require(top.rows == k * lanes + rows % lanes && top.columns == k, "top has the wrong shape");
+  require(taus.by_columns() && taus.rows >= (rows / 6 + 2 * lanes) * k, "taus is too small");
+  dispatch(lanes, Work{{a.by_column(), top.by_column(), taus.data}});
 }
 
 // Whether each column of a triangle has more than `share` of its length on the diagonal.
-bool independent_columns(Array2<const double> triangle, double share) {
-  const auto r = triangle.view();
-  require(r.shape(0) == r.shape(1), "the triangle must be square");
-  for (std::size_t j = 0; j < r.shape(1); ++j) {
+bool independent_columns(Input r, double share) {
+  require(r.rows == r.columns, "the triangle must be square");
+  for (Index j = 0; j < r.columns; ++j) {
     double squares = 0;
-    for (std::size_t i = 0; i <= j; ++i) squares += r(i, j) * r(i, j);
+    for (Index i = 0; i <= j; ++i) squares += r(i, j) * r(i, j);
     if (!(r(j, j) * r(j, j) > share * share * squares)) return false;
   }
   return true;
@@ -178,10 +173,7 @@ bool independent_columns(Array2<const double> triangle, double share) {
 }  // namespace
 
 void bind_lane_qr(nb::module_& module) {
-  const auto a = nb::arg("a").noconvert(), top = nb::arg("top").noconvert();
-  const auto taus = nb::arg("taus").noconvert();
   module.def("independent_columns", &independent_columns);
-  module.def("lanes", &widest);
-  module.def("reduce_lanes", &run_on<Reduce>, a, top, taus, nb::arg("lanes"));
-  module.def("expand_lanes", &run_on<Expand>, a, top, taus, nb::arg("lanes"));
+  module.def("reduce_lanes", &run_on<Reduce>);
+  module.def("expand_lanes", &run_on<Expand>);
 }

@@ -79,11 +79,17 @@ DLR_INLINE int first_not_finite(T value) {
   return 0;
 }
 
+// Squares below this have lost digits to underflow, and stand for entries too small to matter.
+constexpr double negligible = 1e-280;
+
+// Tests lower this, to run the narrower variants too.
+inline int most_lanes = 8;
+
 // The widest vector that this processor has.
 inline int widest() {
 #if defined(DLR_DISPATCH)
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 8;
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 4;
+  if (most_lanes >= 8 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 8;
+  if (most_lanes >= 4 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 4;
 #endif
   return 2;
 }
@@ -105,7 +111,7 @@ __attribute__((target("avx2,fma"))) void with_four(Work& work) {
 template <class Work>
 void dispatch(std::ptrdiff_t limit, Work&& work) {
 #if defined(DLR_DISPATCH)
-  static const int available = widest();
+  const int available = widest();
   if (limit >= 8 && available >= 8) return with_eight(work);
   if (limit >= 4 && available >= 4) return with_four(work);
 #endif

@@ -1,9 +1,12 @@
-#include "common.hpp"
+#include "lanes.hpp"
 
 void bind_elements(nb::module_& module);
 void bind_arteries(nb::module_& module);
 void bind_lane_qr(nb::module_& module);
-void bind_products(nb::module_& module);
+void bind_copy(nb::module_& module);
+void bind_unstored(nb::module_& module);
+void bind_operators(nb::module_& module);
+void bind_small(nb::module_& module);
 void bind_small_svd(nb::module_& module);
 
 static const char* instruction_set() {
@@ -19,9 +22,14 @@ static const char* instruction_set() {
 
 NB_MODULE(_native, module) {
   module.def("instruction_set", &instruction_set);
+  module.def("lanes", &lanes::widest);
+  module.def("limit_lanes", [](int most) { lanes::most_lanes = most; });
   bind_elements(module);
   bind_arteries(module);
   bind_lane_qr(module);
-  bind_products(module);
+  bind_copy(module);
+  bind_unstored(module);
+  bind_operators(module);
+  bind_small(module);
   bind_small_svd(module);
 }

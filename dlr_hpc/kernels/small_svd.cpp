@@ -1,108 +1,64 @@
 // The SVD of a matrix with few columns: a pivoted Householder QR, then one-sided Jacobi on R'
 // (the preconditioning of Drmac and Veselic, 2008). With up to a few dozen columns this is
 // faster than LAPACK's bidiagonalisation, and as accurate.
-#include <algorithm>
-#include <cstdint>
 #include <numeric>
-#include <utility>
-#include <vector>
 
-#include "lanes.hpp"
+#include "householder.hpp"
 
 namespace {
 
 using namespace lanes;
-using Index = std::ptrdiff_t;
 
 constexpr int most_columns = 32, most_sweeps = 40;
 // Beyond these, squares lose digits or overflow.
 constexpr double tiny = 1e-140, huge = 1e140;
 
-template <class T>
-DLR_INLINE double across(T x) {
-  if constexpr (width<T> == 8) return across(Four{x[0], x[1], x[2], x[3]} + Four{x[4], x[5], x[6], x[7]});
-  else if constexpr (width<T> == 4) return across(Two{x[0], x[1]} + Two{x[2], x[3]});
-  else return sum(x);
-}
-
-// Lengths are multiples of 8: columns are padded with zeros.
-template <class T>
-DLR_INLINE double dot(const double* x, const double* y, Index length) {
-  constexpr int w = width<T>;
-  T even{}, odd{};
-  Index i = 0;
-  for (; i + 2 * w <= length; i += 2 * w) {
-    even += load<T>(x + i) * load<T>(y + i);
-    odd += load<T>(x + i + w) * load<T>(y + i + w);
-  }
-  if (i < length) even += load<T>(x + i) * load<T>(y + i);
-  return across(even + odd);
-}
-
-template <class T>
-DLR_INLINE void subtract(double amount, const double* x, double* y, Index length) {
-  for (Index i = 0; i < length; i += width<T>) store(y + i, load<T>(y + i) - amount * load<T>(x + i));
-}
-
-constexpr Index padded(Index length) { return (length + 7) / 8 * 8; }
-
 struct Svd {
-  Array2<const double> a;  // n by k, with n >= k
-  Columns<double> tall, square;  // the singular vectors: n by k (or by 0, to skip), and k by k
-  double* sigma;
+  Input a;  // n by k, with n >= k
+  Output tall, sigma, square;  // the singular vectors: n by k (or by 0, to skip), and k by k
+  Input guide;  // each left vector gets the sign that points along this
   bool done = false;
 
-  Index n, k, np, kp;
-  // Reflectors; the columns of R' with those of the accumulated rotations below; the tall vectors.
-  double *reflectors, *jacobi, *vectors;
-  double tau[most_columns], squares[most_columns];
-  int order[most_columns];
+  Index k, kp;
+  // The columns of R', with those of the accumulated rotations below.
+  double* jacobi;
+  double squares[most_columns], guided[most_columns];
 
-  double* reflector(Index j) const { return reflectors + order[j] * np; }
   double* column(Index j) const { return jacobi + j * 2 * kp; }
 
   template <class T>
   DLR_INLINE void run() {
-    n = a.shape(0), k = a.shape(1), np = padded(n), kp = padded(k);
-    static thread_local std::vector<double> memory;
-    memory.resize(2 * k * np + 2 * k * kp + 8);
-    reflectors = memory.data() + (-reinterpret_cast<std::uintptr_t>(memory.data()) % 64) / 8;
-    vectors = reflectors + k * np, jacobi = vectors + k * np;
+    static thread_local Scratch for_a, for_guide, for_jacobi;
+    k = a.columns, kp = padded(k);
+    Householder h(for_a, a.rows, k);
+    const Householder along(for_guide, a.rows, 1);
+    copy(a, h.view()), copy(guide, along.view());
+    for (Index j = 0; j < k; ++j) guided[j] = dot<T>(h.column(j), along.data, h.stride);
+    jacobi = for_jacobi(2 * k * kp);
     std::fill_n(jacobi, 2 * k * kp, 0.0);
-    std::iota(order, order + k, 0);
-    for (Index j = 0; j < k; ++j) {
-      const double* from = a.data() + j * a.stride(1);
-      double* to = reflector(j);
-      const Index stride = a.stride(0);
-      std::fill(to + n, to + np, 0.0);
-      if (stride == 1) std::copy_n(from, n, to);
-      else for (Index i = 0; i < n; ++i) to[i] = from[i * stride];
-    }
-    done = factor<T>() && rotate<T>();
-    if (done) collect<T>();
+    done = factor<T>(h) && rotate<T>();
+    if (done) collect<T>(h);
   }
 
-  // Row j of R moves into `jacobi` as it is finished, so that what stays can be swept whole.
   template <class T>
-  DLR_INLINE bool factor() {
+  DLR_INLINE bool factor(Householder& h) {
+    int order[most_columns];
+    double row[most_columns], exact[most_columns];
+    std::iota(order, order + k, 0);
+    std::fill_n(squares, k, 0.0), std::fill_n(exact, k, 0.0);
     for (Index j = 0; j < k; ++j) {
-      const Index skip = j / 8 * 8, length = np - skip;
-      for (Index c = j; c < k; ++c) squares[c] = dot<T>(reflector(c) + skip, reflector(c) + skip, length);
+      // The lengths only choose the pivot, so they are updated until few digits are left.
+      for (Index c = j; c < k; ++c)
+        if (!(squares[c] > 1e-10 * exact[c])) exact[c] = squares[c] = h.squares<T>(c, j);
       const Index best = std::max_element(squares + j, squares + k) - squares;
-      std::swap(order[j], order[best]);
-      const double norm = std::sqrt(squares[best]);
-      if (!(norm > tiny && norm < huge)) return false;
-      double* v = reflector(j);
-      const double beta = v[j] > 0 ? -norm : norm;
-      v[j] -= beta;
-      tau[j] = -1 / (beta * v[j]);
-      column(j)[order[j]] = beta;
-      column(j)[kp + j] = 1;
-      for (Index c = j + 1; c < k; ++c) {
-        double* other = reflector(c);
-        subtract<T>(tau[j] * dot<T>(v + skip, other + skip, length), v + skip, other + skip, length);
+      if (best != j) {
+        std::swap_ranges(h.column(j), h.column(j) + h.stride, h.column(best));
+        std::swap(order[j], order[best]), squares[best] = squares[j], exact[best] = exact[j];
       }
-      for (Index c = j + 1; c < k; ++c) column(j)[order[c]] = std::exchange(reflector(c)[j], 0.0);
+      h.eliminate<T>(j, row, 1);
+      if (!(std::fabs(row[j]) > tiny && std::fabs(row[j]) < huge)) return false;
+      for (Index c = j; c < k; ++c) column(j)[order[c]] = row[c], squares[c] -= row[c] * row[c];
+      column(j)[kp + j] = 1;
     }
     return true;
   }
@@ -150,42 +106,38 @@ struct Svd {
   }
 
   template <class T>
-  DLR_INLINE void collect() {
+  DLR_INLINE void collect(const Householder& h) {
+    static thread_local Scratch memory;
+    const Householder vectors(memory, a.rows, tall.columns);
     int by_size[most_columns];
     std::iota(by_size, by_size + k, 0);
     std::sort(by_size, by_size + k, [&](int p, int q) { return squares[p] > squares[q]; });
     for (Index j = 0; j < k; ++j) {
       const double* found = column(by_size[j]);
-      sigma[j] = std::sqrt(squares[by_size[j]]);
-      const double inverse = 1 / sigma[j];
-      for (Index i = 0; i < k; ++i) square[j][i] = found[i] * inverse;
-      if (tall.columns) std::fill_n(std::copy_n(found + kp, k, vectors + j * np), np - k, 0.0);
+      sigma(j) = std::sqrt(squares[by_size[j]]);
+      const double sign = std::copysign(1.0, std::inner_product(found, found + k, guided, 0.0));
+      for (Index i = 0; i < k; ++i) square(i, j) = found[i] * (sign / sigma(j));
+      if (!tall.columns) continue;
+      std::fill_n(vectors.column(j), vectors.stride, 0.0);
+      for (Index i = 0; i < k; ++i) vectors.column(j)[i] = sign * found[kp + i];
     }
     if (!tall.columns) return;
-    for (Index h = k - 1; h >= 0; --h) {
-      const double* v = reflector(h);
-      for (double* x = vectors; x < vectors + k * np; x += np) subtract<T>(tau[h] * dot<T>(v, x, np), v, x, np);
-    }
-    for (Index j = 0; j < k; ++j) std::copy_n(vectors + j * np, n, tall[j]);
+    for (Index j = k - 1; j >= 0; --j) h.apply<T>(j, vectors.data, k);
+    copy(vectors.view(), tall);
   }
 };
 
 }  // namespace
 
 void bind_small_svd(nb::module_& module) {
-  module.def(
-      "small_svd",
-      [](Array2<const double> a, Array2<double> tall, nb::ndarray<double, nb::ndim<1>, nb::c_contig> sigma,
-         Array2<double> square) {
-        const std::size_t n = a.shape(0), k = a.shape(1);
-        require(n >= k && tall.shape(0) == n && (tall.shape(1) == k || !tall.shape(1)) && sigma.size() == k &&
-                    square.shape(0) == k && square.shape(1) == k,
-                "the shapes do not fit");
-        if (k > most_columns) return false;
-        Svd work{a, Columns(tall), Columns(square), sigma.data()};
-        dispatch(8, work);
-        return work.done;
-      },
-      nb::arg("a"), nb::arg("tall").noconvert(), nb::arg("sigma").noconvert(),
-      nb::arg("square").noconvert());
+  module.def("small_svd", [](Input a, Input guide, Output tall, Output sigma, Output square) {
+    const Index n = a.rows, k = a.columns;
+    require(n >= k && guide.rows == n && tall.rows == n && (tall.columns == k || !tall.columns) &&
+                sigma.rows == k && square.rows == k && square.columns == k,
+            "the shapes do not fit");
+    if (k > most_columns) return false;
+    Svd work{a, tall, sigma, square, guide};
+    dispatch(8, work);
+    return work.done;
+  });
 }

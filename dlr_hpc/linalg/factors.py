@@ -49,28 +49,15 @@ def difference(first: Factors, second: Factors) -> Factors:
     return Factors(first.left, first.right - second.right)
 
 
-def pair_products(a: np.ndarray, off_diagonal: float = 1.0) -> np.ndarray:
-    """The columns ``a_i ∘ a_j`` for i ≤ j, times `off_diagonal` where i < j.
-
-    The entrywise square of ``V Zᵀ`` is ``pair_products(V) @ pair_products(Z, 2).T``.
-    """
-    rows, width = a.shape
-    out = np.empty((rows, width * (width + 1) // 2), order="F")
-    _native.pair_products(np.asfortranarray(a), out, off_diagonal)
-    return out
-
-
-def column_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The columns ``a_i ∘ b_j``, with j running fastest."""
-    out = np.empty((len(a), a.shape[1] * b.shape[1]), order="F")
-    _native.column_products(np.asfortranarray(a), np.asfortranarray(b), out)
-    return out
-
-
 def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Join columns, in the column-major order that PETSc and LAPACK work in."""
-    out = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)), order="F")
+    out = np.empty((len(parts[0]), sum([part.shape[1] for part in parts])), order="F")
     return np.concatenate(parts, axis=1, out=out)
+
+
+def assign(out: np.ndarray, values: np.ndarray) -> None:
+    """``out[...] = values``, several times faster if their memory orders differ."""
+    _native.copy(np.asarray(values, dtype=float), out)
 
 
 def aligned(rows: int, width: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """QR factorisations of tall matrices whose rows are split over processes."""
 
+from functools import partial
+
 import numpy as np
 
 from dlr_hpc.kernels import _native
@@ -10,57 +12,71 @@ from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc, SLEPc
 
 
+class _Across:
+    """The top level of a TSQR: SLEPc factors the processes' triangles, one above the other."""
+
+    def __init__(self, comm: MPI.Comm, width: int) -> None:
+        self.vectors = SLEPc.BV().create(comm)
+        self.vectors.setSizes((width, None), width)
+        self.vectors.setType("mat")
+        self.vectors.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
+        own = self.vectors.getMat()
+        self._own = own.getDenseArray()
+        self.vectors.restoreMat(own)
+        self._r = np.zeros((width, width), order="F")
+        self._triangle = PETSc.Mat().createDense(self._r.shape, array=self._r, comm=MPI.COMM_SELF)
+
+    def join(self, q: np.ndarray, r: np.ndarray) -> None:
+        """Turn this process's own factors into its part of the common ones."""
+        self._own[...] = r
+        self.vectors.orthogonalize(self._triangle)
+        q[...], r[...] = q @ self._own, self._r
+
+
 class _Workspace:
-    """The memory of a TSQR of one shape, and its two levels."""
+    """The memory of a TSQR of one shape, and its levels: lanes, the process, all processes."""
 
     # With fewer rows than this for each column and lane, the first level saves nothing.
     _WORTHWHILE = 3
 
-    def __init__(self, comm: MPI.Comm, rows: int, width: int, lanes: int) -> None:
-        self.matrix = aligned(rows, width)
+    def __init__(self, comm: MPI.Comm, rows: int, width: int) -> None:
+        self.matrix = self._top = aligned(rows, width)
+        lanes = _native.lanes()
         self._lanes = lanes if rows >= self._WORTHWHILE * lanes * width else 0
-        self._taus = np.empty((rows // 6 + 2 * lanes if self._lanes else 0, width))
-        self.vectors = SLEPc.BV().create(comm)
-        self.vectors.setSizes((lanes * width + rows % lanes if self._lanes else rows, None), width)
-        self.vectors.setType("mat")
-        self.vectors.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
-        top = self.vectors.getMat()
-        self._top = top.getDenseArray()
-        self.vectors.restoreMat(top)
-        self._r = np.zeros((width, width), order="F")
-        self._triangle = PETSc.Mat().createDense(self._r.shape, array=self._r, comm=MPI.COMM_SELF)
+        if self._lanes:
+            self._taus = np.empty((rows // 6 + 2 * lanes) * width)
+            self._top = aligned(lanes * width + rows % lanes, width)
+        self._across = _Across(comm, width) if comm.size > 1 else None
 
     def factor(self) -> np.ndarray:
         """Turn `matrix` into Q, and return R."""
+        top, width = self._top, self._top.shape[1]
         if self._lanes:
-            _native.reduce_lanes(self.matrix, self._top, self._taus, self._lanes)
-            self.vectors.orthogonalize(self._triangle)
-            _native.expand_lanes(self.matrix, self._top, self._taus, self._lanes)
-        else:
-            self._top[...] = self.matrix
-            self.vectors.orthogonalize(self._triangle)
-            self.matrix[...] = self._top
-        return self._r.copy()
+            _native.reduce_lanes(self.matrix, top, self._taus, self._lanes)
+        _native.qr(top, top, r := np.empty((width, width)))
+        if self._across:
+            self._across.join(top, r)
+        if self._lanes:
+            _native.expand_lanes(self.matrix, top, self._taus, self._lanes)
+        return r
 
     def destroy(self) -> None:
-        self.vectors.destroy()
+        if self._across:
+            self._across.vectors.destroy()
 
 
 class TSQR:
     """Householder TSQR for matrices with the same split of rows. Stable for any input.
 
-    A kernel reduces each process's rows to a triangle for each vector lane, and SLEPc factors the
-    triangles across the processes. SLEPc cannot take a process with fewer rows than there are
-    columns; the triangles are then gathered instead.
+    Kernels reduce each process's rows to a triangle, and SLEPc factors those across the processes.
+    If a process has fewer rows than there are columns, the triangles are gathered instead.
     """
 
-    def __init__(self, comm: MPI.Comm, local_rows: int, lanes: int = _native.lanes()) -> None:
+    def __init__(self, comm: MPI.Comm, local_rows: int) -> None:
         """Collective."""
         self.comm = comm
         self._fewest_rows = comm.allreduce(local_rows, MPI.MIN)
-        self._workspaces = ByWidth(
-            comm, local_rows, lambda width: _Workspace(comm, local_rows, width, lanes)
-        )
+        self._workspaces = ByWidth(comm, local_rows, partial(_Workspace, comm, local_rows))
 
     def __call__(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local rows of Q, and R, for the `parts` side by side. Collective.

@@ -1,6 +1,6 @@
 """Factorisations of small matrices, which every process holds and factors alike.
 
-They call LAPACK directly: at these sizes the checks of the usual wrappers cost as much as the work.
+They call kernels, or LAPACK directly: at these sizes the usual wrappers cost as much as the work.
 """
 
 import math
@@ -13,6 +13,9 @@ from dlr_hpc.kernels import _native
 
 # A column that adds less than this share of its length to a span adds only rounding.
 DEPENDENT = 1e-13
+# Beyond this, the blocked QR of LAPACK is faster than the kernel.
+_MOST_COLUMNS_FOR_KERNEL = 48
+_NO_VECTORS = np.empty((0, 0))
 
 
 class NotFinite(ArithmeticError):
@@ -41,6 +44,9 @@ def _expand(reflectors: np.ndarray, tau: np.ndarray, count: int) -> np.ndarray:
 
 def triangle(a: np.ndarray) -> np.ndarray:
     """The R of ``a = QR``, with min(a.shape) rows."""
+    if 0 < a.shape[1] <= min(len(a), _MOST_COLUMNS_FOR_KERNEL):
+        _native.qr(a, _NO_VECTORS, r := np.empty((a.shape[1], a.shape[1])))
+        return r
     return _upper(lapack.dgeqrf(a)[0]) if a.size else np.zeros((0, a.shape[1]))
 
 
@@ -79,41 +85,47 @@ def svd(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.zeros((len(a), 0)), np.zeros(0), np.zeros((a.shape[1], 0))
     if len(a) <= a.shape[1]:
         right, sigma, left = _tall_svd(a.T)
-    else:
-        left, sigma, right = _tall_svd(a)
-    flips = signs(right)
-    left *= flips
-    right *= flips
-    return left, sigma, right
+        return left, sigma, right
+    left, sigma, right = _tall_svd(a)
+    flips = _signs(right)
+    return left * flips, sigma, right * flips
 
 
 def left_singular(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`left` and `sigma` of `svd`, with any signs, at half the cost if `a` is wide."""
+    """`left` and `sigma` of `svd`, at half the cost if `a` is wide."""
     if not 0 < len(a) <= a.shape[1]:
         return svd(a)[:2]
     _, sigma, left = _tall_svd(a.T, tall_vectors=False)
     return left, sigma
 
 
-def signs(by_particle: np.ndarray) -> np.ndarray:
+def _signs(vectors: np.ndarray) -> np.ndarray:
     """Factors ±1 that give each column a sign of its own."""
-    return np.copysign(1.0, _generic_vector(len(by_particle)) @ by_particle)
+    return np.copysign(1.0, _generic_vector(len(vectors)) @ vectors)
 
 
 def _tall_svd(
     a: np.ndarray, tall_vectors: bool = True
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With signs fixed by the tall vectors."""
     rows, width = a.shape
     tall = np.empty((width * tall_vectors, rows)).T
     sigma, square = np.empty(width), np.empty((width, width)).T
     # The kernel declines many columns, exact zeros and NaN.
-    if _native.small_svd(a, tall, sigma, square):
+    if _native.small_svd(a, _generic_vector(rows), tall, sigma, square):
         return tall, sigma, square
     require_finite(a)
     tall, sigma, square, info = lapack.dgesdd(a, full_matrices=False)
     if info:
         tall, sigma, square, _ = lapack.dgesvd(a, full_matrices=False)
-    return tall, sigma, square.T
+    flips = _signs(tall)
+    return tall * flips, sigma, square.T * flips
+
+
+def centre(a: np.ndarray) -> np.ndarray:
+    """Subtract each column's mean from it in place, and return the means."""
+    _native.centre(a, means := np.empty(a.shape[1]))
+    return means
 
 
 def column_mean(a: np.ndarray) -> np.ndarray:
@@ -134,13 +146,9 @@ def _generic_vector(size: int) -> np.ndarray:
 
 def inverse_positive(a: np.ndarray) -> np.ndarray:
     """The inverse of a symmetric positive definite matrix of moderate condition."""
-    if not a.size:
-        return a
-    factor, info = lapack.dpotrf(a)
-    if info:
+    if not _native.invert_positive(a, inverse := np.empty(a.shape)):
         raise NotFinite
-    root = lapack.dtrtri(factor, overwrite_c=True)[0]
-    return root @ root.T
+    return inverse
 
 
 def root_of_gram(gram: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from dlr_hpc.errors import RunError
+from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.linalg.substructures import Substructures, interface
 from dlr_hpc.linalg.tall import ByWidth, TallMatrix, tall_matrices
@@ -145,7 +146,7 @@ class Solver:
             return solutions.local
         if not self._iterates and hasattr(self._ksp, "matSolve"):  # PETSc 3.18 has none
             inputs = self._inputs[columns.shape[1]]
-            inputs.local[...] = columns
+            assign(inputs.local, columns)
             self._ksp.matSolve(inputs.mat, solutions.mat)
             self._require_converged(columns)
             return solutions.local

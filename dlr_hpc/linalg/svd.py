@@ -22,7 +22,4 @@ class LowRankSVD:
         Y fixes each mode's sign, since all processes share it.
         """
         rotation = self._rotation[:, :rank]
-        Y = (rotation.T @ self._coordinates).T
-        flips = small.signs(Y)
-        Y *= flips
-        return rotation * flips, Y
+        return rotation, rotation.T.dot(self._coordinates).T

@@ -19,6 +19,7 @@ from dlr_hpc.errors import InputError
 from dlr_hpc.io.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.unstored import UnstoredFactors
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
 
@@ -58,12 +59,17 @@ class Term(ABC):
     def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The term for the particles in X, (local rows, len(theta)), in any memory order."""
 
+    def add_to(self, residual: np.ndarray, t: float, X: np.ndarray, theta: np.ndarray) -> None:
+        residual += self.evaluate(t, X, theta)
+
 
 class FactoredTerm(Term):
     """A term that maps a low-rank state to thin factors exactly."""
 
     @abstractmethod
-    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
+    def factors(
+        self, t: float, state: Modes, theta: np.ndarray
+    ) -> Sequence[Factors | UnstoredFactors]:
         """Pairs (L, G), with the term equal to the sum of the ``L Gᵀ``."""
 
     def width(self, state: Modes) -> int:
@@ -108,6 +114,10 @@ class Metric:
     def apply(self, columns: np.ndarray) -> np.ndarray:
         """``W columns``."""
         return columns
+
+    def gram(self, columns: np.ndarray, rows: slice) -> np.ndarray:
+        """This process's share of ``columnsᵀ W columns``, which are zero outside `rows`."""
+        return columns[rows].T @ self.apply(columns)[rows]
 
     def state(self) -> dict[str, np.ndarray]:
         """What `restore` needs to rebuild W exactly; the same on every process. Local."""
@@ -203,7 +213,7 @@ class Model(ABC):
         self.before_step(t, dt, Factors(X), theta, metric)
         residual = self.terms[0].evaluate(t, X, theta)
         for term in self.terms[1:]:
-            residual += term.evaluate(t, X, theta)
+            term.add_to(residual, t, X, theta)
         return metric.solve(residual)
 
     def advance(

@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem
 from ufl import dot, dx, exp, grad, inner, sin
 
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.unstored import UnstoredFactors, stored
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.weak_form import WeakForm
 from dlr_hpc.models.protocol import FactoredTerm, SampledTerm
@@ -70,6 +72,14 @@ def vector_model(comm):
     return model, F, (a, b)
 
 
+def as_arrays(pair, layout):
+    if not isinstance(pair, UnstoredFactors):
+        return pair
+    left = np.zeros((layout.local_size, pair.left.columns))
+    left[slice(None) if pair.variable is None else layout.blocks[pair.variable]] = stored(pair.left)
+    return Factors(left, stored(pair.right))
+
+
 @pytest.mark.parametrize("build", [scalar_model, mixed_model, vector_model])
 def test_each_path_equals_the_assembled_vector(comm, build):
     model, F, parameters = build(comm)
@@ -101,6 +111,7 @@ def test_each_path_equals_the_assembled_vector(comm, build):
     low_rank = sampled.rows(t, state, theta, rows)
     for term in model.terms:
         for pair in term.factors(t, state, theta) if isinstance(term, FactoredTerm) else ():
+            pair = as_arrays(pair, model.layout)
             assert pair.left.shape[1] < len(theta)
             low_rank += pair.rows(rows)
     assert largest(comm, low_rank - expected[rows]) < tolerance

@@ -6,9 +6,7 @@ from hypothesis import strategies as st
 from toy_models import SPLITS, gathered, own_rows
 
 from dlr_hpc.errors import RunError
-from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.factors import column_products, pair_products
 from dlr_hpc.linalg.qr import TSQR, compress
 from dlr_hpc.linalg.sparse import Solver, SparseOperator, from_local_rows
 from dlr_hpc.linalg.svd import LowRankSVD
@@ -109,15 +107,14 @@ def test_svd_matches_numpy(comm, a, split):
 
 
 @splits
-@pytest.mark.parametrize("lanes", [n for n in (2, 4, 8) if n <= _native.lanes()])
 @pytest.mark.parametrize(
     "sigma", [np.logspace(0, -15, 9), [1, 0.1, 0, 0, 0], [0, 0, 0], [1]], ids=lambda s: len(s)
 )
-def test_tsqr_of_tall_matrices_with_every_vector_width(comm, split, lanes, sigma):
+def test_tsqr_of_tall_matrices_with_every_vector_width(comm, split, vector_width, sigma):
     a = with_singular_values(1531, sigma)
     a[:700] *= np.logspace(-300, 0, 700)[:, None]  # as ahead of a front
     local = a[own_rows(comm, len(a), split)]
-    q, r = TSQR(comm, len(local), lanes)(local)
+    q, r = TSQR(comm, len(local))(local)
     close(q @ r, local)
     close(total(comm, q.T @ q), np.eye(len(r)))
 
@@ -170,15 +167,6 @@ def test_tsqr_identities_for_any_shape(comm, rows, columns, rank, split):
     q, r = tsqr.span(local)
     close(q @ r, local)
     close(total(comm, q.T @ q), np.eye(min(rows, columns, rank)))
-
-
-@given(st.integers(0, 40), st.integers(1, 6), st.integers(1, 20))
-def test_products_of_factors(rows, rank, particles):
-    rng = np.random.default_rng([rows, rank, particles])
-    V, W = rng.standard_normal((2, rows, rank))
-    Z, Y = rng.standard_normal((2, particles, rank))
-    close(pair_products(V) @ pair_products(Z, 2.0).T, (V @ Z.T) ** 2)
-    close(column_products(V, W) @ column_products(Z, Y).T, (V @ Z.T) * (W @ Y.T))
 
 
 @splits

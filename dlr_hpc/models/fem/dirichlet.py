@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.unstored import products, stored
 from dlr_hpc.models.fem.nodal import NodalValues, joined
 from dlr_hpc.models.fem.terms import OperatorTerm, uncertain_columns
 from dlr_hpc.models.protocol import FactoredTerm, Modes
@@ -20,7 +21,7 @@ class DirichletTerm(FactoredTerm):
 
     def __init__(self, lift: OperatorTerm, values: NodalValues, step: float) -> None:
         self._lift, self._values, self._step = lift, values, step
-        self._images = lift.images(values.left(0.0)).copy("F") if values.steady_in_space else None
+        self._images = lift.operators(values.left(0.0)) if values.steady_in_space else None
         self._announced = (np.nan, step)
 
     def announce(self, t: float, dt: float) -> None:
@@ -42,8 +43,10 @@ class DirichletTerm(FactoredTerm):
 
     def _factors(self, t: float, theta: np.ndarray) -> Factors:
         target = self._target(t, theta)
-        images = self._lift.images(target.left) if self._images is None else self._images
-        return Factors(images, self._lift.weights(t, np.asarray(target.right), theta))
+        images = self._lift.operators(target.left) if self._images is None else self._images
+        return Factors(
+            images, stored(products(self._lift.table(t, theta), np.asarray(target.right)))
+        )
 
     def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
         return [self._factors(t, theta)]

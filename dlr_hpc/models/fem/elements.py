@@ -9,8 +9,8 @@ import ufl
 
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.halo import Halo
 from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.halo import Halo
 from dlr_hpc.models.fem.symbols import Symbols
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import total

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse
 
+from dlr_hpc.linalg.halo import Halo
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.sparse import from_local_rows, local_rows
-from dlr_hpc.models.fem.halo import Halo
 
 Sparse: TypeAlias = scipy.sparse.csr_matrix
 

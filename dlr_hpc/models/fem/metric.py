@@ -7,9 +7,11 @@ import numpy as np
 
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.errors import RunError
-from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg import unstored
+from dlr_hpc.linalg.factors import Factors, assign
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.sparse import Solver, SparseOperator, from_local_rows
+from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.linalg.sparse import Solver, from_local_rows
 from dlr_hpc.models.fem import matrices
 from dlr_hpc.models.fem.frozen import FrozenReference, VaryingDiffusion
 from dlr_hpc.models.fem.matrices import Sparse
@@ -22,7 +24,6 @@ from dlr_hpc.models.fem.reference import (
 from dlr_hpc.models.fem.stability import largest_eigenvalue, spurious_growth
 from dlr_hpc.models.fem.symbols import FactorTable
 from dlr_hpc.models.fem.terms import OperatorTerm
-from dlr_hpc.models.fem.workspace import Workspace
 from dlr_hpc.models.protocol import Metric
 
 _FASTEST = 3
@@ -89,9 +90,10 @@ class StepMetric(Metric):
         self._t = parts.start[0]
         self._fitted = self._surveyed = False
         self._inverse_mass = 1.0 / self.mass[:, None]
-        self._weighted = Workspace("F")
         self._solver: Solver | None = None
-        self._matrix: SparseOperator
+        self._matrix: Operators
+        if parts.lumped:
+            self._matrix = Operators(layout, [parts.mass])
 
     def adapt(self, theta: np.ndarray) -> None:
         if self._frozen and not self._fitted:
@@ -130,21 +132,19 @@ class StepMetric(Metric):
             self._require_stable(stiff)
         self._fitted = True
 
-    def _operator(self, rows: Sparse) -> SparseOperator:
-        layout = self._parts.layout
-        return SparseOperator(layout.comm, from_local_rows(layout.comm, rows, layout.local_size))
-
     def _factorise(self, rows: Sparse) -> None:
+        layout = self._parts.layout
         if self._solver:
             self._solver.destroy()
-            self._matrix.matrix.destroy()
-        self._matrix = self._operator(rows)
-        self._solver = Solver(self._parts.layout.comm, self._matrix.matrix, self._parts.dimension)
+        self._matrix = Operators(layout, [rows])
+        matrix = from_local_rows(layout.comm, rows, layout.local_size)
+        self._solver = Solver(layout.comm, matrix, self._parts.dimension)
+        matrix.destroy()  # the solver keeps it for as long as it needs it
         self.factorisations += 1
 
     def _require_stable(self, stiff: Sparse) -> None:
-        step = self._parts.step
-        rate = largest_eigenvalue(self._parts.layout, self._operator(stiff), self, self.mass)
+        layout, step = self._parts.layout, self._parts.step
+        rate = largest_eigenvalue(layout, Operators(layout, [stiff]), self, self.mass)
         longest = 2 / max(rate, 1e-100)
         if not step <= longest:
             raise RunError(
@@ -185,14 +185,16 @@ class StepMetric(Metric):
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         if self._solver:
-            return self._solver(columns)
-        columns *= self._inverse_mass
+            assign(columns, self._solver(columns))
+        else:
+            columns *= self._inverse_mass
         return columns
 
     def apply(self, columns: np.ndarray) -> np.ndarray:
-        if self._solver:
-            return self._matrix(columns)
-        return np.multiply(columns, self.mass[:, None], out=self._weighted(*columns.shape))
+        return self._matrix(columns)
+
+    def gram(self, columns: np.ndarray, rows: slice) -> np.ndarray:
+        return unstored.inner(columns[rows], [self._matrix.images(columns)], rows.start)
 
     def state(self) -> dict[str, np.ndarray]:
         weights = {name: reference.weights.copy() for name, reference in self._references.items()}

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlr_hpc.errors import RunError
+from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.fem import matrices
 from dlr_hpc.models.fem.matrices import Sparse
 from dlr_hpc.models.fem.symbols import FactorTable, Holds
@@ -137,21 +139,24 @@ class DiffusionReference:
 
     def holds(self, t: float, theta: np.ndarray, margins: Margins) -> bool:
         g = self._factors(t, theta)
-        reference, scale = self.weights[:-1], self.weights[-1]
         if self._definite and g.min() >= 0:
-            return _levels_hold(reference, g, margins, self._LEAST)
-        away = g - reference / scale
-        low, high = self._box(away, 1 / scale, 1 / scale)
+            return _levels_hold(self.weights[:-1], g, margins, self._LEAST)
+        low, high = self._range(g)
         if margins.follow:
-            least, most = self._box(away.sum(0) / len(g), 1.0 / scale, 1.0 / scale)
+            (least, most), scale = self._range(column_mean(g)[None]), self.weights[-1]
             if least * scale * DRIFT < 1 or most * scale > DRIFT:
                 return False
-            if scale > DRIFT * max(1.0, high.max() / least / margins.fitted):
+            if scale > DRIFT * max(1.0, high / least / margins.fitted):
                 return False
-        if low.min() > 0 and high.max() <= margins.limit:
+        if low > 0 and high <= margins.limit:
             return True
-        low, high = self._tighter(g, margins.limit)
-        return bool(low.min() > 0 and high.max() <= margins.limit)
+        lows, highs = self._tighter(g, margins.limit)
+        return bool(lows.min() > 0 and highs.max() <= margins.limit)
+
+    def _range(self, g: np.ndarray) -> tuple[float, float]:
+        """Bounds on ν/ν̄ over all nodes and particles, from where the factors were fitted."""
+        low, high = _native.range_over_box(g, self._fitted, self._middle, self._reach)
+        return low + self._ratio, high + self._ratio
 
     def _box(
         self, change: np.ndarray, low: np.ndarray | float, high: np.ndarray | float
@@ -163,12 +168,8 @@ class DiffusionReference:
     def _tighter(self, g: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Bounds from where each particle was last tested exactly, retesting those in doubt."""
         if self._tested is None or len(self._tested[0]) != len(g):
-            reference, ones = self.weights[:-1] / self.weights[-1], np.ones(len(g))
-            self._tested = (
-                np.outer(ones, reference),
-                ones / self.weights[-1],
-                ones / self.weights[-1],
-            )
+            ratios = np.full(len(g), self._ratio)
+            self._tested = np.tile(self._fitted, (len(g), 1)), ratios, ratios.copy()
         then, low_then, high_then = self._tested
         low, high = self._box(g - then, low_then, high_then)
         doubtful = np.flatnonzero(~((low > 0) & (high <= limit)))
@@ -208,6 +209,7 @@ class DiffusionReference:
 
     def restore(self, weights: np.ndarray) -> None:
         self.weights = weights
+        self._fitted, self._ratio = weights[:-1] / weights[-1], 1 / float(weights[-1])
         with np.errstate(all="ignore"):
             self._shares = self._diagonals / (self._diagonals @ weights[:-1])[:, None]
             low, high = extremes(self._comm, self._shares)

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
-import scipy.sparse
 
 from dlr_hpc.kernels import _native
-from dlr_hpc.linalg.factors import Factors, column_products, pair_products
+from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.sparse import SparseOperator, from_local_rows, local_rows
+from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.linalg.unstored import UnstoredFactors, pairs, products
 from dlr_hpc.models.fem.elements import ElementLoop
-from dlr_hpc.models.fem.halo import Halo
 from dlr_hpc.models.fem.matrices import Sparse
 from dlr_hpc.models.fem.symbols import FactorTable, Holds
 from dlr_hpc.models.fem.workspace import Workspace
@@ -27,52 +26,18 @@ def uncertain_columns(table: FactorTable, t: float, theta: np.ndarray) -> np.nda
 
 
 class OperatorTerm(FactoredTerm):
-    """``Σ gᵢ(t, θ) Aᵢ X``, with all the Aᵢ stacked in one PETSc matrix."""
-
-    # Up to here, one stacked product beats a product for each operator.
-    _FEW_PARTICLES = 4
+    """``Σ gᵢ(t, θ) Aᵢ X``."""
 
     def __init__(self, layout: Layout, operators: Sequence[Sparse], table: FactorTable) -> None:
-        self._layout = layout
-        self._table = table
-        stacked = scipy.sparse.vstack(operators, format="csr")
-        self._stack = SparseOperator(
-            layout.comm, from_local_rows(layout.comm, stacked, layout.local_size)
-        )
+        self.operators, self.table = Operators(layout, operators), table
+        self._dense = Workspace()
 
-    def images(self, V: np.ndarray) -> np.ndarray:
-        """The columns ``Aᵢ Vⱼ``, with i running fastest. This is a view of PETSc's product."""
-        shape = (len(V), len(self._table) * V.shape[1])
-        return self._stack(V).reshape(shape, order="F")
-
-    def weights(self, t: float, Z: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """The right factor that goes with `images`."""
-        return column_products(Z, self._table(t, theta))
-
-    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
-        return [Factors(self.images(state.V), self.weights(t, state.Z, theta))]
+    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[UnstoredFactors]:
+        G = products(self.table(t, theta), state.Z)
+        return [UnstoredFactors(self.operators.images(state.V), G)]
 
     def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        g = self._table(t, theta)
-        if len(theta) <= self._FEW_PARTICLES:
-            images = self.images(X).reshape((len(X), *g.T.shape), order="F")
-            return np.einsum("rip,pi->rp", images, g)
-        halo, operators = self._by_rows
-        extended = halo.extended(X)
-        out = operators[0] @ extended
-        if self._table.holds[0]:
-            out *= g[:, 0]
-        for operator, weights in zip(operators[1:], g.T[1:], strict=True):
-            _native.add_weighted(operator @ extended, weights, out)
-        return out
-
-    @cached_property
-    def _by_rows(self) -> tuple[Halo, list[Sparse]]:
-        """For a row-major ensemble, where a product runs along rows of particles."""
-        stacked, size = local_rows(self._stack.matrix), self._layout.local_size
-        halo = Halo(self._layout, stacked.indices)
-        stacked = halo.renumbered(stacked)
-        return halo, [stacked[i * size : (i + 1) * size] for i in range(len(self._table))]
+        return self.operators.combine(X, self.table(t, theta), self._dense(*X.shape))
 
 
 class SourceTerm(FactoredTerm):
@@ -81,7 +46,7 @@ class SourceTerm(FactoredTerm):
     def __init__(self, vectors: np.ndarray, table: FactorTable) -> None:
         self._vectors = vectors
         self._table = table
-        self._dense = Workspace("C")
+        self._dense = Workspace()
 
     def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
         return [Factors(self._vectors, self._table(t, theta))]
@@ -104,49 +69,38 @@ class NodalTerm(FactoredTerm):
         weights: np.ndarray,
         table: FactorTable,
     ) -> None:
-        self._variables = variables
+        self._variables, self._equation = variables, equation
         self._a, self._b, self._rows = (layout.blocks[v] for v in (*variables, equation))
-        self._weights = weights[self._rows, None]
-        self._table = table
-        # Scaling the R + 1 columns by √|w| saves a pass over their R²/2 products.
-        self._sign = -1.0 if layout.comm.allreduce(float(weights.sum())) < 0 else 1.0
-        self._roots = np.sqrt(np.abs(self._weights))
-        self._flipped = np.flatnonzero(self._sign * self._weights < 0)
-        self._left, self._scaled, self._dense = Workspace("F"), Workspace("F"), Workspace("C")
+        self._weights, self._table = weights[self._rows], table
+        self._dense = Workspace()
 
     def width(self, state: Modes) -> int:
         a, b = (len(state.columns[v]) for v in self._variables)
         return a * (a + 1) // 2 if self._variables[0] == self._variables[1] else a * b
 
-    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
-        a, b = (_span(state.columns[v]) for v in self._variables)
-        first = state.V[self._a, a]
-        scaled = self._scaled(*first.shape)
+    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[UnstoredFactors]:
+        V, Z, g, first = state.V, state.Z, self._table(t, theta), self._rows.start
+        a = _span(state.columns[self._variables[0]])
         if self._variables[0] == self._variables[1]:
-            G = pair_products(state.Z[:, a], 2.0)
-            L = self._left(len(state.V), G.shape[1])
-            _native.pair_products(np.multiply(first, self._roots, out=scaled), L[self._rows], 1.0)
-            if len(self._flipped):
-                L[self._rows][self._flipped] *= -1.0
-            sign = self._sign
+            L, G = pairs(V[self._a, a], self._weights, first), pairs(Z[:, a], g, off_diagonal=2.0)
         else:
-            G = column_products(state.Z[:, a], state.Z[:, b])
-            L = self._left(len(state.V), G.shape[1])
-            np.multiply(first, self._weights, out=scaled)
-            _native.column_products(scaled, np.asfortranarray(state.V[self._b, b]), L[self._rows])
-            sign = 1.0
-        G *= sign * self._table(t, theta) if self._table.holds[0] else sign
-        return [Factors(L, G)]
+            b = _span(state.columns[self._variables[1]])
+            L = products(V[self._a, a], V[self._b, b], self._weights, first)
+            G = products(Z[:, a], Z[:, b], g)
+        return [UnstoredFactors(L, G, self._equation)]
 
     def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
         out = self._dense(*X.shape)
-        if len(self._weights) < len(X):
-            out.fill(0.0)  # the caller may have added to it
-        rows = np.multiply(X[self._a], X[self._b], out=out[self._rows])
-        rows *= self._weights
-        if self._table.holds[0]:
-            rows *= self._table(t, theta).T
+        out.fill(0.0)
+        self.add_to(out, t, X, theta)
         return out
+
+    def add_to(self, residual: np.ndarray, t: float, X: np.ndarray, theta: np.ndarray) -> None:
+        X, g = np.ascontiguousarray(X), self._table(t, theta)
+        if residual.flags.c_contiguous:
+            _native.add_product(X[self._a], X[self._b], self._weights, g, residual[self._rows])
+        else:
+            super().add_to(residual, t, X, theta)
 
 
 def _span(columns: np.ndarray) -> np.ndarray | slice:

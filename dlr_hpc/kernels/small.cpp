@@ -1,0 +1,146 @@
+// Small dense operations, for which the calls of NumPy or LAPACK would cost more than the work.
+#include <nanobind/stl/pair.h>
+
+#include <limits>
+
+#include "householder.hpp"
+
+namespace {
+
+using namespace lanes;
+
+// a = q r, for at least as many rows as columns. q may be a itself, or have no columns.
+struct Qr {
+  Input a;
+  Output q, r;
+
+  template <class T>
+  DLR_INLINE void factor(Householder& h) {
+    for (Index j = 0; j < h.columns; ++j) {
+      for (Index c = 0; c < j; ++c) r(j, c) = 0.0;
+      h.eliminate<T>(j, &r(j), r.across);
+    }
+  }
+
+  template <class T>
+  DLR_INLINE void run() {
+    static thread_local Scratch memory, for_q;
+    const Index k = a.columns;
+    if (!q.columns) {
+      // Blocks that fit in the cache, each below the triangle so far.
+      const Index block = std::max<Index>(8 * k, 3000 / k);
+      for (Index top = 0; top < a.rows; top += block) {
+        const Index above = top ? k : 0, count = std::min(block, a.rows - top);
+        Householder h(memory, above + count, k);
+        if (top) copy(r, h.view().from_row(0, k));
+        copy(a.from_row(top, count), h.view().from_row(above, count));
+        factor<T>(h);
+      }
+      return;
+    }
+    Householder h(memory, a.rows, k), vectors(for_q, a.rows, k);
+    copy(a, h.view());
+    factor<T>(h);
+    std::fill_n(vectors.data, k * vectors.stride, 0.0);
+    for (Index j = k - 1; j >= 0; --j) {
+      vectors.column(j)[j] = 1.0;
+      h.apply<T>(j, vectors.column(j), k - j);
+    }
+    copy(vectors.view(), q);
+  }
+};
+
+void qr(Input a, Output q, Output r) {
+  require(a.rows >= a.columns && a.columns && r.rows == a.columns && r.columns == a.columns &&
+              (!q.columns || (q.rows == a.rows && q.columns == a.columns)),
+          "the shapes do not fit");
+  dispatch(8, Qr{a, q, r});
+}
+
+// By Gauss-Jordan elimination, which needs no pivoting here. False unless a is positive definite.
+struct Invert {
+  Input a;
+  Output out;
+  bool positive = true;
+
+  template <class T>
+  DLR_INLINE void run() {
+    static thread_local Scratch memory;
+    const Index k = a.rows;
+    const Householder work(memory, k, k);
+    copy(a, work.view());
+    for (Index j = 0; j < k; ++j) {
+      double* pivot = work.column(j);
+      if (!(positive = pivot[j] > 0 && std::isfinite(pivot[j]))) return;
+      const double inverse = 1 / pivot[j];
+      pivot[j] = 1.0;
+      for (Index i = 0; i < work.stride; i += width<T>) store(pivot + i, inverse * load<T>(pivot + i));
+      for (Index c = 0; c < k; ++c) {
+        double* other = work.column(c);
+        if (c == j) continue;
+        const double amount = other[j];
+        for (Index i = 0; i < work.stride; i += width<T>)
+          store(other + i, load<T>(other + i) - amount * load<T>(pivot + i));
+        other[j] = -amount * inverse;
+      }
+    }
+    copy(work.view(), out);
+  }
+};
+
+DLR_KERNEL void centre(Output a, Output means) {
+  for (Index j = 0; j < a.columns; ++j) {
+    double *x = &a(0, j), total = 0;
+    if (a.down == 1) {
+#pragma omp simd reduction(+ : total)
+      for (Index i = 0; i < a.rows; ++i) total += x[i];
+    } else {
+      for (Index i = 0; i < a.rows; ++i) total += x[i * a.down];
+    }
+    const double mean = means(j) = total / a.rows;
+    for (Index i = 0; i < a.rows; ++i) x[i * a.down] -= mean;
+  }
+}
+
+// The least and the greatest of (a_i - origin) . x, over the rows a_i and the box middle +- reach.
+DLR_KERNEL std::pair<double, double> range_over_box(Columns<const double> a, Input origin, Input middle,
+                                                    Input reach) {
+  constexpr Index block = 256;
+  double least = std::numeric_limits<double>::infinity(), most = -least, check = 0;
+  for (Index top = 0; top < a.rows; top += block) {
+    const Index count = std::min(block, a.rows - top);
+    double value[block] = {}, spread[block] = {};
+    for (Index j = 0; j < a.columns; ++j) {
+      const double *x = a[j] + top, from = origin(j), along = middle(j), width = reach(j);
+#pragma omp simd
+      for (Index i = 0; i < count; ++i)
+        value[i] += (x[i] - from) * along, spread[i] += std::fabs(x[i] - from) * width;
+    }
+#pragma omp simd reduction(min : least) reduction(max : most) reduction(+ : check)
+    for (Index i = 0; i < count; ++i) {
+      least = std::min(least, value[i] - spread[i]), most = std::max(most, value[i] + spread[i]);
+      check += 0 * (value[i] + spread[i]);
+    }
+  }
+  return {least + check, most + check};  // NaN if any is
+}
+
+}  // namespace
+
+void bind_small(nb::module_& module) {
+  module.def("qr", &qr);
+  module.def("invert_positive", [](Input a, Output out) {
+    require(a.rows == a.columns && out.rows == a.rows && out.columns == a.rows, "both must be square");
+    Invert work{a, out};
+    dispatch(8, work);
+    return work.positive;
+  });
+  module.def("centre", [](Output a, Output means) {
+    require(means.rows == a.columns, "there must be a mean for each column");
+    centre(a, means);
+  });
+  module.def("range_over_box", [](Input a, Input origin, Input middle, Input reach) {
+    require(origin.rows == a.columns && middle.rows == a.columns && reach.rows == a.columns, "the sizes differ");
+    return range_over_box(a.by_column(), origin, middle, reach);
+  });
+}
