@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.factors import Factors, side_by_side
+from dlr_hpc.linalg.factors import Factors, scale_rows, side_by_side
 from dlr_hpc.linalg.qr import compress
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.settings import Variant
@@ -41,7 +41,7 @@ class Observation:
 
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """``Γ^-½ columns``, overwriting them."""
-        columns *= self.weights[:, None]
+        scale_rows(columns, self.weights)
         if self.correlation is None:
             return columns
         present = np.flatnonzero(self.weights)
@@ -89,8 +89,10 @@ class Prediction:
 
     def variance(self) -> np.ndarray:
         left, right = self.anomalies.left, self.anomalies.right
-        weighted = left if right is None else left @ (right.T @ right)
-        return np.maximum(np.einsum("ij,ij->i", weighted, left), 0) / (self.anomalies.particles - 1)
+        if right is None:
+            return np.einsum("ij,ij->i", left, left) / (left.shape[1] - 1)
+        root = small.triangle(right).dot(left.T)
+        return np.einsum("ij,ij->j", root, root) / (len(right) - 1)
 
 
 def analyse(

@@ -43,8 +43,10 @@ class Augmented:
 
     def __init__(self, basis: np.ndarray, mean: np.ndarray, deviations: np.ndarray) -> None:
         self.mean, self.svd = mean, LowRankSVD(basis, deviations)
-        sigma = self.svd.sigma / deviations.shape[1] ** 0.5
-        self.sigma = sigma[sigma > _NOISE_FLOOR * math.hypot(*mean.tolist(), *sigma.tolist())]
+        sigma = self.svd.sigma / math.sqrt(deviations.shape[1])
+        values = sigma.tolist()
+        floor = _NOISE_FLOOR * math.hypot(*mean.tolist(), *values)
+        self.sigma = sigma[: sum([value > floor for value in values])]
 
 
 class BUG:

@@ -101,7 +101,7 @@ class Prior:
         theta = latent.copy("F")
         for j in self._bounded:
             theta[:, j] = self.bounds[j].to_user(latent[:, j])
-        theta.flags.writeable = False  # so that models may keep what they derive from it
+        theta.setflags(write=False)  # so that models may keep what they derive from it
         return theta
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ static const char* instruction_set() {
 }
 
 NB_MODULE(_native, module) {
+  nb::set_leak_warnings(false);  // a script may well end with its model alive
   module.def("instruction_set", &instruction_set);
   module.def("lanes", &lanes::widest);
   module.def("limit_lanes", [](int most) { lanes::most_lanes = most; });

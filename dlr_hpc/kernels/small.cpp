@@ -88,17 +88,37 @@ struct Invert {
   }
 };
 
-DLR_KERNEL void centre(Output a, Output means) {
-  for (Index j = 0; j < a.columns; ++j) {
-    double *x = &a(0, j), total = 0;
-    if (a.down == 1) {
+// Inlined with a constant `down` of 1, it runs in vectors.
+DLR_INLINE double centre_column(double* x, Index rows, Index down) {
+  double total = 0;
 #pragma omp simd reduction(+ : total)
-      for (Index i = 0; i < a.rows; ++i) total += x[i];
-    } else {
-      for (Index i = 0; i < a.rows; ++i) total += x[i * a.down];
+  for (Index i = 0; i < rows; ++i) total += x[i * down];
+  const double mean = total / rows;
+#pragma omp simd
+  for (Index i = 0; i < rows; ++i) x[i * down] -= mean;
+  return mean;
+}
+
+DLR_KERNEL void centre(Output a, Output means) {
+  for (Index j = 0; j < a.columns; ++j)
+    means(j) = a.down == 1 ? centre_column(&a(0, j), a.rows, 1) : centre_column(&a(0, j), a.rows, a.down);
+}
+
+DLR_KERNEL void scale_rows(Output a, Input factors) {
+  if (a.down == 1 && factors.down == 1) {
+    for (Index j = 0; j < a.columns; ++j) {
+      double* x = &a(0, j);
+#pragma omp simd
+      for (Index i = 0; i < a.rows; ++i) x[i] *= factors.data[i];
     }
-    const double mean = means(j) = total / a.rows;
-    for (Index i = 0; i < a.rows; ++i) x[i * a.down] -= mean;
+    return;
+  }
+  for (Index i = 0; i < a.rows; ++i) {
+    double *x = &a(i), factor = factors(i);
+    if (a.across == 1)
+      for (Index j = 0; j < a.columns; ++j) x[j] *= factor;
+    else
+      for (Index j = 0; j < a.columns; ++j) x[j * a.across] *= factor;
   }
 }
 
@@ -138,6 +158,10 @@ void bind_small(nb::module_& module) {
   module.def("centre", [](Output a, Output means) {
     require(means.rows == a.columns, "there must be a mean for each column");
     centre(a, means);
+  });
+  module.def("scale_rows", [](Output a, Input factors) {
+    require(factors.rows == a.rows, "there must be a factor for each row");
+    scale_rows(a, factors);
   });
   module.def("range_over_box", [](Input a, Input origin, Input middle, Input reach) {
     require(origin.rows == a.columns && middle.rows == a.columns && reach.rows == a.columns, "the sizes differ");

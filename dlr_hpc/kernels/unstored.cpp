@@ -12,10 +12,11 @@ namespace {
 using namespace lanes;
 using Parts = std::vector<const Unstored*>;
 
-// c += a b. The rows of b and c are contiguous and padded, and c has a multiple of 8 of them.
+// c = a b, or c += a b. The rows of b and c are contiguous and padded, and c has a multiple of 8 of them.
 struct Multiply {
   Input a, b;
   Output c;
+  bool adds;
 
   template <class T, int M, int N>
   DLR_INLINE void tiles(Index column) {
@@ -25,7 +26,7 @@ struct Multiply {
       T sum[M][N];
       for (int i = 0; i < M; ++i) {
         row[i] = &a(std::min(top + i, a.rows - 1));
-        for (int j = 0; j < N; ++j) sum[i][j] = load<T>(&c(top + i) + column + j * w);
+        for (int j = 0; j < N; ++j) sum[i][j] = adds ? load<T>(&c(top + i) + column + j * w) : T{};
       }
       const double* right = b.data + column;
       for (Index l = 0, at = 0; l < a.columns; ++l, at += a.across, right += b.down) {
@@ -93,11 +94,11 @@ void times(const Parts& parts, Index first, Input right, Output out) {
   require(right.rows == joined.columns && right.columns == out.columns, "the shapes do not fit");
   const Output packed = padded_zeros(for_right, right.rows, right.columns);
   copy(right, packed);
+  const Output sums = padded_zeros(for_sums, Unstored::block, out.columns);
   for (Index top = 0; top < out.rows; top += Unstored::block) {
     const Index count = std::min(Unstored::block, out.rows - top);
-    const Output sums = padded_zeros(for_sums, count, out.columns);
-    dispatch(8, Multiply{joined.rows(top, count), packed, sums});
-    copy(sums, out.from_row(top, count));
+    dispatch(8, Multiply{joined.rows(top, count), packed, sums, false});
+    copy(sums.from_row(0, count), out.from_row(top, count));
   }
 }
 
@@ -108,7 +109,7 @@ void inner(const Parts& parts, Index first, Input left, Output out) {
   const Output sums = padded_zeros(memory, left.columns, joined.columns);
   for (Index top = 0; top < left.rows; top += Unstored::block) {
     const Index count = std::min(Unstored::block, left.rows - top);
-    dispatch(8, Multiply{left.from_row(top, count).transposed(), joined.rows(top, count), sums});
+    dispatch(8, Multiply{left.from_row(top, count).transposed(), joined.rows(top, count), sums, true});
   }
   copy(sums, out);
 }
@@ -139,45 +140,38 @@ struct Products : Unstored {
   struct Fill {
     const Products& of;
     Index first;
-    Input b;  // by rows
     Output out;
 
     template <class T>
     DLR_INLINE void run() {
-      const Input a = of.a.from_row(first, out.rows), b = this->b;
-      const Index count = out.rows, stride = out.down;
-      const double off_diagonal = of.off_diagonal;
-      double weight[block];
-      for (Index r = 0; r < count; ++r) weight[r] = of.weights.rows ? of.weights(first + r) : 1.0;
-      // What a vector writes past its end, the next one overwrites.
-      double* to = out.data;
-      for (Index i = 0; i < a.columns; ++i) {
-        const Index from = of.pairs ? i : 0;
-        double factor[block];
-        for (Index r = 0; r < count; ++r) factor[r] = weight[r] * a(r, i);
-        for (Index j = from; j < b.columns; j += width<T>) {
-          double shares[width<T>];
-          std::fill_n(shares, width<T>, off_diagonal);
-          if (j == from) shares[0] = 1.0;
-          const T share = load<T>(shares);
-          if (off_diagonal == 1.0)
-            for (Index r = 0; r < count; ++r) store(to + r * stride + j - from, factor[r] * load<T>(&b(r) + j));
-          else
-            for (Index r = 0; r < count; ++r)
-              store(to + r * stride + j - from, factor[r] * share * load<T>(&b(r) + j));
+      constexpr int w = width<T>;
+      static thread_local Scratch memory;
+      const Input a = of.a.from_row(first, out.rows);
+      const Index k = of.b.columns, size = out.rows * k, stride = out.down;
+      const Output b{memory(size + slack), out.rows, k, k, 1};
+      std::fill_n(b.data + size, slack, 0.0);
+      copy(of.b.from_row(first, out.rows), b);
+
+      const bool pairs = of.pairs;
+      const T rest = all<T>(of.off_diagonal);
+      T leading = rest;
+      if constexpr (w > 1) leading[0] = 1.0;
+      else leading = 1.0;
+      for (Index r = 0; r < a.rows; ++r) {
+        const double *x = &a(r), *y = &b(r), weight = of.weights.rows ? of.weights(first + r) : 1.0;
+        const T head = weight * leading, tail = weight * rest;
+        double* to = out.data + r * stride;
+        // What a vector writes past its end, the next one overwrites.
+        for (Index i = 0, length = k; i < a.columns; ++i, x += a.across, to += length, y += pairs, length -= pairs) {
+          const double factor = *x;
+          store(to, factor * head * load<T>(y));
+          for (Index j = w; j < length; j += w) store(to + j, factor * tail * load<T>(y + j));
         }
-        to += b.columns - from;
       }
     }
   };
 
-  void fill(Index first, Output out) const override {
-    static thread_local Scratch memory;
-    const Output rows = padded_zeros(memory, out.rows, b.columns + slack);
-    const Output packed{rows.data, out.rows, b.columns, rows.down, 1};
-    copy(b.from_row(first - begin, out.rows), packed);
-    dispatch(8, Fill{*this, first - begin, packed, out});
-  }
+  void fill(Index first, Output out) const override { dispatch(8, Fill{*this, first - begin, out}); }
 };
 
 // out += w a b g, entry by entry, for row-major arrays: w is by row, and g by column.

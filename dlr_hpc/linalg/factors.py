@@ -35,7 +35,7 @@ class Factors:
 
     def whole(self) -> np.ndarray:
         """All local rows for all particles: only for a few rows, or at full order."""
-        return self.rows(slice(None))
+        return self.left if self.right is None else self.left @ self.right.T
 
     def with_left(self, left: np.ndarray) -> "Factors":
         """The image under a linear map, given the image of `left`."""
@@ -58,6 +58,11 @@ def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
 def assign(out: np.ndarray, values: np.ndarray) -> None:
     """``out[...] = values``, several times faster if their memory orders differ."""
     _native.copy(np.asarray(values, dtype=float), out)
+
+
+def scale_rows(a: np.ndarray, factors: np.ndarray) -> None:
+    """``a *= factors[:, None]``, without the cost of broadcasting."""
+    _native.scale_rows(a, factors)
 
 
 def aligned(rows: int, width: int) -> np.ndarray:

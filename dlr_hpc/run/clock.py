@@ -24,6 +24,11 @@ class TimeGrid:
         nearest = np.round(ticks)
         return np.where(abs(ticks - nearest) <= _SNAP, nearest * self.step, times)
 
+    def snap_one(self, t: float) -> float:
+        """As `snap`, at a fraction of its cost."""
+        nearest = round(ticks := t / self.step)
+        return nearest * self.step if abs(ticks - nearest) <= _SNAP else t
+
     def next(self, t: float, stop: float) -> tuple[float, float]:
         """The end and the length of the step from `t` towards `stop`; both are snapped times."""
         tick = math.floor(t / self.step + _SNAP / 2)

@@ -103,7 +103,7 @@ class Twin(Data):
 
     def time(self, index: int) -> float:
         # Rounded, so that 7 × 0.1 is not past an end of 0.7.
-        return float(self._grid.snap(float(f"{(index + 1) * self._interval:.15g}")))
+        return self._grid.snap_one(float(f"{(index + 1) * self._interval:.15g}"))
 
     def advance(self, stop: float) -> None:
         """Bring the true state to a time, from the start if that is past. Collective."""

@@ -8,7 +8,7 @@ import numpy as np
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import unstored
-from dlr_hpc.linalg.factors import Factors, assign
+from dlr_hpc.linalg.factors import Factors, assign, scale_rows
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.operators import Operators
 from dlr_hpc.linalg.sparse import Solver, from_local_rows
@@ -89,7 +89,7 @@ class StepMetric(Metric):
         self._margins = Margins(1.5, 1.8, True) if parts.implicit else Margins(1.0, 1.0, False)
         self._t = parts.start[0]
         self._fitted = self._surveyed = False
-        self._inverse_mass = 1.0 / self.mass[:, None]
+        self._inverse_mass = 1.0 / self.mass
         self._solver: Solver | None = None
         self._matrix: Operators
         if parts.lumped:
@@ -187,7 +187,7 @@ class StepMetric(Metric):
         if self._solver:
             assign(columns, self._solver(columns))
         else:
-            columns *= self._inverse_mass
+            scale_rows(columns, self._inverse_mass)
         return columns
 
     def apply(self, columns: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import enum
 import functools
 import operator
 from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -150,6 +151,10 @@ class FactorTable:
         self._formulas = [symbols.formula(factor) for factor in factors]
         self.holds = [symbols.holds(factor) for factor in factors]
         self._timed = any(Holds.TIME in holds for holds in self.holds)
+        self._computes = any(
+            factor not in symbols.scalars and holds
+            for factor, holds in zip(factors, self.holds, strict=True)
+        )
         self._recent: list[tuple[float, np.ndarray, np.ndarray]] = []
 
     def __len__(self) -> int:
@@ -163,10 +168,10 @@ class FactorTable:
                 return known
         values = np.empty((len(self._formulas), len(theta)))
         # A branch that is not taken may be undefined; the filter reports particles that are.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore") if self._computes else nullcontext():
             for i, formula in enumerate(self._formulas):
                 values[i] = formula(t, theta)
-        values.flags.writeable = False
+        values.setflags(write=False)
         if not theta.flags.writeable:
             others = [entry for entry in self._recent if len(entry[1]) != len(theta)]
             self._recent = [(t, theta, values.T), *others[:1]]
