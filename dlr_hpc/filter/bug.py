@@ -14,6 +14,7 @@ from dlr_hpc.filter.residual import Residual
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.products import product
 from dlr_hpc.linalg.qr import TSQR
 from dlr_hpc.linalg.small import centre
 from dlr_hpc.linalg.svd import LowRankSVD
@@ -102,7 +103,7 @@ class BUG:
     def _inverse_gram(self, metric: Metric, basis: np.ndarray, rows: slice) -> np.ndarray:
         """``(ŪᵀWŪ)⁻¹`` for the basis of the variable in `rows`."""
         if metric.is_identity:
-            return np.eye(basis.shape[1])
+            return small.identity(basis.shape[1])
         columns = basis
         if len(self.layout.blocks) > 1:
             columns = np.zeros((self.layout.local_size, basis.shape[1]), order="F")
@@ -147,7 +148,7 @@ def truncate(parts: Sequence[Augmented], blocks: Sequence[slice], into: Modes) -
         offset = centre(Y)
         into.Z[:, own] = Y
         into.V[rows, 0] = basis @ (part.mean + rotation.dot(offset))
-        np.matmul(rotation.T, basis.T, out=into.V[rows, own].T)
+        product(basis, rotation, out=into.V[rows, own])
 
 
 def empty_modes(V: np.ndarray, ranks: Sequence[int], particles: int) -> Modes:

@@ -1,6 +1,6 @@
 """Hands a model's sampled term to a CUR approximation."""
 
-from functools import cache
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,18 +15,27 @@ from dlr_hpc.settings import FilterSettings
 
 
 def evaluate_on(
-    particles: np.ndarray, term: Term, t: float, state: Modes, theta: np.ndarray
+    particles: np.ndarray,
+    term: Term,
+    t: float,
+    state: Modes,
+    theta: np.ndarray,
+    blocks: Sequence[slice],
 ) -> np.ndarray:
-    """The term for a few particles of a low-rank state. Collective."""
+    """The term for a few particles of a low-rank state with these `blocks` of rows. Collective."""
+    X, Z = np.empty((len(state.V), len(particles))), state.Z[particles]
+    for rows, own in zip(blocks, state.columns, strict=True):
+        used = own[-1] + 1  # Later columns belong to other variables.
+        product(state.V[rows, :used], Z[:, :used].T, out=X[rows])
     try:
-        return term.evaluate(t, product(state.V, state.Z[particles].T), theta[particles])
+        return term.evaluate(t, X, theta[particles])
     except ParticleError as error:
         raise error.renumbered(particles) from None
 
 
 class HyperReduction:
-    def __init__(self, cur: AdaptiveCUR | PaperCUR) -> None:
-        self.cur = cur
+    def __init__(self, cur: AdaptiveCUR | PaperCUR, blocks: Sequence[slice]) -> None:
+        self.cur, self._blocks = cur, blocks
 
     def __call__(
         self, term: SampledTerm, t: float, state: Modes, theta: np.ndarray
@@ -37,9 +46,9 @@ class HyperReduction:
         guide = _leading if isinstance(self.cur, PaperCUR) and rank >= least else _guide
         matrix = Entries(
             width=len(theta),
-            columns=lambda particles: evaluate_on(particles, term, t, state, theta),
+            columns=lambda particles: evaluate_on(particles, term, t, state, theta, self._blocks),
             rows=lambda rows: term.rows(t, state, theta, rows),
-            guide=cache(lambda: guide(state, theta)),
+            guide=lambda: guide(state, theta),
         )
         return self.cur(matrix, max(rank, least))
 
@@ -73,5 +82,7 @@ def hyper_reduction(model: Model, settings: FilterSettings, seed: int) -> HyperR
     ):
         return None
     if settings.hyper_reduction == "paper":
-        return HyperReduction(PaperCUR(model.layout))
-    return HyperReduction(AdaptiveCUR(model.layout, settings.hyper_tolerance, seed))
+        return HyperReduction(PaperCUR(model.layout), model.layout.blocks)
+    return HyperReduction(
+        AdaptiveCUR(model.layout, settings.hyper_tolerance, seed), model.layout.blocks
+    )

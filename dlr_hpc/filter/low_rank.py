@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.filter.analysis import Prediction, Update
-from dlr_hpc.filter.bug import BUG, Augmented, Slope, empty_modes, truncate
+from dlr_hpc.filter.bug import BUG, Augmented, Slope, empty_modes, modes_of, truncate
 from dlr_hpc.filter.ensemble import Dynamics, Ensemble
 from dlr_hpc.filter.hyper_reduction import HyperReduction
 from dlr_hpc.filter.rank import AutoRank, RankRule
@@ -78,7 +78,11 @@ class LowRankEnsemble(Ensemble):
             # Y cannot stand for θ, or for the other variables, until it has felt them.
             Z0 = [small.span(side_by_side([Z, theta - column_mean(theta), *forcing]))] * len(r)
         else:
-            Z0 = [Z] if len(r) == 1 else [Z[:, own] for own in state.columns]
+            Z0 = (
+                [Z]
+                if len(r) == 1
+                else [side_by_side([Z[:, :1], Z[:, modes_of(state, v)]]) for v in range(len(r))]
+            )
             if forcing:
                 Z0 = [small.span(side_by_side([own, *forcing])) for own in Z0]
         return Slope(state, r, Z0)

@@ -8,7 +8,7 @@ import numpy as np
 from dlr_hpc.filter.hyper_reduction import HyperReduction, evaluate_on
 from dlr_hpc.linalg import unstored
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.products import inner
+from dlr_hpc.linalg.products import inner, product
 from dlr_hpc.linalg.unstored import Unstored, UnstoredFactors
 from dlr_hpc.models.protocol import FactoredTerm, Model, Modes, SampledTerm, Term
 from dlr_hpc.parallel import total
@@ -23,8 +23,7 @@ class _Product:
     G: np.ndarray
 
     def times(self, Z: np.ndarray) -> np.ndarray:
-        # Transposed twice, to come out column-major.
-        return ((Z.T @ self.G) @ self.L.T).T
+        return product(self.L, self.G.T @ Z)
 
     def project(self, comm: MPI.Comm, basis: np.ndarray, test: np.ndarray) -> np.ndarray:
         return (test @ total(comm, inner(basis, self.L))) @ self.G.T
@@ -60,14 +59,16 @@ class _Streamed:
     t: float
     state: Modes
     theta: np.ndarray
-    rows: slice
+    blocks: Sequence[slice]
+    variable: int
 
     _BATCH = 32
 
     def _batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in range(0, len(self.theta), self._BATCH):
             some = np.arange(start, min(start + self._BATCH, len(self.theta)))
-            yield some, evaluate_on(some, self.term, self.t, self.state, self.theta)[self.rows]
+            values = evaluate_on(some, self.term, self.t, self.state, self.theta, self.blocks)
+            yield some, values[self.blocks[self.variable]]
 
     def times(self, Z: np.ndarray) -> np.ndarray:
         return np.asarray(sum(values @ Z[some] for some, values in self._batches()))
@@ -132,8 +133,8 @@ def residuals(
             for own, pair in zip(summands, hyper(term, t, state, theta), strict=True):
                 own.append(_product(pair))
         else:
-            for own, rows in zip(summands, blocks, strict=True):
-                own.append(_Streamed(term, t, state, theta, rows))
+            for v, own in enumerate(summands):
+                own.append(_Streamed(term, t, state, theta, blocks, v))
     for v, (own, rows) in enumerate(zip(summands, blocks, strict=True)):
         if pairs := [pair for pair in fused if pair.variable in (None, v)]:
             own.append(_UnstoredProduct([p.left for p in pairs], [p.right for p in pairs], rows))

@@ -70,4 +70,15 @@ void copy(Input from, Output to) {
   }
 }
 
-void bind_copy(nb::module_& module) { module.def("copy", &copy); }
+void bind_copy(nb::module_& module) {
+  module.def("join", [](const nb::list& parts, Output out) {
+    Index used = 0;
+    for (const nb::handle item : parts) {
+      const Input part = nb::cast<Input>(item);
+      require(used + part.columns <= out.columns, "the parts are too wide");
+      copy(part, {out.data + used * out.across, out.rows, part.columns, out.down, out.across});
+      used += part.columns;
+    }
+    require(used == out.columns, "the parts are too narrow");
+  });
+}

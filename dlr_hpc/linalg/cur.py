@@ -192,9 +192,9 @@ class AdaptiveCUR:
         What the columns share then passes exactly, however far it exceeds their differences.
         """
         core = R[:, self.columns]
-        centre = small.column_mean(core.T)[:, None]
-        inverse = _pseudoinverse(core - centre, float(np.linalg.norm(core)))
-        R -= centre
+        size, centre = np.vdot(core, core) ** 0.5, small.centre(core.T)
+        inverse = _pseudoinverse(core, size)
+        R -= centre[:, None]
         weights = inverse @ R
         weights += 1 / len(weights) - small.column_mean(weights)
         return weights

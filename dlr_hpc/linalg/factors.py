@@ -49,15 +49,17 @@ def difference(first: Factors, second: Factors) -> Factors:
     return Factors(first.left, first.right - second.right)
 
 
-def side_by_side(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Join columns, in the column-major order that PETSc and LAPACK work in."""
-    out = np.empty((len(parts[0]), sum([part.shape[1] for part in parts])), order="F")
-    return np.concatenate(parts, axis=1, out=out)
+def side_by_side(parts: Sequence[np.ndarray], out: np.ndarray | None = None) -> np.ndarray:
+    """Join columns, by default in the column-major order that PETSc and LAPACK work in."""
+    if out is None:
+        out = np.empty((sum([part.shape[1] for part in parts]), len(parts[0]))).T
+    _native.join([np.asarray(part, float) for part in parts], out)
+    return out
 
 
 def assign(out: np.ndarray, values: np.ndarray) -> None:
     """``out[...] = values``, several times faster if their memory orders differ."""
-    _native.copy(np.asarray(values, dtype=float), out)
+    _native.join([np.asarray(values, float)], out)
 
 
 def scale_rows(a: np.ndarray, factors: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """Several sparse matrices that are applied to the same columns, in one pass over them."""
 
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +11,7 @@ from dlr_hpc.linalg.halo import Halo
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.unstored import Unstored, stored
 
-Sparse = scipy.sparse.csr_matrix
+Sparse: TypeAlias = scipy.sparse.csr_matrix
 
 # Matrices share a pattern while at least this share of their places holds an entry.
 _LEAST_FILL = 0.6

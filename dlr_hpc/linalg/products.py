@@ -4,6 +4,8 @@ OpenBLAS copies the operands of a large product into panels, which for a few col
 as the arithmetic. Up to a million multiplications it works in place.
 """
 
+from typing import Literal
+
 import numpy as np
 
 _MULTIPLICATIONS = 1_000_000
@@ -17,11 +19,16 @@ def _pieces(rows: int, work_per_row: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
-def product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
-    """``tall @ small``, row-major."""
-    out = np.empty((len(tall), small.shape[1]))
+def product(tall: np.ndarray, small: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """``tall @ small``: in `out`, or else in the memory order of `tall`, which is the fastest."""
+    if out is None:
+        order: Literal["C", "F"] = "C" if tall.strides[0] > tall.strides[1] else "F"
+        out = np.empty((len(tall), small.shape[1]), order=order)
     for rows in _pieces(len(tall), small.size):
-        np.matmul(tall[rows], small, out=out[rows])
+        if out.strides[0] > out.strides[1]:
+            np.matmul(tall[rows], small, out=out[rows])
+        else:
+            np.matmul(small.T, tall[rows].T, out=out[rows].T)
     return out
 
 

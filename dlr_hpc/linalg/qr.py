@@ -88,8 +88,7 @@ class TSQR:
         if not 0 < width <= self._fewest_rows:
             return _gathered_tsqr(self.comm, side_by_side(parts))
         workspace = self._workspaces[width]
-        np.concatenate(parts, axis=1, out=workspace.matrix)
-        return workspace.matrix, workspace.factor()
+        return side_by_side(parts, workspace.matrix), workspace.factor()
 
     def span(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As a call, but Q spans only the input's columns, and R need not be triangular.

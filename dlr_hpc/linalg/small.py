@@ -134,6 +134,14 @@ def column_mean(a: np.ndarray) -> np.ndarray:
 
 
 @cache
+def identity(size: int) -> np.ndarray:
+    """Shared, and so read-only."""
+    eye = np.eye(size)
+    eye.setflags(write=False)
+    return eye
+
+
+@cache
 def _equal_weights(size: int) -> np.ndarray:
     return np.full(size, 1 / size)
 

@@ -1,5 +1,7 @@
 """PETSc sparse operators and solvers, applied to many columns at once."""
 
+from itertools import pairwise
+
 import numpy as np
 import scipy.sparse
 
@@ -13,11 +15,17 @@ from dlr_hpc.stack import MPI, PETSc
 
 # In three dimensions a factor's memory grows as the 4/3 power of the unknowns.
 _MULTIGRID_FROM = 100_000
-# By default multigrid squares and copies the matrix's graph, which sets a parallel run's peak.
-_LEAN_MULTIGRID = {
-    "pc_gamg_aggressive_square_graph": "false",
-    "pc_gamg_low_memory_threshold_filter": "true",
+_DEFAULTS = {
+    # Multigrid would square and copy the matrix's graph, which sets a parallel run's peak memory.
+    "gamg": {
+        "pc_gamg_aggressive_square_graph": "false",
+        "pc_gamg_low_memory_threshold_filter": "true",
+    },
+    # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
+    "cholesky": {"mat_mumps_icntl_8": "0"},
 }
+# MUMPS is fastest while its copies of the right-hand sides stay in the cache.
+_ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
 
 
 def from_local_rows(comm: MPI.Comm, rows: scipy.sparse.spmatrix, local_columns: int) -> PETSc.Mat:
@@ -82,6 +90,7 @@ class Solver:
         self._comm = comm
         self._inputs = tall_matrices(comm, matrix.local_size[0])
         self._outputs = tall_matrices(comm, matrix.local_size[0])
+        self._at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE * comm.size // max(matrix.size[0], 1))
         self._ksp = PETSc.KSP().create(comm)
         self._parts: Substructures | None = None
         self._local: Solver | None = None
@@ -111,8 +120,8 @@ class Solver:
         comm, ksp, options = self._comm, self._ksp, PETSc.Options()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         ksp.setOperators(matrix)
-        for name, value in _LEAN_MULTIGRID.items():
-            if preconditioner == "gamg" and name not in options:
+        for name, value in _DEFAULTS.get(preconditioner, {}).items():
+            if name not in options:
                 options[name] = value
         exact = preconditioner in ("cholesky", "lu")
         try:
@@ -138,26 +147,29 @@ class Solver:
             raise _failure(f"factorisation, PETSc reason {reason}")
         self._vectors = matrix.createVecs()
 
-    def __call__(self, columns: np.ndarray) -> np.ndarray:
-        """Local rows of the solutions, valid until the next call. Collective."""
-        solutions = self._outputs[columns.shape[1]]
+    def __call__(self, columns: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Local rows of the solutions, in `out` if given, which may be `columns`. Collective."""
+        out = np.empty(columns.shape, order="F") if out is None else out
         if self._parts:
-            self._parts(columns, solutions.local)
-            return solutions.local
-        if not self._iterates and hasattr(self._ksp, "matSolve"):  # PETSc 3.18 has none
-            inputs = self._inputs[columns.shape[1]]
-            assign(inputs.local, columns)
-            self._ksp.matSolve(inputs.mat, solutions.mat)
-            self._require_converged(columns)
-            return solutions.local
-        # One at a time: matSolve would do the same, but report on the last column only.
-        solution, right = self._vectors
-        for j in range(columns.shape[1]):
-            right.array_w[:] = columns[:, j]
-            self._ksp.solve(right, solution)
-            self._require_converged(columns)
-            solutions.local[:, j] = solution.array_r
-        return solutions.local
+            self._parts(columns, out)
+        elif not self._iterates and hasattr(self._ksp, "matSolve"):  # PETSc 3.18 has none
+            width, most = columns.shape[1], self._at_once
+            cuts = [0, *range(most, width - most // 2, most), width]
+            for start, stop in pairwise(cuts):
+                inputs, solutions = self._inputs[stop - start], self._outputs[stop - start]
+                assign(inputs.local, columns[:, start:stop])
+                self._ksp.matSolve(inputs.mat, solutions.mat)
+                self._require_converged(inputs.local)
+                assign(out[:, start:stop], solutions.local)
+        else:
+            # One at a time: matSolve would do the same, but report on the last column only.
+            solution, right = self._vectors
+            for j in range(columns.shape[1]):
+                right.array_w[:] = columns[:, j]
+                self._ksp.solve(right, solution)
+                self._require_converged(columns)
+                out[:, j] = solution.array_r
+        return out
 
     def _require_converged(self, columns: np.ndarray) -> None:
         if (reason := self._ksp.getConvergedReason()) < 0:

@@ -77,8 +77,8 @@ class Substructures:
         self._coupling = self._coupling[self._near]
 
     def __call__(self, columns: np.ndarray, out: np.ndarray) -> None:
-        """Collective. Both are column-major."""
-        right = np.take(columns.T, self._inner, axis=1).T
+        """Collective. `out` may be `columns`."""
+        right = columns[self._inner] if columns.flags.c_contiguous else _take(columns, self._inner)
         inner = self._solve(right)
         if self._size:
             load = np.zeros((self._size, columns.shape[1]))
@@ -92,5 +92,13 @@ class Substructures:
             else:
                 right[self._near] -= self._coupling @ shared[self._touched]
                 inner = self._solve(right)
-        for column, solved in zip(out.T, inner.T, strict=True):
-            column[self._inner] = solved
+        if out.flags.c_contiguous:
+            out[self._inner] = inner
+        else:
+            for column, solved in zip(out.T, inner.T, strict=True):
+                column[self._inner] = solved
+
+
+def _take(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """``columns[rows]``, which stays column-major."""
+    return np.take(columns.T, rows, axis=1).T

@@ -8,12 +8,12 @@ import ufl
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.operators import Sparse
 from dlr_hpc.models.fem import matrices
 from dlr_hpc.models.fem.analysis import Path, Piece, forms_of, grouped, pieces_of
 from dlr_hpc.models.fem.dirichlet import DirichletTerm
 from dlr_hpc.models.fem.elements import ElementLoop
 from dlr_hpc.models.fem.frozen import VaryingDiffusion
-from dlr_hpc.models.fem.matrices import Sparse
 from dlr_hpc.models.fem.metric import StepMatrices, Transport
 from dlr_hpc.models.fem.nodal import NodalValues
 from dlr_hpc.models.fem.reference import StiffOperators

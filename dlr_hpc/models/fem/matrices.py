@@ -1,16 +1,13 @@
 """Small operations on a process's rows of a sparse matrix, whose columns are numbered globally."""
 
 from collections.abc import Iterable
-from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse
 
 from dlr_hpc.linalg.halo import Halo
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.operators import Sparse
 from dlr_hpc.linalg.sparse import from_local_rows, local_rows
-
-Sparse: TypeAlias = scipy.sparse.csr_matrix
 
 
 def summed(layout: Layout, parts: Iterable[Sparse]) -> Sparse:

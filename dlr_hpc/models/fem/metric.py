@@ -8,13 +8,12 @@ import numpy as np
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import unstored
-from dlr_hpc.linalg.factors import Factors, assign, scale_rows
+from dlr_hpc.linalg.factors import Factors, scale_rows
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.linalg.operators import Operators, Sparse
 from dlr_hpc.linalg.sparse import Solver, from_local_rows
 from dlr_hpc.models.fem import matrices
 from dlr_hpc.models.fem.frozen import FrozenReference, VaryingDiffusion
-from dlr_hpc.models.fem.matrices import Sparse
 from dlr_hpc.models.fem.reference import (
     DiffusionReference,
     ExchangeReference,
@@ -185,9 +184,8 @@ class StepMetric(Metric):
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         if self._solver:
-            assign(columns, self._solver(columns))
-        else:
-            scale_rows(columns, self._inverse_mass)
+            return self._solver(columns, out=columns)
+        scale_rows(columns, self._inverse_mass)
         return columns
 
     def apply(self, columns: np.ndarray) -> np.ndarray:

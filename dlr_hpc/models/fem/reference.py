@@ -12,9 +12,9 @@ import numpy as np
 from dlr_hpc.errors import RunError
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.operators import Sparse
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.fem import matrices
-from dlr_hpc.models.fem.matrices import Sparse
 from dlr_hpc.models.fem.symbols import FactorTable, Holds
 from dlr_hpc.stack import MPI
 

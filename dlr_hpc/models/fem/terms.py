@@ -10,10 +10,9 @@ import numpy as np
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.linalg.operators import Operators, Sparse
 from dlr_hpc.linalg.unstored import UnstoredFactors, pairs, products
 from dlr_hpc.models.fem.elements import ElementLoop
-from dlr_hpc.models.fem.matrices import Sparse
 from dlr_hpc.models.fem.symbols import FactorTable, Holds
 from dlr_hpc.models.fem.workspace import Workspace
 from dlr_hpc.models.protocol import FactoredTerm, Modes, SampledTerm
