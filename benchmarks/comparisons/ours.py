@@ -7,7 +7,7 @@ import numpy as np
 
 from comparisons.findings import Agreement
 from comparisons.timing import Contender, Stepper
-from dlr_hpc.cases.loading import find_case
+from dlr_hpc.cases.finding import find_case
 from dlr_hpc.filter.analysis import Observation
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.clock import Stopwatch

@@ -10,7 +10,7 @@ import pytest
 from launch import launch
 
 from dlr_hpc import estimate
-from dlr_hpc.cases.loading import find_case
+from dlr_hpc.cases.finding import find_case
 from dlr_hpc.errors import InputError, ParticleError
 from dlr_hpc.run.problem import set_up
 from dlr_hpc.stack import MPI
