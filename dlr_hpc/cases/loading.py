@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from dlr_hpc.cases import FOLDER, built_in_cases
-from dlr_hpc.cases.finding import find_case as find_case
 from dlr_hpc.cases.request import Request
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.io.text import suggest

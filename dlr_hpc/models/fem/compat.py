@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, TypeAlias
 import basix
 import cffi
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 import ufl
@@ -125,7 +124,9 @@ def assemble_vector(form: Form) -> np.ndarray:
 
 def assemble_matrix(form: Form) -> PETSc.Mat:
     if OLD:
-        matrix = dolfinx.fem.petsc.assemble_matrix(form)
+        from dolfinx.fem import petsc  # slow to import
+
+        matrix = petsc.assemble_matrix(form)
         matrix.assemble()
         return matrix
     # PETSc would add the other processes' shares as they arrive, so that the last bits vary.

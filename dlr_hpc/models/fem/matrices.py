@@ -1,6 +1,7 @@
 """Small operations on a process's rows of a sparse matrix, whose columns are numbered globally."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from dlr_hpc.linalg.sparse import from_local_rows, local_rows
 
 def summed(layout: Layout, parts: Iterable[Sparse]) -> Sparse:
     return sum(parts, start=Sparse((layout.local_size, layout.size)))
+
+
+def share_patterns(parts: Sequence[Sparse]) -> None:
+    """Keep one copy of the indices of neighbours that have the same. They must stay as they are."""
+    for first, second in pairwise(parts):
+        first.sum_duplicates()  # or SciPy might later sort them in place
+        alike = np.array_equal(first.indptr, second.indptr)
+        if alike and np.array_equal(first.indices, second.indices):
+            second.indptr, second.indices = first.indptr, first.indices
 
 
 def diagonal(layout: Layout, matrix: Sparse) -> np.ndarray:

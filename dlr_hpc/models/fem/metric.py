@@ -24,6 +24,7 @@ from dlr_hpc.models.fem.stability import largest_eigenvalue, spurious_growth
 from dlr_hpc.models.fem.symbols import FactorTable
 from dlr_hpc.models.fem.terms import OperatorTerm
 from dlr_hpc.models.protocol import Metric
+from dlr_hpc.stack import release_free_memory
 
 _FASTEST = 3
 _MOST_GROWTH = 2.0
@@ -140,6 +141,7 @@ class StepMetric(Metric):
         self._solver = Solver(layout.comm, matrix, self._parts.dimension)
         matrix.destroy()  # the solver keeps it for as long as it needs it
         self.factorisations += 1
+        release_free_memory()
 
     def _require_stable(self, stiff: Sparse) -> None:
         layout, step = self._parts.layout, self._parts.step

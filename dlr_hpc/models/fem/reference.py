@@ -46,6 +46,7 @@ class StiffOperators:
     def __init__(self, layout: Layout, operators: Sequence[Sparse], table: FactorTable) -> None:
         """Collective."""
         self.layout, self.operators, self.table = layout, operators, table
+        matrices.share_patterns(operators)
         self.timed = any(Holds.TIME in holds for holds in table.holds)
         low, high = extremes(layout.comm, self.diagonals())
         self.signs = np.where((high <= 0) & (low < 0), -1.0, 1.0)
