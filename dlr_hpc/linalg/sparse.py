@@ -16,8 +16,10 @@ from dlr_hpc.stack import MPI, PETSc
 # In three dimensions a factor's memory grows as the 4/3 power of the unknowns.
 _MULTIGRID_FROM = 100_000
 _DEFAULTS = {
-    # Multigrid would square and copy the matrix's graph, which sets a parallel run's peak memory.
     "gamg": {
+        # The usual product adds the coarse matrices in order of arrival, so no two runs are equal.
+        "matptap_via": "allatonce",
+        # Squaring and copying the matrix's graph would set a parallel run's peak memory.
         "pc_gamg_aggressive_square_graph": "false",
         "pc_gamg_low_memory_threshold_filter": "true",
     },

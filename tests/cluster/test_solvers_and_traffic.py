@@ -78,9 +78,7 @@ def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tm
     np.testing.assert_allclose(multigrid[0].cycle.theta, direct.cycle.theta, rtol=1e-6)
     run_until_crash("heat", comm, shared_tmp, settings, 2)
     resumed = run("heat", comm, shared_tmp, settings, resume=True)
-    np.testing.assert_allclose(resumed[0].cycle.theta, multigrid[0].cycle.theta, rtol=1e-9)
-    if comm.size < 3:  # Beyond, PETSc sums the coarse matrices in the order of arrival.
-        assert_identical(multigrid, resumed)
+    assert_identical(multigrid, resumed)
 
 
 @pytest.mark.mpi
@@ -95,12 +93,14 @@ def test_each_route_of_the_direct_solve(limit, split, comm, monkeypatch):
 
 
 @pytest.mark.mpi
-def test_a_large_direct_solve_repeats_to_the_last_bit(comm):
+@pytest.mark.parametrize("dimension", [2, 3], ids=["direct", "multigrid"])
+def test_a_large_solve_repeats_to_the_last_bit(comm, dimension, monkeypatch):
     """From 10,000 rows on, MUMPS's own parallel solve does not."""
+    monkeypatch.setattr(sparse, "_MULTIGRID_FROM", 100)
     matrix, rows, petsc = laplacian(comm, side=150)
-    right = np.random.default_rng(0).random((matrix.shape[0], 8))[rows]
-    solvers = [sparse.Solver(comm, petsc) for _ in range(3)]
-    assert len({solve(right).tobytes() for solve in solvers * 3}) == 1
+    right = np.random.default_rng(0).random((matrix.shape[0], 2))[rows]
+    solvers = [sparse.Solver(comm, petsc, dimension) for _ in range(3)]
+    assert len({solve(right).tobytes() for solve in solvers * 2}) == 1
 
 
 def test_petsc_options_come_from_the_command_line(tmp_path):
