@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from dlr_hpc.linalg.tiles import Tiles
 from dlr_hpc.parallel import together, total
 from dlr_hpc.stack import MPI
 
@@ -57,7 +58,7 @@ class Substructures:
         self._touched = np.unique(inner_rows[:, shared].indices)
         self._coupling = inner_rows[:, shared[self._touched]].tocsc()
         width = len(self._touched)
-        self._kept = np.empty((len(self._inner), width), order="F") if width <= _MOST_KEPT else None
+        kept = np.empty((len(self._inner), width), order="F") if width <= _MOST_KEPT else None
 
         schur = np.zeros((self._size, self._size))
         schur[self._own] = rows[self._edge][:, shared].toarray()
@@ -69,8 +70,10 @@ class Substructures:
                 part = slice(start, start + _COLUMNS_AT_ONCE)
                 solved = self._solve(self._coupling[:, part].toarray())
                 schur[np.ix_(self._touched, self._touched[part])] -= self._coupling.T @ solved
-                if self._kept is not None:
-                    self._kept[:, part] = solved
+                if kept is not None:
+                    kept[:, part] = solved
+            # Away from the interface these solutions are smooth, and so of low rank.
+            self._kept = None if kept is None else Tiles(kept)
         self._factor = np.linalg.cholesky(total(comm, schur))
         # Only the rows next to the interface feel it.
         self._near = np.unique(self._coupling.indices)
@@ -88,7 +91,7 @@ class Substructures:
             shared = scipy.linalg.cho_solve((self._factor, True), load, check_finite=False)
             out[self._edge] = shared[self._own]
             if self._kept is not None:
-                inner -= (shared[self._touched].T @ self._kept.T).T
+                self._kept.subtract_product(shared[self._touched], inner)
             else:
                 right[self._near] -= self._coupling @ shared[self._touched]
                 inner = self._solve(right)

@@ -31,7 +31,7 @@ def pictures_of(mesh, degree, formula, show=None):
 
 @pytest.mark.parametrize("cell, degree", [("triangle", 1), ("quadrilateral", 1), ("triangle", 2)])
 def test_a_plane_holds_the_field_at_each_pixel(comm, cell, degree):
-    mesh = meshes.create_rectangle(comm, [[0, 0], [2, 1]], [5, 3], meshes.CellType[cell])
+    mesh = meshes.create_rectangle(comm, [[0, 0], [2, 1]], [5, 3], getattr(meshes.CellType, cell))
     (picture,) = pictures_of(mesh, degree, lambda x: 1 + x[0] - 3 * x[1])
     x, y = np.meshgrid(picture.geometry["x"], picture.geometry["y"])
     assert (picture.kind, picture.axes, x.max(), y.max()) == ("plane", ("x", "y"), 2, 1)
@@ -48,7 +48,7 @@ def test_a_line_of_two_cells_leaves_a_process_with_none(comm):
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 def test_a_body_shows_its_three_near_faces(comm, cell):
-    mesh = meshes.create_unit_cube(comm, 2, 2, 2, meshes.CellType[cell])
+    mesh = meshes.create_unit_cube(comm, 2, 2, 2, getattr(meshes.CellType, cell))
     x, y, z = (pictures_of(mesh, 1, lambda x, i=i: x[i])[0].layers["mean"] for i in range(3))
     inside = ~np.isnan(x)
     assert 0.6 < inside.mean() < 0.95
