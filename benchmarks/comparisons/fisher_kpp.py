@@ -41,7 +41,8 @@ def coarse() -> Findings:
 
 def large() -> Findings:
     problem = shared_problem("fisher-kpp-large")
-    return _compare("fisher-kpp-large", problem, 30, 5, {LOW: 12, FULL: 1}, {FULL: 20}, limit=1.5)
+    blocks, brief = {LOW: 12, FULL: 1, NUMPY: 1, DAPPER: 1}, {NUMPY: 3, DAPPER: 3}
+    return _compare("fisher-kpp-large", problem, 30, 7, blocks, {FULL: 20}, brief, limit=1.5)
 
 
 def _compare(
@@ -73,8 +74,9 @@ def _compare(
         if others := [blocks[name] for name in (NUMPY, DAPPER, LOOP) if name in blocks]:
             forms = Forms(problem)
             task = forms.task(low, 1 + rounds * max(others))
-            rivals[NUMPY], rivals[LOOP] = NumpyFilter(task), ParticleLoop(forms, task)
-            rivals[DAPPER] = workers.enter_context(Dapper(task))
+            rivals[NUMPY], rivals[DAPPER] = NumpyFilter(task), workers.enter_context(Dapper(task))
+            if LOOP in blocks:
+                rivals[LOOP] = ParticleLoop(forms, task)
         for leader in leaders.values():
             while leader.position < _STEPS_TO_GROW:
                 leader.step()

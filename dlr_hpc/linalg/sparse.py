@@ -15,6 +15,8 @@ from dlr_hpc.stack import MPI, PETSc
 
 # In three dimensions a factor's memory grows as the 4/3 power of the unknowns.
 _MULTIGRID_FROM = 100_000
+# For a single column, PETSc's own factors solve three times as fast as MUMPS, but are slow to make.
+_PLAIN_UP_TO = 200_000
 _DEFAULTS = {
     "gamg": {
         # The usual product adds the coarse matrices in order of arrival, so no two runs are equal.
@@ -87,9 +89,12 @@ class Solver:
     large mesh of three dimensions, unless PETSc options such as ``-pc_type`` say otherwise.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, dimension: int = 2) -> None:
-        """Collective. `dimension` is that of the mesh."""
+    def __init__(
+        self, comm: MPI.Comm, matrix: PETSc.Mat, dimension: int = 2, one_column: bool = False
+    ) -> None:
+        """Collective. `dimension` is the mesh's; `one_column` says that no call will have more."""
         self._comm = comm
+        self._plain = one_column and dimension < 3
         self._inputs = tall_matrices(comm, matrix.local_size[0])
         self._outputs = tall_matrices(comm, matrix.local_size[0])
         self._at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE * comm.size // max(matrix.size[0], 1))
@@ -108,7 +113,8 @@ class Solver:
     def _split(self, matrix: PETSc.Mat) -> None:
         def factorise(block: scipy.sparse.csr_matrix) -> Solver:
             alone = MPI.COMM_SELF
-            self._local = Solver(alone, from_local_rows(alone, block, block.shape[0]))
+            own = from_local_rows(alone, block, block.shape[0])
+            self._local = Solver(alone, own, one_column=self._plain)
             return self._local
 
         rows, first = local_rows(matrix), matrix.getOwnershipRange()[0]
@@ -130,7 +136,9 @@ class Solver:
             ksp.setType("preonly" if exact else "cg")
             ksp.setTolerances(rtol=1e-10, max_it=2000)
             ksp.getPC().setType(preconditioner)
-            if exact:
+            if exact and self._plain and comm.size == 1 and matrix.size[0] <= _PLAIN_UP_TO:
+                ksp.getPC().setFactorOrdering("nd")
+            elif exact:
                 ksp.getPC().setFactorSolverType("mumps")
             ksp.setFromOptions()
             ksp.setUp()

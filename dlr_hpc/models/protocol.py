@@ -94,7 +94,13 @@ class SampledTerm(Term):
 
 
 class Metric:
-    """The matrix W of a step; here the identity. Each ensemble has its own."""
+    """The matrix W of a step; here the identity. Each ensemble has its own.
+
+    Attributes:
+        for_one_run: set before `adapt` or `restore` if W will serve a single particle.
+    """
+
+    for_one_run = False
 
     @property
     def is_identity(self) -> bool:

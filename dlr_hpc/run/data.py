@@ -16,7 +16,7 @@ from dlr_hpc.filter.ensemble import DenseEnsemble, Dynamics
 from dlr_hpc.io.measurements import Measurements
 from dlr_hpc.io.text import suggest
 from dlr_hpc.linalg.small import require_finite
-from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.models.protocol import Metric, Sensors
 from dlr_hpc.parallel import together, total
 from dlr_hpc.run.clock import TimeGrid
 from dlr_hpc.settings import ObservationSettings
@@ -95,8 +95,13 @@ class Twin(Data):
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
         self._restart()
 
+    def _new_metric(self) -> Metric:
+        metric = self._model.metric()
+        metric.for_one_run = True
+        return metric
+
     def _restart(self) -> None:
-        self._metric = self._model.metric()
+        self._metric = self._new_metric()
         self._metric.adapt(self.theta)
         start = self._model.initial_state(self.theta, generator(self._seed, "true state"))
         self.truth, self.t = DenseEnsemble(self._dynamics, start), self._start
@@ -136,7 +141,7 @@ class Twin(Data):
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
         """Return to a `snapshot`. Collective."""
-        self.t, self._metric = float(shared["t"]), self._model.metric()
+        self.t, self._metric = float(shared["t"]), self._new_metric()
         self._metric.restore(shared["metric"])
         self.truth.restore(rows, shared["truth"])
 

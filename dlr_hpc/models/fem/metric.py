@@ -138,7 +138,7 @@ class StepMetric(Metric):
             self._solver.destroy()
         self._matrix = Operators(layout, [rows])
         matrix = from_local_rows(layout.comm, rows, layout.local_size)
-        self._solver = Solver(layout.comm, matrix, self._parts.dimension)
+        self._solver = Solver(layout.comm, matrix, self._parts.dimension, self.for_one_run)
         matrix.destroy()  # the solver keeps it for as long as it needs it
         self.factorisations += 1
         release_free_memory()
