@@ -127,7 +127,7 @@ def analyse(
     if variant == "venkf" and rng is not None:
         # Drawn in the singular basis, row by row, so that neither k nor the partition matters.
         innovations -= rng.standard_normal((rank, len(W))).T / scale
-    innovations *= sigma / (1 + sigma * sigma)
+    scale_rows(innovations.T, sigma / (1 + sigma * sigma))
     small.centre(W)
     return Update(W, innovations, sigma, innovation)
 

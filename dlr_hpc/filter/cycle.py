@@ -16,7 +16,7 @@ from dlr_hpc.filter.parameters import Prior
 from dlr_hpc.filter.rank import rank_rule
 from dlr_hpc.filter.start import StartDraws
 from dlr_hpc.linalg.factors import Factors, difference
-from dlr_hpc.linalg.small import column_mean
+from dlr_hpc.linalg.small import centre, column_mean
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import FilterSettings
 
@@ -91,7 +91,8 @@ class Cycle:
         if update.sigma.size:
             spread = ensemble.std() if settings.relaxation else None
             ensemble.update(update)
-            latent = self.latent + update.change(self.latent - column_mean(self.latent))
+            centre(anomalies := self.latent.copy("F"))
+            latent = self.latent + update.change(anomalies)
             if self._start.values.size:
                 self._start.values = self._start.values + update.change(self._start.values)
             if settings.rotate and rng:

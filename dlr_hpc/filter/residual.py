@@ -144,5 +144,4 @@ def residuals(
 
 
 def forcing_factors(model: Model, t: float, theta: np.ndarray) -> list[np.ndarray]:
-    found = (term.forcing(t, theta) for term in model.terms if isinstance(term, FactoredTerm))
-    return [factors for factors in found if factors is not None]
+    return [g for term in model.terms if (g := term.forcing(t, theta)) is not None]

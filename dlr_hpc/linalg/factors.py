@@ -35,7 +35,7 @@ class Factors:
 
     def whole(self) -> np.ndarray:
         """All local rows for all particles: only for a few rows, or at full order."""
-        return self.left if self.right is None else self.left @ self.right.T
+        return self.left if self.right is None else self.left.dot(self.right.T)
 
     def with_left(self, left: np.ndarray) -> "Factors":
         """The image under a linear map, given the image of `left`."""

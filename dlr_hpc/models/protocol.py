@@ -62,6 +62,10 @@ class Term(ABC):
     def add_to(self, residual: np.ndarray, t: float, X: np.ndarray, theta: np.ndarray) -> None:
         residual += self.evaluate(t, X, theta)
 
+    def forcing(self, t: float, theta: np.ndarray) -> np.ndarray | None:
+        """The factors g(θ) of summands ``g(θ) b(t)``, (P, any), if there are any. Local."""
+        return None
+
 
 class FactoredTerm(Term):
     """A term that maps a low-rank state to thin factors exactly."""
@@ -75,10 +79,6 @@ class FactoredTerm(Term):
     def width(self, state: Modes) -> int:
         """The columns of L, if they grow faster than the rank. Local."""
         return 0
-
-    def forcing(self, t: float, theta: np.ndarray) -> np.ndarray | None:
-        """The factors g(θ) of summands ``g(θ) b(t)``, (P, any), if there are any. Local."""
-        return None
 
 
 class SampledTerm(Term):

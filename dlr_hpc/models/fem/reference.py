@@ -129,14 +129,15 @@ class DiffusionReference:
     def __init__(self, stiff: StiffOperators) -> None:
         self._stiff = stiff
         self._comm = stiff.layout.comm
-        self._definite = bool(stiff.definite.all())
+        self._definite, self._flips = bool(stiff.definite.all()), bool((stiff.signs < 0).any())
         diagonals = stiff.diagonals() * stiff.signs
         self._diagonals = diagonals[diagonals.any(axis=1)]
         self._tested: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self.weights = np.empty(0)
 
     def _factors(self, t: float, theta: np.ndarray) -> np.ndarray:
-        return self._stiff.table(t, theta) * self._stiff.signs
+        g = self._stiff.table(t, theta)
+        return g * self._stiff.signs if self._flips else g
 
     def holds(self, t: float, theta: np.ndarray, margins: Margins) -> bool:
         g = self._factors(t, theta)

@@ -4,7 +4,6 @@ import enum
 import functools
 import operator
 from collections.abc import Callable, Collection, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -104,6 +103,15 @@ class Symbols:
         self._holds[expr] = found
         return found
 
+    def is_proportional(self, expr: Expr) -> bool:
+        """Whether it is a plain number, or that times one parameter."""
+        if isinstance(expr, classes.Product) and self.holds(expr):
+            varying = [part for part in expr.ufl_operands if self.holds(part)]
+            return len(varying) == 1 and self.is_proportional(varying[0])
+        return not self.holds(expr) or (
+            expr in self.scalars and self.holds(expr) == Holds.PARAMETER
+        )
+
     def names_in(self, expr: Expr) -> list[str]:
         """The parameters, time and signals in an expression."""
         if expr in self.scalars:
@@ -151,10 +159,8 @@ class FactorTable:
         self._formulas = [symbols.formula(factor) for factor in factors]
         self.holds = [symbols.holds(factor) for factor in factors]
         self._timed = any(Holds.TIME in holds for holds in self.holds)
-        self._computes = any(
-            factor not in symbols.scalars and holds
-            for factor, holds in zip(factors, self.holds, strict=True)
-        )
+        self._proportional = all(map(symbols.is_proportional, factors))
+        self._slopes: np.ndarray | None = None
         self._recent: list[tuple[float, np.ndarray, np.ndarray]] = []
 
     def __len__(self) -> int:
@@ -166,13 +172,29 @@ class FactorTable:
         for then, known_theta, known in self._recent:
             if known_theta is theta and (then == t or not self._timed):
                 return known
-        values = np.empty((len(self._formulas), len(theta)))
-        # A branch that is not taken may be undefined; the filter reports particles that are.
-        with np.errstate(all="ignore") if self._computes else nullcontext():
-            for i, formula in enumerate(self._formulas):
-                values[i] = formula(t, theta)
+        values = self._scaled(theta) if self._proportional else self._evaluated(t, theta)
         values.setflags(write=False)
         if not theta.flags.writeable:
             others = [entry for entry in self._recent if len(entry[1]) != len(theta)]
             self._recent = [(t, theta, values.T), *others[:1]]
         return values.T
+
+    def _evaluated(self, t: float, theta: np.ndarray) -> np.ndarray:
+        values = np.empty((len(self._formulas), len(theta)))
+        # A branch that is not taken may be undefined; the filter reports particles that are.
+        with np.errstate(all="ignore"):
+            for i, formula in enumerate(self._formulas):
+                values[i] = formula(t, theta)
+        return values
+
+    def _scaled(self, theta: np.ndarray) -> np.ndarray:
+        """The usual case in one product, since a step of a small model feels every call."""
+        if self._slopes is None:
+            count = theta.shape[1]
+            at_units = self._evaluated(0.0, np.eye(count + 1, count))
+            self._slopes = at_units[:, :count] - at_units[:, count:]
+            self._numbers = [(i, c) for i, c in enumerate(at_units[:, count].tolist()) if c]
+        values = self._slopes.dot(theta.T)
+        for i, number in self._numbers:
+            values[i] = number
+        return values

@@ -74,7 +74,7 @@ class NodalTerm(FactoredTerm):
         self._dense = Workspace()
 
     def width(self, state: Modes) -> int:
-        a, b = (len(state.columns[v]) for v in self._variables)
+        a, b = [len(state.columns[v]) for v in self._variables]
         return a * (a + 1) // 2 if self._variables[0] == self._variables[1] else a * b
 
     def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[UnstoredFactors]:
