@@ -18,6 +18,8 @@ LocalSolve = Callable[[np.ndarray], np.ndarray]
 
 # Every process factors the whole interface, and solves once for each row of it that it touches.
 _MOST_SHARED, _MOST_TOUCHED = 2000, 600
+# More rows may be touched where those solves are cheap: while they have this many entries in all.
+_CHEAP = 30_000_000
 # Up to here, multiplying by those solutions is quicker than solving a second time.
 _MOST_KEPT = 200
 _COLUMNS_AT_ONCE = 32
@@ -28,7 +30,8 @@ def interface(comm: MPI.Comm, rows: scipy.sparse.csr_matrix, first: int) -> np.n
     entries = rows.tocoo()
     foreign = (entries.col < first) | (entries.col >= first + rows.shape[0])
     touched = np.unique(np.minimum(entries.row[foreign] + first, entries.col[foreign]))
-    if comm.allreduce(len(touched), MPI.MAX) > _MOST_TOUCHED:
+    too_many = len(touched) > _MOST_TOUCHED and len(touched) * rows.shape[0] > _CHEAP
+    if comm.allreduce(too_many, MPI.LOR):
         return None
     shared = np.unique(np.concatenate(comm.allgather(touched)))
     return shared if len(shared) <= _MOST_SHARED else None

@@ -18,7 +18,7 @@ from dlr_hpc.parallel import total
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Twin
 from dlr_hpc.run.diagnostics import Diagnostics
-from dlr_hpc.run.history import History, Innovation
+from dlr_hpc.run.history import History, Innovation, by_name
 from dlr_hpc.run.memory import require_memory
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.run.warnings import find_warnings
@@ -182,12 +182,15 @@ class Assimilation:
         rows, cycle = self.cycle.snapshot()
         place = {name: np.array(getattr(self, name)) for name in _PLACE}
         parts = {"cycle": cycle, "history": self.history.state(), "errors": self.state_errors}
-        return rows, place | parts | {"diagnostics": self.diagnostics.state()}
+        sensors = np.array(self.problem.sensor_names, str)
+        return rows, place | parts | {"diagnostics": self.diagnostics.state(), "sensors": sensors}
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
         self.cycle.restore(rows, shared["cycle"])
         self.history.restore(shared["history"])
-        self.diagnostics.restore(shared["diagnostics"])
+        sums, names = shared["diagnostics"], self.problem.sensor_names
+        innovations = by_name(sums["innovations"], shared.get("sensors", names), names, 0.0)
+        self.diagnostics.restore(sums | {"innovations": innovations})
         self.state_errors = shared["errors"]
         for name in _PLACE:
             setattr(self, name, shared[name].item())

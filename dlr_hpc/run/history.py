@@ -1,6 +1,6 @@
 """What a run records over time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -95,6 +95,17 @@ def _packed(records: list[Record]) -> dict[str, np.ndarray]:
 
 def _unpacked(columns: Mapping[str, np.ndarray]) -> list[Record]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def by_name(
+    values: np.ndarray, before: Sequence[str], now: Sequence[str], gap: float
+) -> np.ndarray:
+    """Rearrange the last axis for other sensors, as a file that has gained points gives."""
+    place = {name: j for j, name in enumerate(before)}
+    if list(before) == list(now):
+        return values
+    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), gap)], axis=-1)
+    return padded[..., [place.get(name, -1) for name in now]]
 
 
 def quantiles(theta: np.ndarray, levels: np.ndarray = LEVELS) -> np.ndarray:
@@ -193,10 +204,20 @@ class History:
 
     def state(self) -> dict[str, Any]:
         thinned = {"analyses": self.analyses.state(), "forecasts": self.forecasts.state()}
-        return thinned | {"landmarks": _packed(self._landmarks)}
+        return thinned | {
+            "landmarks": _packed(self._landmarks),
+            "names": np.array(self._names, str),
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.analyses.restore(state["analyses"])
+        analyses, before = state["analyses"], state.get("names", self._names)
+        records = {
+            name: by_name(values, before, self._names, np.nan)
+            if _VARIABLES[name][0] == ("sensor",)
+            else values
+            for name, values in analyses["records"].items()
+        }
+        self.analyses.restore(analyses | {"records": records})
         self.forecasts.restore(state["forecasts"])
         self._landmarks = _unpacked(state["landmarks"])
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cluster_tools import assert_identical, run, run_until_crash
+from cluster_tools import assert_identical, outcome, run, run_until_crash
 from toy_models import SPLITS, Linear, Nonlinear, linear, nonlinear
 
 import dlr_hpc
@@ -125,6 +125,24 @@ def test_appended_observations_extend_a_run(comm, shared_tmp):
     extended = run(linear, comm, shared_tmp / "out", longer, resume=True)
     assert any("resumed at t = 0.42" in note for note in extended[1]["notes"])
     assert_identical(run(linear, comm, None, longer), extended)
+
+
+def test_a_drifting_sensor_extends_a_run_with_new_places(comm, shared_tmp):
+    rows = [f"{0.002 * i:.3f},{1.25 - 0.04 * i:.2f},0.5,{0.1 * i:.1f},0.5\n" for i in range(1, 8)]
+
+    def with_rows(name, chosen):
+        if comm.rank == 0:
+            (shared_tmp / name).write_text("time,x,y,value,std\n" + "".join(chosen))
+        settings = {"model": {"mesh_size": 0.3}, "time": {"step": 0.001}, "filter": {"rank": 4}}
+        return settings | {"observations": {"file": shared_tmp / name}}
+
+    run("heat", comm, shared_tmp / "out", with_rows("first.csv", rows[:4]))
+    longer = with_rows("all.csv", rows)
+    extended, summary = run("heat", comm, shared_tmp / "out", longer, resume=True)
+    assert any("resumed at t = 0.008" in note for note in summary["notes"])
+    found, expected = outcome(extended), outcome(run("heat", comm, None, longer)[0])
+    for name in ("mean", "std", "parameter_ensemble", "observed", "sensor_rms"):
+        np.testing.assert_allclose(found[name], expected[name], 1e-9, 1e-12, err_msg=name)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

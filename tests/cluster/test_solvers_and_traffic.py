@@ -87,6 +87,7 @@ def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tm
 def test_each_route_of_the_direct_solve(limit, split, comm, monkeypatch):
     if limit:
         monkeypatch.setattr(substructures, limit, 0)
+        monkeypatch.setattr(substructures, "_CHEAP", 0)
     matrix, rows, petsc = laplacian(comm, split)
     x = np.random.default_rng(0).random((matrix.shape[0], 3))
     np.testing.assert_allclose(sparse.Solver(comm, petsc)((matrix @ x)[rows]), x[rows], atol=1e-12)
