@@ -50,10 +50,10 @@ class _Workspace:
 
     def factor(self) -> np.ndarray:
         """Turn `matrix` into Q, and return R."""
-        top, width = self._top, self._top.shape[1]
+        top = self._top
         if self._lanes:
             _native.reduce_lanes(self.matrix, top, self._taus, self._lanes)
-        _native.qr(top, top, r := np.empty((width, width)))
+        r = small.qr_in_place(top)
         if self._across:
             self._across.join(top, r)
         if self._lanes:

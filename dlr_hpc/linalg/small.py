@@ -59,6 +59,15 @@ def qr(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _expand(reflectors, tau, len(r)), r
 
 
+def qr_in_place(a: np.ndarray) -> np.ndarray:
+    """Turn `a`, which has at least as many rows as columns, into Q, and return R."""
+    if a.shape[1] <= _MOST_COLUMNS_FOR_KERNEL:
+        _native.qr(a, a, r := np.empty((a.shape[1], a.shape[1])))
+    else:
+        a[...], r = qr(a)
+    return r
+
+
 def _pivoted(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     lengths = np.sqrt(np.einsum("ij,ij->j", a, a))
     require_finite(lengths)

@@ -108,7 +108,9 @@ def test_svd_matches_numpy(comm, a, split):
 
 @splits
 @pytest.mark.parametrize(
-    "sigma", [np.logspace(0, -15, 9), [1, 0.1, 0, 0, 0], [0, 0, 0], [1]], ids=lambda s: len(s)
+    "sigma",
+    [np.logspace(0, -15, 9), [1, 0.1, 0, 0, 0], [0, 0, 0], [1], np.logspace(0, -15, 50)],
+    ids=lambda s: len(s),
 )
 def test_tsqr_of_tall_matrices_with_every_vector_width(comm, split, vector_width, sigma):
     a = with_singular_values(1531, sigma)
