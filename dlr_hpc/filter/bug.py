@@ -12,7 +12,7 @@ import numpy as np
 
 from dlr_hpc.filter.residual import Residual
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.factors import Factors, side_by_side
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.products import product
 from dlr_hpc.linalg.qr import TSQR
@@ -124,7 +124,7 @@ class BUG:
         places = [(rows, slice(n)) for rows, n in zip(self.layout.blocks, widths, strict=True)]
         stacked = np.zeros((self.layout.local_size, max(widths)), order="F")
         for place, parts in zip(places, blocks, strict=True):
-            np.concatenate(parts, axis=1, out=stacked[place])
+            side_by_side(parts, out=stacked[place])
         result = metric.solve(stacked)
         return [[result[place]] for place in places]
 
@@ -145,10 +145,13 @@ def truncate(parts: Sequence[Augmented], blocks: Sequence[slice], into: Modes) -
     for v, (part, rows) in enumerate(zip(parts, blocks, strict=True)):
         own = modes_of(into, v)
         basis, (rotation, Y) = part.svd.basis, part.svd.truncated(own.stop - own.start)
-        offset = centre(Y)
+        mean = part.mean + rotation.dot(centre(Y))
         into.Z[:, own] = Y
-        into.V[rows, 0] = basis @ (part.mean + rotation.dot(offset))
-        product(basis, rotation, out=into.V[rows, own])
+        if own.start == 1:  # next to the mean's column, so one pass over the basis makes both
+            product(basis, side_by_side([mean[:, None], rotation]), out=into.V[rows, : own.stop])
+        else:
+            into.V[rows, 0] = basis @ mean
+            product(basis, rotation, out=into.V[rows, own])
 
 
 def empty_modes(V: np.ndarray, ranks: Sequence[int], particles: int) -> Modes:

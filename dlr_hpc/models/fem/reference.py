@@ -89,7 +89,7 @@ class ExchangeReference:
 
     def __init__(self, stiff: StiffOperators, mass: np.ndarray, step: float | None) -> None:
         """`mass` is the mass matrix's diagonal, and `step` is None if the step is explicit."""
-        self._stiff = stiff
+        self._stiff, self._constant = stiff, not any(stiff.table.holds)
         self._explicit = np.full(len(stiff.table), 1e-200)
         if step is not None:
             rates = extremes(stiff.layout.comm, np.abs(stiff.diagonals()) / mass[:, None])[1]
@@ -100,7 +100,7 @@ class ExchangeReference:
         return self._stiff.table(t, theta) * (self._stiff.signs * self._stiff.definite)
 
     def holds(self, t: float, theta: np.ndarray, margins: Margins) -> bool:
-        if not any(self._stiff.table.holds):
+        if self._constant:
             return True
         return _levels_hold(self.weights, self._factors(t, theta), margins, self._explicit)
 

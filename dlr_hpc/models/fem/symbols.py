@@ -159,6 +159,7 @@ class FactorTable:
         self._formulas = [symbols.formula(factor) for factor in factors]
         self.holds = [symbols.holds(factor) for factor in factors]
         self._timed = any(Holds.TIME in holds for holds in self.holds)
+        self._constant = not any(self.holds)
         self._proportional = all(map(symbols.is_proportional, factors))
         self._slopes: np.ndarray | None = None
         self._recent: list[tuple[float, np.ndarray, np.ndarray]] = []
@@ -170,7 +171,8 @@ class FactorTable:
         """(P, factors), column-major and read-only."""
         # A step asks several times, and a twin's truth asks in between.
         for then, known_theta, known in self._recent:
-            if known_theta is theta and (then == t or not self._timed):
+            same = known_theta is theta or (self._constant and len(known) == len(theta))
+            if same and (then == t or not self._timed):
                 return known
         values = self._scaled(theta) if self._proportional else self._evaluated(t, theta)
         values.setflags(write=False)
