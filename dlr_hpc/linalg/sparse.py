@@ -1,5 +1,7 @@
 """PETSc sparse operators and solvers, applied to many columns at once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 
 import numpy as np
@@ -17,17 +19,6 @@ from dlr_hpc.stack import MPI, PETSc
 _MULTIGRID_FROM = 100_000
 # For a single column, PETSc's own factors solve three times as fast as MUMPS, but are slow to make.
 _PLAIN_UP_TO = 200_000
-_DEFAULTS = {
-    "gamg": {
-        # The usual product adds the coarse matrices in order of arrival, so no two runs are equal.
-        "matptap_via": "allatonce",
-        # Squaring and copying the matrix's graph would set a parallel run's peak memory.
-        "pc_gamg_aggressive_square_graph": "false",
-        "pc_gamg_low_memory_threshold_filter": "true",
-    },
-    # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
-    "cholesky": {"mat_mumps_icntl_8": "0"},
-}
 # MUMPS is fastest while its copies of the right-hand sides stay in the cache.
 _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
 
@@ -82,6 +73,29 @@ class SparseOperator:
         return product.output.getDenseArray()
 
 
+@contextmanager
+def _default_options(preconditioner: str, processes: int) -> Iterator[None]:
+    """Ours, where the user has set none. They end with the block, to spare other solvers."""
+    # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
+    defaults = {"mat_mumps_icntl_8": "0"} if preconditioner == "cholesky" else {}
+    if preconditioner == "gamg":
+        # Squaring and copying the matrix's graph would set a parallel run's peak memory.
+        defaults["pc_gamg_aggressive_square_graph"] = "false"
+        defaults["pc_gamg_low_memory_threshold_filter"] = "true"
+        if processes > 1:
+            # The usual product adds in order of arrival, so that no two runs are equal.
+            defaults["matptap_via"] = "allatonce"
+    options = PETSc.Options()
+    ours = [name for name in defaults if name not in options]
+    for name in ours:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del options[name]
+
+
 class Solver:
     """Solves with a symmetric positive definite PETSc matrix, for many right-hand sides.
 
@@ -125,12 +139,9 @@ class Solver:
                 raise _failure("the matrix is not positive definite") from None
 
     def _set_up(self, matrix: PETSc.Mat, preconditioner: str) -> None:
-        comm, ksp, options = self._comm, self._ksp, PETSc.Options()
+        comm, ksp = self._comm, self._ksp
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         ksp.setOperators(matrix)
-        for name, value in _DEFAULTS.get(preconditioner, {}).items():
-            if name not in options:
-                options[name] = value
         exact = preconditioner in ("cholesky", "lu")
         try:
             ksp.setType("preonly" if exact else "cg")
@@ -140,8 +151,9 @@ class Solver:
                 ksp.getPC().setFactorOrdering("nd")
             elif exact:
                 ksp.getPC().setFactorSolverType("mumps")
-            ksp.setFromOptions()
-            ksp.setUp()
+            with _default_options(preconditioner, comm.size):
+                ksp.setFromOptions()
+                ksp.setUp()
         except PETSc.Error as error:
             raise _failure(f"PETSc error {error.ierr} while setting up {preconditioner}") from error
         self._iterates = ksp.getType() != "preonly"

@@ -104,6 +104,15 @@ def test_a_large_solve_repeats_to_the_last_bit(comm, dimension, monkeypatch):
     assert len({solve(right).tobytes() for solve in solvers * 2}) == 1
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("preconditioner", ["gamg", "cholesky"])
+def test_a_solver_leaves_no_options_behind(comm, preconditioner):
+    with petsc_options(pc_type=preconditioner):
+        before = PETSc.Options().getAll()
+        sparse.Solver(comm, laplacian(comm)[2])
+        assert PETSc.Options().getAll() == before
+
+
 def test_petsc_options_come_from_the_command_line(tmp_path):
     case = [*COMMAND, "run", "heat", "--set", "model.mesh_size=0.2", "--out", tmp_path]
     result = launch(*case, "-log_view", "-pc_type", "jacobi", "-ksp_rtlo", "1e-3")
