@@ -18,8 +18,8 @@ from dlr_hpc.stack import MPI, PETSc
 UNKNOWNS, LATENCY, SECONDS_A_BYTE, NEIGHBOURS, LEVELS = 1e8, 2e-6, 1e-10, 6, 8
 # Case, step, collectives, their bytes, and messages to each neighbour.
 STEPS = {
-    "explicit": ("fisher-kpp-sensors", 1e-6, 5, 14_344, 3),
-    "multigrid": ("fisher-kpp-large", 4.4e-4, 325, 16_584, 480 * (LEVELS - 1)),
+    "explicit": ("fisher-kpp-sensors", 1e-6, 4, 14_344, 3),
+    "multigrid": ("fisher-kpp-large", 4.4e-4, 324, 16_584, 480 * (LEVELS - 1)),
 }
 
 

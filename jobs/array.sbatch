@@ -20,9 +20,10 @@ shift 2
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-# --mpi=pmi2 suits MPICH, and so the wheels; Open MPI wants pmix. Keep --walltime under --time.
+# mpiexec suits the wheels. With your site's MPI you may prefer `srun --kill-on-bad-exit=1`.
+# Keep --walltime under --time.
 status=0
-srun --mpi=pmi2 --cpu-bind=cores --kill-on-bad-exit=1 \
+mpiexec --bind-to core -n "$SLURM_NTASKS" \
   dlr-hpc run --resume --walltime 0:55:00 "$@" --set "$setting" --out "$out" || status=$?
 
 if [ "$status" -eq 75 ]; then scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"; fi

@@ -17,6 +17,6 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 counts=1
 for ((n = 2; n <= SLURM_NTASKS; n *= 2)); do counts+=,$n; done
-# --mpi=pmi2 suits MPICH, and so the wheels; Open MPI wants pmix.
+# mpiexec suits the wheels. With your site's MPI you may prefer `srun --cpu-bind=cores`.
 dlr-hpc scaling "$@" --processes "$counts" --resume \
-  --launcher "srun --mpi=pmi2 --cpu-bind=cores --distribution=block,Pack"
+  --launcher "mpiexec --bind-to core"

@@ -23,7 +23,7 @@ def for_job(parser: ArgumentParser) -> None:
         help="how long before the limit to stop; default: a tenth of the time, from 10 to 300",
     )
     add("--max-requeues", type=int, default=50, metavar="N", help="default: 50")
-    for_site(parser, "srun")
+    for_site(parser, "mpiexec with the wheels, and otherwise srun")
 
 
 def for_scaling(parser: ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def for_scaling(parser: ArgumentParser) -> None:
     mode("--submit", action="store_true", help="submit a SLURM job for each run")
     mode("--collect", action="store_true", help="only tabulate and plot the finished runs")
     _resources(parser, required=False)
-    for_site(parser, "mpiexec, or srun with --submit")
+    for_site(parser, "mpiexec; with --submit, as for job")
 
 
 def _resources(parser: ArgumentParser, required: bool) -> None:

@@ -53,10 +53,10 @@ class Job:
 
 
 def launch_words(launcher: Sequence[str], processes: str) -> list[str]:
-    """The words that start this many processes; by default through srun."""
-    # The wheels' MPICH is not the MPI that the site's srun expects.
+    """The words that start this many processes; by default through srun, but for the wheels."""
+    # Under srun --mpi=pmi2 the wheels' MPICH has failed, or hung, as it started.
     wheels = importlib.util.find_spec("dolfinx_solver")
-    words = list(launcher or (["srun", "--mpi=pmi2"] if wheels else ["srun"]))
+    words = list(launcher or ["mpiexec" if wheels else "srun"])
     if Path(words[0]).name == "srun":
         # Otherwise the others wait, until the time limit, for a process that was killed.
         words.append("--kill-on-bad-exit=1")

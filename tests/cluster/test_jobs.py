@@ -15,7 +15,7 @@ from launch import launch, started
 
 from dlr_hpc.cli import petsc_options, values
 from dlr_hpc.cli.main import main
-from dlr_hpc.cluster.job import Job, Site, job_script
+from dlr_hpc.cluster.job import Job, Site, job_script, launch_words
 from dlr_hpc.cluster.scaling import weak_changes
 from dlr_hpc.errors import InputError
 
@@ -46,7 +46,14 @@ def stand_ins(tmp_path_factory):
 @given(text=st.text(st.sampled_from("a '\"\\$`(){}[];#*!%\n~é"), min_size=1, max_size=12))
 def test_a_users_text_reaches_the_run_as_it_was(text, stand_ins):
     job = Job(
-        "a", [text], Path("/", text), 1, 1, 600, Site(modules=[text]), array=("k", ["", text])
+        "a",
+        [text],
+        Path("/", text),
+        1,
+        1,
+        600,
+        Site(modules=[text], launcher=["srun"]),
+        array=("k", ["", text]),
     )
     assert launch("bash", "-c", job_script(job), env=stand_ins).returncode == 0
     words = json.loads(Path(stand_ins["RECORD"]).read_text())
@@ -68,7 +75,7 @@ def test_a_users_text_reaches_the_run_as_it_was(text, stand_ins):
 def test_only_a_stopped_run_is_requeued(event, variables, status, requeued, stand_ins, tmp_path):
     record = tmp_path / "record"
     variables = variables | {"RECORD": str(record), "SECONDS_TO_RUN": "30" if event else "0"}
-    script = job_script(Job("a", ["heat"], tmp_path, 1, 1, 600, Site()))
+    script = job_script(Job("a", ["heat"], tmp_path, 1, 1, 600, Site(launcher=["srun"])))
     # On a busy node the signal can come before the script has gone on from starting the launcher.
     script = script.replace(" &\n", " &\nsleep $LAG\n") if "LAG" in variables else script
     with started("bash", "-c", script, env=stand_ins | variables) as job:
@@ -77,6 +84,12 @@ def test_only_a_stopped_run_is_requeued(event, variables, status, requeued, stan
             (os.killpg if event == signal.SIGTERM else os.kill)(job.pid, event)
         output = job.communicate(timeout=20)[0]
     assert (job.returncode, "scontrol requeue 77" in output) == (status, requeued)
+
+
+@pytest.mark.parametrize(("wheels", "launcher"), [(True, "mpiexec"), (None, "srun")])
+def test_the_wheels_are_started_by_their_own_launcher(wheels, launcher, monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda _: wheels)
+    assert launch_words([], "2")[0] == launcher
 
 
 def test_job_starts_no_mpi_and_asks_for_what_it_was_told():

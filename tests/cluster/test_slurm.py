@@ -100,10 +100,11 @@ def logs(folder):
     return "".join(path.read_text() for path in folder.glob("*.log"))
 
 
+SRUN = ["--launcher", "srun --mpi=pmi2"]
 SLOW_AT_FIRST = ["--setup", '[ -n "$SLURM_RESTART_COUNT" ] || export TROUBLE="slow forecast 1"']
 
 
-@pytest.mark.parametrize("launcher", [[], ["--launcher", "mpiexec"]], ids=["srun", "mpiexec"])
+@pytest.mark.parametrize("launcher", [[], SRUN], ids=["default", "srun"])
 def test_a_job_is_warned_of_its_time_limit_requeued_and_finished(launcher, slurm, tmp_path):
     folder, name = tmp_path / 'Ann\'s "first" $(run)', 'Ann\'s "first" #1 \\ $HOME'
     folder.mkdir()
@@ -118,12 +119,12 @@ def test_a_job_is_warned_of_its_time_limit_requeued_and_finished(launcher, slurm
     assert_same_files(folder / "unbroken", folder / "out")
 
 
-@pytest.mark.parametrize("script", ["srun", "mpiexec", "template"])
+@pytest.mark.parametrize("script", ["srun", "default", "template"])
 def test_a_cancelled_job_keeps_its_work_and_stays_cancelled(script, slurm, tmp_path):
     case = toy_case(tmp_path, time__end=1e5)
     words = [JOBS / "run.sbatch", *case[1:], "--out", "out"]
     if script != "template":
-        launcher = ["--launcher", "mpiexec"] * (script == "mpiexec")
+        launcher = SRUN * (script == "srun")
         words = [generated(tmp_path, case, "--time", "0:10:00", *launcher)]
     job = slurm.submit(*words, cwd=tmp_path)
     wait_for((tmp_path / "out" / "case.toml").exists)
