@@ -162,6 +162,7 @@ class FactorTable:
         self._constant = not any(self.holds)
         self._proportional = all(map(symbols.is_proportional, factors))
         self._slopes: np.ndarray | None = None
+        self._numbers: list[tuple[int, float]] = []
         self._recent: list[tuple[float, np.ndarray, np.ndarray]] = []
 
     def __len__(self) -> int:
