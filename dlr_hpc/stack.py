@@ -31,7 +31,14 @@ from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
 
-__all__ = ["MPI", "PETSc", "SLEPc", "library_versions", "release_free_memory"]
+__all__ = [
+    "MPI",
+    "PETSc",
+    "SLEPc",
+    "keep_petsc_communicator",
+    "library_versions",
+    "release_free_memory",
+]
 
 
 def library_versions() -> dict[str, str]:
@@ -45,3 +52,17 @@ def release_free_memory() -> None:
     """Hand back what set-up has freed, which the thresholds above would keep."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+_KEPT = MPI.Comm.Create_keyval()
+_petsc_communicators: list[PETSc.Comm] = []
+
+
+def keep_petsc_communicator(comm: MPI.Comm) -> None:
+    """Stop PETSc 3.18 from freeing its copy of `comm` along with its last object. Collective.
+
+    Python may collect that object on one process only, and the next one made would then hang.
+    """
+    if PETSc.Sys.getVersion() < (3, 19) and not comm.Get_attr(_KEPT):
+        comm.Set_attr(_KEPT, True)
+        _petsc_communicators.append(PETSc.Comm(comm).duplicate())

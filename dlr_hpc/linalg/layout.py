@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from dlr_hpc.stack import MPI
+from dlr_hpc.stack import MPI, keep_petsc_communicator
 
 
 class Layout:
@@ -22,6 +22,7 @@ class Layout:
     def __init__(self, comm: MPI.Comm, counts: Mapping[str, int], keys: np.ndarray) -> None:
         """Collective. `counts` gives the local number of rows of each variable."""
         self.comm = comm
+        keep_petsc_communicator(comm)
         self.names = tuple(counts)
         self.blocks = tuple(slice(*ends) for ends in pairwise([0, *accumulate(counts.values())]))
         self.keys = np.asarray(keys, dtype=np.uint64)
