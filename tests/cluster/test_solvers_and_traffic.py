@@ -29,11 +29,6 @@ def petsc_options(**options):
             del database[name]
 
 
-def needs_repeatable_multigrid(comm):
-    if comm.size > 1 and PETSc.Sys.getVersion() < (3, 19):
-        pytest.xfail("across processes, the multigrid of PETSc 3.18 repeats only to rounding")
-
-
 def laplacian(comm, split="even", side=20):
     line = scipy.sparse.diags([-1.0, 2.1, -1.0], [-1, 0, 1], (side, side))
     matrix = scipy.sparse.kronsum(line, line).tocsr()
@@ -83,8 +78,6 @@ def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tm
     np.testing.assert_allclose(multigrid[0].cycle.theta, direct.cycle.theta, rtol=1e-6)
     run_until_crash("heat", comm, shared_tmp, settings, 2)
     resumed = run("heat", comm, shared_tmp, settings, resume=True)
-    np.testing.assert_allclose(resumed[0].cycle.theta, multigrid[0].cycle.theta, rtol=1e-9)
-    needs_repeatable_multigrid(comm)
     assert_identical(multigrid, resumed)
 
 
@@ -104,8 +97,6 @@ def test_each_route_of_the_direct_solve(limit, split, comm, monkeypatch):
 @pytest.mark.parametrize("dimension", [2, 3], ids=["direct", "multigrid"])
 def test_a_large_solve_repeats_to_the_last_bit(comm, dimension, monkeypatch):
     """From 10,000 rows on, MUMPS's own parallel solve does not."""
-    if dimension == 3:
-        needs_repeatable_multigrid(comm)
     monkeypatch.setattr(sparse, "_MULTIGRID_FROM", 100)
     matrix, rows, petsc = laplacian(comm, side=150)
     right = np.random.default_rng(0).random((matrix.shape[0], 2))[rows]
