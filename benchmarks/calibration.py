@@ -31,8 +31,8 @@ def set_up_once():
 
 def experiment(task):
     """For each variant: the truth, and the posterior's mean, spread and interval."""
-    from dlr_hpc.filter.cycle import Cycle
-    from dlr_hpc.filter.parameters import Prior
+    from dlr_hpc.inference.filter import Cycle
+    from dlr_hpc.inference.priors import Prior
     from dlr_hpc.run.data import Twin
 
     seed, variants = task

@@ -13,8 +13,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from dlr_hpc.api import Estimate, Filter, Result, estimate
     from dlr_hpc.errors import InputError, RunError, Stopped
-    from dlr_hpc.models.fem.domain import Domain
-    from dlr_hpc.models.fem.mesh_files import read_mesh
+    from dlr_hpc.models.fem.mesh.domain import Domain
+    from dlr_hpc.models.fem.mesh.mesh_files import read_mesh
     from dlr_hpc.models.fem.weak_form import WeakForm
     from dlr_hpc.models.stepper import TimeStepper
     from dlr_hpc.run.outlook import Forecast
@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Domain": "models.fem.domain",
+    "Domain": "models.fem.mesh.domain",
     "Estimate": "api",
     "Filter": "api",
     "Forecast": "run.outlook",
@@ -47,7 +47,7 @@ _HOMES = {
     "TimeStepper": "models.stepper",
     "WeakForm": "models.fem.weak_form",
     "estimate": "api",
-    "read_mesh": "models.fem.mesh_files",
+    "read_mesh": "models.fem.mesh.mesh_files",
 }
 
 

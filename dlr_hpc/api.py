@@ -14,9 +14,9 @@ from dlr_hpc import signals
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.cases.loading import Builder
 from dlr_hpc.errors import InputError, Stopped
-from dlr_hpc.filter.analysis import Observation
-from dlr_hpc.io.case import CaseSource, case_from_mapping
-from dlr_hpc.io.estimates import estimates_table
+from dlr_hpc.inference.analysis import Observation
+from dlr_hpc.io.case.source import CaseSource, case_from_mapping
+from dlr_hpc.io.results.estimates import estimates_table
 from dlr_hpc.models.protocol import Model
 from dlr_hpc.parallel import abort_on_uncaught_errors, on_root, together
 from dlr_hpc.run.assimilation import Assimilation

@@ -14,7 +14,7 @@ import xarray
 from toy_models import Linear
 
 from dlr_hpc.cases.finding import find_case
-from dlr_hpc.io.case import case_from_mapping
+from dlr_hpc.io.case.source import case_from_mapping
 from dlr_hpc.run.experiment import Destination, Watcher, run_filter
 
 HERE = Path(__file__)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.domain import Domain
+from dlr_hpc.models.fem.mesh.domain import Domain
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import on_root
 

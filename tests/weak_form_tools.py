@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.domain import Domain
+from dlr_hpc.models.fem.mesh.domain import Domain
 from dlr_hpc.models.protocol import Modes
 from dlr_hpc.settings import TimeSettings
 

@@ -10,8 +10,8 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander2d
 from comparisons.findings import Agreement, Figure, Findings
 from comparisons.ours import OurFilter, Simulation, shared_problem
 from comparisons.timing import Entry, race
-from dlr_hpc.filter.ensemble import DenseEnsemble
-from dlr_hpc.filter.parameters import Prior
+from dlr_hpc.ensemble.dense import DenseEnsemble
+from dlr_hpc.inference.priors import Prior
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.run.problem import Problem
 

@@ -11,7 +11,7 @@ from dlr_hpc.cases.fisher_kpp import diffusion_modes
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.sparse import local_rows
 from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.mesh_files import read_mesh
+from dlr_hpc.models.fem.mesh.mesh_files import read_mesh
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.protocol import Metric
 from dlr_hpc.resources import shipped

@@ -8,7 +8,7 @@ import numpy as np
 from comparisons.findings import Agreement
 from comparisons.timing import Contender, Stepper
 from dlr_hpc.cases.finding import find_case
-from dlr_hpc.filter.analysis import Observation
+from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Data, Twin
@@ -20,7 +20,7 @@ class Recording(Data):
     """Twin data that is made once, so that filters can read it each at its own pace."""
 
     def __init__(self, twin: Data) -> None:
-        self._twin, self.keenest = twin, twin.keenest
+        self._twin, self.greatest_weights = twin, twin.greatest_weights
         self._made: list[Observation] = []
 
     def time(self, index: int) -> float:

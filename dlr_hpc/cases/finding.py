@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dlr_hpc.cases import built_in_cases
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.case import CaseSource, read_case
+from dlr_hpc.io.case.source import CaseSource, read_case
 from dlr_hpc.io.text import suggest
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from dlr_hpc.cases.request import Request
 from dlr_hpc.cases.shared import case_domain
 from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.domain import Domain
-from dlr_hpc.models.fem.karhunen_loeve import exponential_kernel, karhunen_loeve
-from dlr_hpc.models.fem.locate import Cells
-from dlr_hpc.models.fem.mesh_files import read_mesh
+from dlr_hpc.models.fem.mesh.domain import Domain
+from dlr_hpc.models.fem.mesh.locate import Cells
+from dlr_hpc.models.fem.mesh.mesh_files import read_mesh
+from dlr_hpc.models.fem.random_fields.karhunen_loeve import exponential_kernel, karhunen_loeve
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.fem.weak_form import WeakForm
 from dlr_hpc.resources import shipped

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dlr_hpc.io.measurements import Measurements
+from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.settings import Case
 from dlr_hpc.stack import MPI
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dlr_hpc.cases.request import Request
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.measurements import Measurements
+from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.weak_form import WeakForm
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from dlr_hpc.cases.request import Request
-from dlr_hpc.models.fem.domain import Domain
-from dlr_hpc.models.fem.mesh_files import read_mesh
+from dlr_hpc.models.fem.mesh.domain import Domain
+from dlr_hpc.models.fem.mesh.mesh_files import read_mesh
 from dlr_hpc.resources import shipped
 
 

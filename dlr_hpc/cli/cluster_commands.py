@@ -12,7 +12,7 @@ from dlr_hpc.cluster import scaling as study
 from dlr_hpc.cluster import scaling_results as results
 from dlr_hpc.cluster.job import Job, Site, job_script
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.run_directory import (
+from dlr_hpc.io.results.run_directory import (
     RUN_FILES,
     RunDirectory,
     default_directory,

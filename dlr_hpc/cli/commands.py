@@ -10,9 +10,9 @@ from dlr_hpc.cases.finding import find_case
 from dlr_hpc.cli import display, health, values
 from dlr_hpc.cli.starter import write_starter
 from dlr_hpc.errors import Stopped
-from dlr_hpc.io.case import CaseSource
-from dlr_hpc.io.estimates import estimates_table
-from dlr_hpc.io.run_directory import RUN_FILES, SIMULATION_FILES, default_directory
+from dlr_hpc.io.case.source import CaseSource
+from dlr_hpc.io.results.estimates import estimates_table
+from dlr_hpc.io.results.run_directory import RUN_FILES, SIMULATION_FILES, default_directory
 from dlr_hpc.parallel import on_root
 from dlr_hpc.run import experiment
 from dlr_hpc.run.clock import Stopwatch

@@ -45,7 +45,7 @@ def _petsc(comm: MPI.Comm) -> str:
 
 def _kernels(comm: MPI.Comm) -> str:
     from dlr_hpc.kernels import _native
-    from dlr_hpc.linalg.unstored import pairs, stored
+    from dlr_hpc.linalg.lazy import pairs, stored
 
     a = np.arange(40.0).reshape(20, 2)
     with together(comm):

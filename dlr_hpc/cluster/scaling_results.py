@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dlr_hpc.io.run_directory import replacing
+from dlr_hpc.io.results.run_directory import replacing
 
 PHASES = ("setup", "forecast", "analysis", "data", "output", "checkpoint")
 Row = dict[str, float]

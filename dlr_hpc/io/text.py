@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.number_format import NumberReader, is_missing, is_number, quote
+from dlr_hpc.io.observations.number_format import NumberReader, is_missing, is_number, quote
 
 MEGABYTE = 10**6
 NUMBER_TABLE_LIMIT = 20 * MEGABYTE

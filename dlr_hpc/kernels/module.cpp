@@ -4,7 +4,7 @@ void bind_elements(nb::module_& module);
 void bind_arteries(nb::module_& module);
 void bind_lane_qr(nb::module_& module);
 void bind_copy(nb::module_& module);
-void bind_unstored(nb::module_& module);
+void bind_lazy(nb::module_& module);
 void bind_operators(nb::module_& module);
 void bind_small(nb::module_& module);
 void bind_small_svd(nb::module_& module);
@@ -29,7 +29,7 @@ NB_MODULE(_native, module) {
   bind_arteries(module);
   bind_lane_qr(module);
   bind_copy(module);
-  bind_unstored(module);
+  bind_lazy(module);
   bind_operators(module);
   bind_small(module);
   bind_small_svd(module);

@@ -3,7 +3,7 @@
 #include <vector>
 
 #include "lanes.hpp"
-#include "unstored.hpp"
+#include "lazy.hpp"
 
 namespace {
 
@@ -71,7 +71,7 @@ DLR_INLINE void each_group(Work& work, const Operators& operators) {
 }
 
 // The columns A_i V_j, with j running fastest. It keeps a row-major copy of V and its ghost rows.
-struct Images : Unstored {
+struct Images : LazyMatrix {
   const Operators& operators;
   Scratch memory;
   Output V;
@@ -159,7 +159,7 @@ struct Combine {
   template <class T, int N>
   DLR_INLINE void apply(const Group& group, Index before) {
     constexpr int w = width<T>, V = w == 8 || N <= 4 ? 3 : 1;
-    for (Index row = top; row < std::min(top + Unstored::block, out.rows); ++row) {
+    for (Index row = top; row < std::min(top + LazyMatrix::block, out.rows); ++row) {
       Index p = 0;
       for (; p + V * w <= X.columns; p += V * w) part<T, N, V>(group, before, row, p);
       for (; p + w <= X.columns; p += w) part<T, N, 1>(group, before, row, p);
@@ -171,7 +171,7 @@ struct Combine {
 
   template <class T>
   DLR_INLINE void run() {
-    for (; top < out.rows; top += Unstored::block) each_group<T>(*this, operators);
+    for (; top < out.rows; top += LazyMatrix::block) each_group<T>(*this, operators);
   }
 };
 
@@ -187,7 +187,7 @@ void combine(const Operators& operators, Input X, Input ghosts, Input g, Output 
 }  // namespace
 
 void bind_operators(nb::module_& module) {
-  nb::class_<Images, Unstored>(module, "Images");
+  nb::class_<Images, LazyMatrix>(module, "Images");
   nb::class_<Operators>(module, "Operators")
       .def(nb::init<Index, Index>())
       .def("add", &Operators::add)

@@ -9,7 +9,7 @@ import scipy.sparse
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.halo import Halo
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.unstored import Unstored, stored
+from dlr_hpc.linalg.lazy import LazyMatrix, stored
 
 Sparse: TypeAlias = scipy.sparse.csr_matrix
 
@@ -29,7 +29,7 @@ class Operators:
             starts, places = pattern.indptr.astype(np.int64), self._halo.locate(pattern.indices)
             self._kernel.add(starts, places, _interleaved(pattern, members), len(members))
 
-    def images(self, V: np.ndarray) -> Unstored:
+    def images(self, V: np.ndarray) -> LazyMatrix:
         """The columns ``Aᵢ Vⱼ``, with j running fastest. V may change afterwards. Collective."""
         return self._kernel.images(V, self._halo.ghost_rows(V))
 

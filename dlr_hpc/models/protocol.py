@@ -16,10 +16,10 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.pictures import Picture
+from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.unstored import UnstoredFactors
+from dlr_hpc.linalg.lazy import LazyFactors
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
 from dlr_hpc.stack import MPI
 
@@ -71,9 +71,7 @@ class FactoredTerm(Term):
     """A term that maps a low-rank state to thin factors exactly."""
 
     @abstractmethod
-    def factors(
-        self, t: float, state: Modes, theta: np.ndarray
-    ) -> Sequence[Factors | UnstoredFactors]:
+    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors | LazyFactors]:
         """Pairs (L, G), with the term equal to the sum of the ``L Gᵀ``."""
 
     def width(self, state: Modes) -> int:

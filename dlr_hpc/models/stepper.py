@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dlr_hpc.errors import InputError, RunError
-from dlr_hpc.io.pictures import Picture
+from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.models.protocol import Metric, Model, Normals, Scene, Sensors, Term

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.run_directory import write_text
+from dlr_hpc.io.results.run_directory import write_text
 from dlr_hpc.report import fields, page, parameters, ranks, sensors
 from dlr_hpc.report.comparison import comparison
 from dlr_hpc.report.sections import cautions, recipe, time_by_phase, within_size

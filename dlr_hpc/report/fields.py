@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dlr_hpc.io.pictures import Picture
+from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.report import colours
 from dlr_hpc.report.axis import Axis
 from dlr_hpc.report.colours import BLACK, BLUE, DIVERGING, GREY, MAGMA, VERMILION, VIRIDIS

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dlr_hpc.io.estimates import rounded
+from dlr_hpc.io.results.estimates import rounded
 from dlr_hpc.report import colours, page
 from dlr_hpc.report.axis import Axis
 from dlr_hpc.report.colours import BLACK, BLUE, DIVERGING, GREY, SERIES

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.history_file import read_history
-from dlr_hpc.io.pictures import Picture, read_pictures
-from dlr_hpc.io.run_directory import RUN_FILES, SUMMARY_FORMAT, users_own
+from dlr_hpc.io.results.history_file import read_history
+from dlr_hpc.io.results.pictures import Picture, read_pictures
+from dlr_hpc.io.results.run_directory import RUN_FILES, SUMMARY_FORMAT, users_own
 from dlr_hpc.report.axis import Axis
 
 _SUMMARY_KEYS = {"status", "time", "steps", "parameters", "rank", "warnings", "seconds"}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 
-from dlr_hpc.io.pictures import Picture, read_pictures
+from dlr_hpc.io.results.pictures import Picture, read_pictures
 from dlr_hpc.report import fields
 from dlr_hpc.report.axis import Axis
 from dlr_hpc.report.colours import DIVERGING, GREY

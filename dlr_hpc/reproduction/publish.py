@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.run_directory import write_text
+from dlr_hpc.io.results.run_directory import write_text
 from dlr_hpc.report import page
 from dlr_hpc.reproduction.figures import figures_of
 from dlr_hpc.reproduction.plan import stored_changes

@@ -8,9 +8,9 @@ import numpy as np
 
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.errors import RunError
-from dlr_hpc.io.case import case_to_toml
-from dlr_hpc.io.pictures import write_pictures
-from dlr_hpc.io.run_directory import RUN_FILES, Busy, RunDirectory, replacing, write_text
+from dlr_hpc.io.case.source import case_to_toml
+from dlr_hpc.io.results.pictures import write_pictures
+from dlr_hpc.io.results.run_directory import RUN_FILES, Busy, RunDirectory, replacing, write_text
 from dlr_hpc.models.protocol import Model, Scene
 from dlr_hpc.reproduction.plan import MODES, Task, outcome
 from dlr_hpc.run import outputs

@@ -8,10 +8,10 @@ import numpy as np
 
 from dlr_hpc.cases.loading import blaming_user_code
 from dlr_hpc.errors import RunError
-from dlr_hpc.filter.analysis import Observation
-from dlr_hpc.filter.cycle import Cycle
-from dlr_hpc.filter.parameters import Prior
-from dlr_hpc.io.history_file import Table
+from dlr_hpc.inference.analysis import Observation
+from dlr_hpc.inference.filter import Cycle
+from dlr_hpc.inference.priors import Prior
+from dlr_hpc.io.results.history_file import Table
 from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import Model
 from dlr_hpc.parallel import total
@@ -46,7 +46,7 @@ class Assimilation:
         require_memory(problem)
         prior = Prior(case.parameters)
         self.cycle = Cycle(
-            problem.dynamics, problem.sensors, prior, case.filter, problem.data.keenest
+            problem.dynamics, problem.sensors, prior, case.filter, problem.data.greatest_weights
         )
         self.history = History(problem.sensors, problem.model)
         self.warnings = list(problem.warnings)

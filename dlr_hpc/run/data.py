@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.draws import generator, normal_by_key, scramble
+from dlr_hpc.ensemble.dense import DenseEnsemble, Dynamics
 from dlr_hpc.errors import InputError
-from dlr_hpc.filter.analysis import Observation
-from dlr_hpc.filter.ensemble import DenseEnsemble, Dynamics
-from dlr_hpc.io.measurements import Measurements
+from dlr_hpc.inference.analysis import Observation
+from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.io.text import suggest
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.models.protocol import Metric, Sensors
@@ -26,10 +26,10 @@ class Data(ABC):
     """A numbered sequence of observations, in order of time.
 
     Attributes:
-        keenest: the greatest weight that each local reading gets; 0 if that is not known.
+        greatest_weights: the greatest weight that each local reading gets; 0 if that is not known.
     """
 
-    keenest: np.ndarray
+    greatest_weights: np.ndarray
 
     @abstractmethod
     def time(self, index: int) -> float:
@@ -42,7 +42,7 @@ class Data(ABC):
 
 class NoData(Data):
     def __init__(self, sensors: Sensors, settings: ObservationSettings, grid: TimeGrid) -> None:
-        self.keenest = np.nan_to_num(1 / noise_levels(settings, sensors, grid.step))
+        self.greatest_weights = np.nan_to_num(1 / noise_levels(settings, sensors, grid.step))
 
     def time(self, index: int) -> float:
         return math.inf
@@ -91,7 +91,7 @@ class Twin(Data):
         self.theta = np.broadcast_to(truth, (1, len(truth)))
         self._interval = settings.interval or grid.step
         self._std = required_noise_levels(settings, sensors, self._interval)
-        self.keenest = 1 / self._std
+        self.greatest_weights = 1 / self._std
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
         self._restart()
 
@@ -177,8 +177,8 @@ class FileData(Data):
         self._values = np.bincount(cell, table.value[mine] * std**-2.0) / precision
         self._weights = np.sqrt(precision)
         moments, self._readings = np.divmod(cells, max(self._count, 1))
-        self.keenest = np.zeros(self._count)
-        np.maximum.at(self.keenest, self._readings, self._weights)
+        self.greatest_weights = np.zeros(self._count)
+        np.maximum.at(self.greatest_weights, self._readings, self._weights)
         self._starts = np.searchsorted(moments, np.arange(len(self.times) + 1))
 
     def time(self, index: int) -> float:

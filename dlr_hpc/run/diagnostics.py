@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dlr_hpc.filter.analysis import Update
-from dlr_hpc.filter.cycle import Cycle
-from dlr_hpc.filter.low_rank import LowRankEnsemble
+from dlr_hpc.ensemble.low_rank import LowRankEnsemble
+from dlr_hpc.inference.analysis import Update
+from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.parallel import total
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from dlr_hpc.cases.loading import Builder, blaming_user_code
 from dlr_hpc.errors import InputError, RunError
-from dlr_hpc.io.case import CaseSource, case_to_toml
-from dlr_hpc.io.observation_file import WideWriter
-from dlr_hpc.io.run_directory import (
+from dlr_hpc.io.case.source import CaseSource, case_to_toml
+from dlr_hpc.io.observations.files import WideWriter
+from dlr_hpc.io.results.run_directory import (
     RUN_FILES,
     SIMULATION_FILES,
     RunDirectory,

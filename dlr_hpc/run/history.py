@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.draws import scramble
-from dlr_hpc.filter.analysis import Observation, Prediction
-from dlr_hpc.filter.cycle import Cycle
-from dlr_hpc.filter.low_rank import LowRankEnsemble
-from dlr_hpc.io.history_file import Table
+from dlr_hpc.ensemble.low_rank import LowRankEnsemble
+from dlr_hpc.inference.analysis import Moments, Observation
+from dlr_hpc.inference.filter import Cycle
+from dlr_hpc.io.results.history_file import Table
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import total
@@ -59,7 +59,7 @@ class Innovation:
     normalised: np.ndarray
 
     @classmethod
-    def of(cls, prediction: Prediction, observation: Observation) -> "Innovation":
+    def of(cls, prediction: Moments, observation: Observation) -> "Innovation":
         weights, variance = observation.weights, prediction.variance()
         observed = np.where(weights > 0, observation.values, np.nan)
         normalised = (observed - prediction.mean) * weights / np.sqrt(1 + variance * weights**2)
@@ -170,7 +170,7 @@ class History:
     def _probed(self, cycle: Cycle, twin: Twin | None) -> Record:
         if self._probes is None:
             return {}
-        readings = Prediction.of(self._probes.read(cycle.ensemble.state, cycle.theta))
+        readings = Moments.of(self._probes.read(cycle.ensemble.state, cycle.theta))
         record: Record = {"probe_mean": readings.mean, "probe_std": np.sqrt(readings.variance())}
         if twin:
             record["probe_true"] = self._probes.read(twin.truth.state, twin.theta).whole()[:, 0]

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.checkpoint import checksum
+from dlr_hpc.io.results.checkpoint import checksum
 from dlr_hpc.settings import Case
 
 _CONTENTS = "contents:"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.filter.analysis import Prediction
+from dlr_hpc.inference.analysis import Moments
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.history import quantiles
@@ -66,7 +66,7 @@ def look_ahead(run: Assimilation, until: float, interval: float | None) -> Forec
 
 
 def _bands(readings: Factors) -> np.ndarray:
-    prediction = Prediction.of(readings)
+    prediction = Moments.of(readings)
     bands = np.empty((4, len(prediction.mean)))
     bands[:2] = prediction.mean, np.sqrt(prediction.variance())
     for start in range(0, bands.shape[1], _READINGS_AT_ONCE):

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc import __version__
-from dlr_hpc.io.history_file import write_history
-from dlr_hpc.io.pictures import write_pictures
-from dlr_hpc.io.run_directory import SUMMARY_FORMAT, replacing, write_text
+from dlr_hpc.io.results.history_file import write_history
+from dlr_hpc.io.results.pictures import write_pictures
+from dlr_hpc.io.results.run_directory import SUMMARY_FORMAT, replacing, write_text
 from dlr_hpc.models.protocol import Scene
 from dlr_hpc.parallel import on_root, shared_failure
 from dlr_hpc.run.assimilation import Assimilation

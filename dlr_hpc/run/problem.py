@@ -12,12 +12,12 @@ import numpy as np
 
 from dlr_hpc.cases.loading import Builder, blaming_user_code, build_model
 from dlr_hpc.cases.request import Request
+from dlr_hpc.ensemble.dense import Dynamics
 from dlr_hpc.errors import InputError, RunError
-from dlr_hpc.filter.ensemble import Dynamics
-from dlr_hpc.filter.parameters import with_centre, with_truth
-from dlr_hpc.io.case import CaseSource
-from dlr_hpc.io.measurements import Measurements
-from dlr_hpc.io.observation_file import read_measurements
+from dlr_hpc.inference.priors import with_centre, with_truth
+from dlr_hpc.io.case.source import CaseSource
+from dlr_hpc.io.observations.files import read_measurements
+from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.io.text import suggest
 from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import on_root, require_same_arithmetic

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.case import CaseSource, read_case
-from dlr_hpc.io.checkpoint import Checkpoint, Checkpoints
-from dlr_hpc.io.run_directory import finished_summary
+from dlr_hpc.io.case.source import CaseSource, read_case
+from dlr_hpc.io.results.checkpoint import Checkpoint, Checkpoints
+from dlr_hpc.io.results.run_directory import finished_summary
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.parallel import on_root, total
 from dlr_hpc.run import identity

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from dlr_hpc.io.case import CaseSource
+from dlr_hpc.io.case.source import CaseSource
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.outputs import peak_memory_mb

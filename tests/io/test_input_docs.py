@@ -1,9 +1,9 @@
 import re
 from pathlib import Path
 
-from dlr_hpc.io.case import read_case
-from dlr_hpc.io.case_schema import all_keys
-from dlr_hpc.io.observation_file import read_measurements
+from dlr_hpc.io.case.schema import all_keys
+from dlr_hpc.io.case.source import read_case
+from dlr_hpc.io.observations.files import read_measurements
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from toy_models import SPLITS, own_rows
 
 from dlr_hpc.kernels import _native
-from dlr_hpc.linalg import small, unstored
+from dlr_hpc.linalg import lazy, small
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.lazy import pairs, products, stored
 from dlr_hpc.linalg.operators import Operators
-from dlr_hpc.linalg.unstored import pairs, products, stored
 
 pytestmark = pytest.mark.usefixtures("vector_width")
 orders = st.sampled_from(["C", "F", "strided"])
@@ -54,13 +54,13 @@ def test_thin_products_on_some_rows_of_several_parts(rows, first, k, width, orde
     parts = [products(V, V[:, :3]), pairs(V[first:], first=first)]
     L = np.hstack([stored(parts[0])[first:], stored(parts[1])])
     right, left = (laid_out(rng.standard_normal((n, width)), order) for n in L.T.shape)
-    close(unstored.times(parts, right, slice(first, first + rows)), L @ right)
-    close(unstored.inner(left, parts, first), left.T @ L)
+    close(lazy.times(parts, right, slice(first, first + rows)), L @ right)
+    close(lazy.inner(left, parts, first), left.T @ L)
 
 
 def test_rows_that_a_part_lacks_are_refused():
     with pytest.raises(ValueError, match="lacks"):
-        unstored.times([pairs(np.ones((5, 1)))], np.ones((1, 1)), slice(1, 6))
+        lazy.times([pairs(np.ones((5, 1)))], np.ones((1, 1)), slice(1, 6))
 
 
 @pytest.mark.mpi

@@ -3,7 +3,7 @@ import pytest
 from report_tools import quietly
 
 from dlr_hpc import InputError, WeakForm
-from dlr_hpc.io.pictures import read_pictures
+from dlr_hpc.io.results.pictures import read_pictures
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.protocol import Scene
 from dlr_hpc.settings import SensorSettings

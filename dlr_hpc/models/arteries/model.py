@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.pictures import Picture
+from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.arteries import stability

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dlr_hpc.io.pictures import Picture
+from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.models.arteries.grid import Grid
 from dlr_hpc.models.arteries.network import Network
 from dlr_hpc.models.arteries.parameters import Parameters

@@ -9,7 +9,7 @@ from typing import Literal
 import yaml
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.number_format import quote
+from dlr_hpc.io.observations.number_format import quote
 from dlr_hpc.io.text import MEGABYTE, read_text, suggest
 
 _LIMIT = 5 * MEGABYTE

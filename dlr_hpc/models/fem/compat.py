@@ -21,7 +21,7 @@ from dolfinx.mesh import Mesh
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.sparse import from_local_rows
-from dlr_hpc.models.fem.form_cache import reserved_folder
+from dlr_hpc.models.fem.forms.form_cache import reserved_folder
 from dlr_hpc.stack import MPI, PETSc
 
 OLD = dolfinx.__version__.startswith("0.5.")

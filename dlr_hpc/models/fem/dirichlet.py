@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.unstored import products, stored
-from dlr_hpc.models.fem.nodal import NodalValues, joined
-from dlr_hpc.models.fem.terms import OperatorTerm, uncertain_columns
+from dlr_hpc.linalg.lazy import products, stored
+from dlr_hpc.models.fem.assembly.nodal import NodalValues, joined
+from dlr_hpc.models.fem.assembly.terms import OperatorTerm, uncertain_columns
 from dlr_hpc.models.protocol import FactoredTerm, Modes
 
 

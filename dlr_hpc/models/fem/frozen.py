@@ -10,7 +10,7 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.operators import Sparse
 from dlr_hpc.models.fem import matrices
-from dlr_hpc.models.fem.elements import ElementLoop
+from dlr_hpc.models.fem.assembly.elements import ElementLoop
 from dlr_hpc.models.fem.reference import Margins, extremes, not_positive
 from dlr_hpc.parallel import total
 

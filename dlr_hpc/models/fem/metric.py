@@ -7,12 +7,14 @@ import numpy as np
 
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.errors import RunError
-from dlr_hpc.linalg import unstored
+from dlr_hpc.linalg import lazy
 from dlr_hpc.linalg.factors import Factors, scale_rows
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.operators import Operators, Sparse
 from dlr_hpc.linalg.sparse import Solver, from_local_rows
 from dlr_hpc.models.fem import matrices
+from dlr_hpc.models.fem.assembly.terms import OperatorTerm
+from dlr_hpc.models.fem.forms.symbols import FactorTable
 from dlr_hpc.models.fem.frozen import FrozenReference, VaryingDiffusion
 from dlr_hpc.models.fem.reference import (
     DiffusionReference,
@@ -21,8 +23,6 @@ from dlr_hpc.models.fem.reference import (
     StiffOperators,
 )
 from dlr_hpc.models.fem.stability import largest_eigenvalue, spurious_growth
-from dlr_hpc.models.fem.symbols import FactorTable
-from dlr_hpc.models.fem.terms import OperatorTerm
 from dlr_hpc.models.protocol import Metric
 from dlr_hpc.stack import release_free_memory
 
@@ -194,7 +194,7 @@ class StepMetric(Metric):
         return self._matrix(columns)
 
     def gram(self, columns: np.ndarray, rows: slice) -> np.ndarray:
-        return unstored.inner(columns[rows], [self._matrix.images(columns)], rows.start)
+        return lazy.inner(columns[rows], [self._matrix.images(columns)], rows.start)
 
     def state(self) -> dict[str, np.ndarray]:
         weights = {name: reference.weights.copy() for name, reference in self._references.items()}

@@ -10,18 +10,18 @@ import numpy as np
 import ufl
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.pictures import Picture
+from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.models.fem import analysis
-from dlr_hpc.models.fem.discretisation import Discretisation
-from dlr_hpc.models.fem.domain import Domain
-from dlr_hpc.models.fem.fields import write_fields
-from dlr_hpc.models.fem.karhunen_loeve import gaussian_kernel, random_field
+from dlr_hpc.models.fem.assembly.discretisation import Discretisation
+from dlr_hpc.models.fem.assembly.nodal import Assignment, NodalValues, joined
+from dlr_hpc.models.fem.forms import pieces as analysis
+from dlr_hpc.models.fem.forms.symbols import Expr, Symbols
+from dlr_hpc.models.fem.mesh.domain import Domain
 from dlr_hpc.models.fem.metric import StepMetric
-from dlr_hpc.models.fem.nodal import Assignment, NodalValues, joined
-from dlr_hpc.models.fem.pictures import draw
-from dlr_hpc.models.fem.sensors import build_sensors
-from dlr_hpc.models.fem.symbols import Expr, Symbols
+from dlr_hpc.models.fem.output.fields import write_fields
+from dlr_hpc.models.fem.output.pictures import draw
+from dlr_hpc.models.fem.random_fields.karhunen_loeve import gaussian_kernel, random_field
+from dlr_hpc.models.fem.sensors.operator import build_sensors
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.protocol import Metric, Model, Normals, Scene, Sensors
 from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings

@@ -15,7 +15,7 @@ from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.operators import Sparse
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.fem import matrices
-from dlr_hpc.models.fem.symbols import FactorTable, Holds
+from dlr_hpc.models.fem.forms.symbols import Depends, FactorTable
 from dlr_hpc.stack import MPI
 
 DRIFT = 1.25
@@ -47,7 +47,7 @@ class StiffOperators:
         """Collective."""
         self.layout, self.operators, self.table = layout, operators, table
         matrices.share_patterns(operators)
-        self.timed = any(Holds.TIME in holds for holds in table.holds)
+        self.timed = any(Depends.TIME in holds for holds in table.depends)
         low, high = extremes(layout.comm, self.diagonals())
         self.signs = np.where((high <= 0) & (low < 0), -1.0, 1.0)
         self.definite = (low >= 0) | (high <= 0)
@@ -89,7 +89,7 @@ class ExchangeReference:
 
     def __init__(self, stiff: StiffOperators, mass: np.ndarray, step: float | None) -> None:
         """`mass` is the mass matrix's diagonal, and `step` is None if the step is explicit."""
-        self._stiff, self._constant = stiff, not any(stiff.table.holds)
+        self._stiff, self._constant = stiff, not any(stiff.table.depends)
         self._explicit = np.full(len(stiff.table), 1e-200)
         if step is not None:
             rates = extremes(stiff.layout.comm, np.abs(stiff.diagonals()) / mass[:, None])[1]

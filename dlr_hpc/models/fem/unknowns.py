@@ -12,7 +12,8 @@ from dlr_hpc.draws import scramble
 from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.sparse import local_rows
-from dlr_hpc.models.fem import compat, nodes
+from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.mesh import nodes
 from dlr_hpc.stack import PETSc
 
 

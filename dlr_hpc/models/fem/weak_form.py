@@ -9,12 +9,14 @@ import ufl
 from dolfinx import fem
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.models.fem import analysis, compat, nodal
-from dlr_hpc.models.fem.domain import Domain, Group
-from dlr_hpc.models.fem.karhunen_loeve import gaussian_kernel, random_field
+from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.assembly import nodal
+from dlr_hpc.models.fem.forms import pieces
+from dlr_hpc.models.fem.forms.summands import add_up
+from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Formula, Symbols
+from dlr_hpc.models.fem.mesh.domain import Domain, Group
 from dlr_hpc.models.fem.model import Definition, FiniteElementModel
-from dlr_hpc.models.fem.summands import add_up
-from dlr_hpc.models.fem.symbols import Expr, Formula, Holds, Symbols
+from dlr_hpc.models.fem.random_fields.karhunen_loeve import gaussian_kernel, random_field
 from dlr_hpc.models.fem.unknowns import Unknowns
 
 
@@ -54,7 +56,7 @@ class WeakForm(FiniteElementModel):
         self.v = ufl.TestFunction(V)
         symbols = Symbols(self.u, self.u_t)
         super().__init__(Definition(domain or Domain(V.mesh), Unknowns(V, names), symbols))
-        self.t = self._scalar("t", Holds.TIME, lambda t, theta: t)
+        self.t = self._scalar("t", Depends.TIME, lambda t, theta: t)
         self.set_defaults(time={"scheme": "semi-implicit"})
 
     def parameter(
@@ -79,7 +81,7 @@ class WeakForm(FiniteElementModel):
         prior = {"mean": mean, "std": std, "lower": lower, "upper": upper, "true": true}
         given = {**prior, "distribution": distribution, "unit": unit}
         self.set_defaults(parameters={name: {k: v for k, v in given.items() if v is not None}})
-        return self._scalar(name, Holds.PARAMETER, lambda t, theta: theta[:, column])
+        return self._scalar(name, Depends.PARAMETER, lambda t, theta: theta[:, column])
 
     def random_field(self, name: str, *, std: float, length: float, modes: int = 10) -> Expr:
         """A Gaussian field to estimate, with mean zero and covariance ``std² exp(-r²/2length²)``.
@@ -100,7 +102,9 @@ class WeakForm(FiniteElementModel):
         """Have the report draw a scalar expression in x and parameters. Random fields are drawn."""
         if not isinstance(name, str) or getattr(coefficient, "ufl_shape", None) != ():
             raise InputError('model.show takes a name and a scalar, as in model.show("k", exp(g)).')
-        if self._definition.symbols.holds(coefficient) & (Holds.STATE | Holds.RATE | Holds.TEST):
+        if self._definition.symbols.depends(coefficient) & (
+            Depends.STATE | Depends.RATE | Depends.TEST
+        ):
             raise InputError(f"model.show cannot draw {name}: it must not hold u, u_t or v.")
         self._definition.shown[name] = coefficient
 
@@ -108,7 +112,7 @@ class WeakForm(FiniteElementModel):
         """A known number that changes in time, such as ``lambda t: np.interp(t, times, flows)``."""
         if not callable(function):
             raise InputError("a signal must be a function that maps a time to a number.")
-        return self._scalar("t", Holds.TIME, lambda t, theta: float(function(t)))
+        return self._scalar("t", Depends.TIME, lambda t, theta: float(function(t)))
 
     def equation(self, F: Any) -> None:
         """State that ``F = 0`` for all `v`; or give ``left == right``.
@@ -118,7 +122,7 @@ class WeakForm(FiniteElementModel):
         """
         if isinstance(F, ufl.equation.Equation):
             F = F.lhs if isinstance(F.rhs, numbers.Real) and F.rhs == 0 else F.lhs - F.rhs
-        analysis.require_form(F, "the equation", self._definition.unknowns.space, self.v)
+        pieces.require_form(F, "the equation", self._definition.unknowns.space, self.v)
         self._analyse(F)
 
     def initial(
@@ -188,7 +192,7 @@ class WeakForm(FiniteElementModel):
             raise InputError(f"the model already has a sensor called {name}.")
         if form is not None:
             space, symbols = definition.unknowns.space, definition.symbols
-            definition.sensor_forms[name] = analysis.linear_form(form, name, space, symbols)
+            definition.sensor_forms[name] = pieces.linear_form(form, name, space, symbols)
         if shown_at is not None:
             definition.sensor_places[name] = shown_at
         listed.append({"name": name, **settings})
@@ -201,7 +205,7 @@ class WeakForm(FiniteElementModel):
         """A state, such as a result's mean, as a DOLFINx function."""
         return self._definition.unknowns.function(local_vector, name)
 
-    def _scalar(self, name: str, kind: Holds, value: Formula) -> Expr:
+    def _scalar(self, name: str, kind: Depends, value: Formula) -> Expr:
         # NaN, so that a symbol that was turned into a number cannot pass unnoticed.
         constant = fem.Constant(self._definition.domain.mesh, np.float64("nan"))
         self._definition.symbols.add(constant, name, kind, value)

@@ -1,1 +1,0 @@
-"""Ensembles, forecast, analysis and the cycle. Knows models only through their protocol."""

@@ -1,0 +1,1 @@
+"""Priors, the analysis and the filter: what the data does to an ensemble."""

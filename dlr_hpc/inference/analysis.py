@@ -1,0 +1,140 @@
+"""The analysis of every variant, for dense and low-rank ensembles alike.
+
+With the whitened anomalies of the readings ``S = Γ^-½ H X* / √(P−1) = Q Σ Wᵀ``, the Kalman gain is
+``X* W Σ (1 + Σ²)⁻¹ Qᵀ Γ^-½ / √(P−1)``. So the update is ``X += X* W Bᵀ`` for a thin B, and nothing
+is k×k or P×P.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dlr_hpc.linalg import small
+from dlr_hpc.linalg.factors import Factors, scale_rows, side_by_side
+from dlr_hpc.linalg.qr import compress
+from dlr_hpc.linalg.small import column_mean
+from dlr_hpc.settings import Variant
+from dlr_hpc.stack import MPI
+
+# Singular values below this share of the largest are rounding, and their vectors arbitrary.
+_NOISE_FLOOR = 1e-14
+# A spread this far below the noise could move nothing.
+_NO_INFORMATION = 1e-12
+
+
+@dataclass(slots=True)
+class Observation:
+    """Data at one time, for this process's readings.
+
+    Attributes:
+        weights: one over each value's standard deviation; 0 where a value is missing.
+        correlation: of the noise, (k, k), for a few readings that every process holds.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+    correlation: np.ndarray | None = None
+
+    def loosened(self, factor: float) -> "Observation":
+        """With `factor` times the noise."""
+        return self if factor == 1 else replace(self, weights=self.weights / factor)
+
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
+        """``Γ^-½ columns``, overwriting them."""
+        scale_rows(columns, self.weights)
+        if self.correlation is None:
+            return columns
+        present = np.flatnonzero(self.weights)
+        root = np.linalg.cholesky(self.correlation[np.ix_(present, present)])
+        return np.linalg.solve(root, columns[present])
+
+
+@dataclass(slots=True)
+class Update:
+    """``T = directions @ shifts.T``; both are (P, r), and `directions` has zero column means.
+
+    Attributes:
+        sigma: the singular values of S: the spread of the readings over their noise.
+        innovation: the whitened innovation of the mean along each singular vector.
+    """
+
+    directions: np.ndarray
+    shifts: np.ndarray
+    sigma: np.ndarray
+    innovation: np.ndarray
+
+    def change(self, by_particle: np.ndarray) -> np.ndarray:
+        """What the update adds to an array with a row for each particle, such as Y or θ."""
+        return by_particle.T.dot(self.directions).dot(self.shifts.T).T
+
+
+@dataclass(slots=True)
+class Moments:
+    """What the ensemble expects the sensors to read: the mean, and the anomalies in factors."""
+
+    mean: np.ndarray
+    anomalies: Factors
+
+    @classmethod
+    def of(cls, readings: Factors) -> "Moments":
+        if readings.right is None:
+            mean = column_mean(readings.left.T)
+            return cls(mean, Factors(readings.left - mean[:, None]))
+        left, right = readings.left, np.array(readings.right, float, order="F")
+        mean = left.dot(small.centre(right))
+        # The mean's own column of a low-rank state is constant, and has no anomalies.
+        if not np.count_nonzero(right[:, 0]):
+            left, right = left[:, 1:], right[:, 1:]
+        return cls(mean, Factors(left, right))
+
+    def variance(self) -> np.ndarray:
+        left, right = self.anomalies.left, self.anomalies.right
+        if right is None:
+            return np.einsum("ij,ij->i", left, left) / (left.shape[1] - 1)
+        root = small.triangle(right).dot(left.T)
+        return np.einsum("ij,ij->j", root, root) / (len(right) - 1)
+
+
+def analyse(
+    comm: MPI.Comm,
+    prediction: Moments,
+    observation: Observation,
+    variant: Variant,
+    rng: np.random.Generator | None = None,
+) -> Update:
+    """The update that assimilates `observation`. Collective over the readings' `comm`.
+
+    Only ``"venkf"`` needs `rng`.
+    """
+    anomalies = prediction.anomalies
+    scale = (anomalies.particles - 1) ** 0.5
+
+    # Whiten, then drop the dimension k: only inner products over the readings matter.
+    misfit = observation.values - prediction.mean
+    short = compress(comm, observation.whiten(side_by_side([anomalies.left, misfit[:, None]])))
+    small.require_finite(short)
+    spread, misfit = short[:, :-1] / scale, short[:, -1]
+    if len(spread) and not np.count_nonzero(spread[-1]):
+        # The last row of a triangle holds only unexplained misfit.
+        spread, misfit = spread[:-1], misfit[:-1]
+    Q, sigma, W = small.svd(anomalies.with_left(spread).whole())
+    floor = _NOISE_FLOOR * float(sigma[0] if len(sigma) else 0.0) + _NO_INFORMATION
+    rank = np.count_nonzero(sigma > floor)
+    sigma, W, innovation = sigma[:rank], W[:, :rank], misfit.dot(Q)[:rank]
+
+    # Each particle's innovation in the basis Q, over √(P−1).
+    innovations = innovation / scale - W * (sigma * _anomaly_weight(variant, sigma))
+    if variant == "venkf" and rng is not None:
+        # Drawn in the singular basis, row by row, so that neither k nor the partition matters.
+        innovations -= rng.standard_normal((rank, len(W))).T / scale
+    scale_rows(innovations.T, sigma / (1 + sigma * sigma))
+    small.centre(W)
+    return Update(W, innovations, sigma, innovation)
+
+
+def _anomaly_weight(variant: Variant, sigma: np.ndarray) -> np.ndarray | float:
+    """The share of the gain that acts on the anomalies: the paper's (1 + κ)/2."""
+    if variant == "etkf":
+        # The share that shrinks them by (1 + σ²)^-½, as the Kalman filter does.
+        return 1 / (1 + (1 + sigma**2) ** -0.5)
+    return 0.5 if variant == "denkf" else 1.0

@@ -1,0 +1,190 @@
+"""Case files: read one, lay ``--set`` over it and a model's defaults under it, and write it back.
+
+Errors from here already begin with their file and line, so they carry no `key`.
+"""
+
+import copy
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.io.case.checks import settle
+from dlr_hpc.io.case.schema import Checker, build
+from dlr_hpc.io.case.syntax import KeyPath, format_key, parse_override, parse_toml
+from dlr_hpc.io.text import MEGABYTE, read_text
+from dlr_hpc.settings import Case
+
+CASE_FILE_LIMIT = 5 * MEGABYTE
+
+# TOML cannot remove a key, so setting one kind of noise displaces the other.
+_RIVAL_NOISE: dict[str | int, str] = {"std": "intensity", "intensity": "std"}
+
+
+class CaseSource:
+    """What the user set, and where. Every single value is already checked."""
+
+    def __init__(self, name: str, checker: Checker, values: Any, overrides: Sequence[str]) -> None:
+        self.name = name
+        self._tree: dict[str, Any] = checker.check(values)
+        self._origins = checker.origins
+        self._overrides: list[tuple[KeyPath, Any]] = []
+        for override in [overrides] if isinstance(overrides, str) else overrides:
+            self._add_override(override)
+        self.partial()
+
+    def changed(self, settings: Mapping[str, Any]) -> "CaseSource":
+        """This case with nested `settings` laid over its file."""
+        above, changed = case_from_mapping(settings), copy.copy(self)
+        changed._tree = _merged(self._tree, above._tree)
+        changed._origins = _overlaid(self._origins, above._origins)
+        return changed
+
+    def partial(self) -> Case:
+        """Only what the file and ``--set`` gave, less any edits to a list that they did not."""
+        return build(self._layered({}, partial=True), self.where)
+
+    def resolve(self, defaults: Mapping[str, Any]) -> Case:
+        """The complete, checked case. Of the model's `defaults`, tables merge and lists yield."""
+        beneath = Checker(Path.cwd(), lambda _: "the model's defaults").check(defaults)
+        case = build(self._layered(beneath, partial=False), self.where)
+        try:
+            return settle(case, self.given, list(beneath.get("parameters", ())))
+        except InputError as error:
+            raise InputError(f"{self.where(error.key or '')}: {error}") from None
+
+    def given(self, key: str) -> bool:
+        """Whether the file or ``--set`` has this key, such as ``"filter.rank"``."""
+        return key in self._origins
+
+    def where(self, key: str) -> str:
+        """The place to look for a key: its own, else its parameter's or sensor's, else the case."""
+        entry = re.match(r"parameters\.[^.]+|[^\[]+\[\d+\]", key)
+        fallback = self._origins.get(entry[0], self.name) if entry else self.name
+        return self._origins.get(key, fallback)
+
+    def _add_override(self, override: str) -> None:
+        typed, value = parse_override(override)
+        place = f"--set {format_key(typed)}"
+        checker = Checker(Path.cwd(), lambda _: place)
+        key, hint = checker.follow(typed)
+        self._overrides.append((key, checker.check(value, hint, key)))
+        self._origins = _overlaid(self._origins, checker.origins)
+        for length in range(1, len(key)):
+            if not isinstance(key[length], int):  # To edit an item is not to give the list.
+                self._origins.setdefault(format_key(key[:length]), place)
+
+    def _layered(self, defaults: dict[str, Any], partial: bool) -> dict[str, Any]:
+        tree = _merged(copy.deepcopy(defaults), self._tree)
+        keys = [key for key, _ in self._overrides]
+        for key, value in self._overrides:
+            if partial and _edits_absent_list(tree, key):
+                continue
+            table = _assign(tree, key, value)
+            rival = _RIVAL_NOISE.get(key[-1]) if key[:2] == ("observations", "sensors") else None
+            if rival and (*key[:-1], rival) not in keys:
+                table.pop(rival, None)
+        return tree
+
+
+def read_case(path: Path, overrides: Sequence[str] = (), label: str | None = None) -> CaseSource:
+    """Read a case file. `label` stands for the path and line of a built-in one in messages."""
+    name = label or str(path)
+    text = read_text(path, "case file", CASE_FILE_LIMIT)
+    document, lines = parse_toml(text, name, [field.name for field in dataclasses.fields(Case)])
+
+    def place(key: KeyPath) -> str:
+        return f"{name}, line {lines[key]}" if key in lines and label is None else name
+
+    return CaseSource(name, Checker(Path(path).absolute().parent, place), document, overrides)
+
+
+def case_from_mapping(mapping: Mapping[str, Any], overrides: Sequence[str] = ()) -> CaseSource:
+    """A case from nested mappings. None means "not given", and paths are the caller's."""
+    name = "the settings"
+    return CaseSource(name, Checker(Path.cwd(), lambda _: name), mapping, overrides)
+
+
+def case_to_mapping(case: Case) -> dict[str, Any]:
+    """Nested dicts, lists, strings and numbers, without the keys that are None."""
+    return _plain(case)
+
+
+def case_to_toml(case: Case) -> str:
+    """A case file with every default filled in, which reads back to an equal case."""
+    document = case_to_mapping(case)
+    # Inline, since tomlkit would move an option's tables behind its values, even in a list.
+    options = document["model"]["options"]
+    document["model"]["options"] = {name: _inline(value) for name, value in options.items()}
+    return tomlkit.dumps(document)
+
+
+def _inline(value: Any) -> Any:
+    if isinstance(value, dict):
+        table = tomlkit.inline_table()
+        table.update({name: _inline(item) for name, item in value.items()})
+        return table
+    if isinstance(value, list):
+        items = tomlkit.array()
+        items.extend(map(_inline, value))
+        return items
+    return value
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items() if item is not None}
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def _merged(beneath: Any, above: Any) -> Any:
+    if isinstance(beneath, dict) and isinstance(above, dict):
+        return beneath | {name: _merged(beneath.get(name), item) for name, item in above.items()}
+    return copy.deepcopy(above)
+
+
+def _overlaid(beneath: dict[str, str], above: dict[str, str]) -> dict[str, str]:
+    """The origins of two layers, less those of the items in a list that was replaced."""
+    return {k: place for k, place in beneath.items() if k.partition("[")[0] not in above} | above
+
+
+def _edits_absent_list(tree: Any, key: KeyPath) -> bool:
+    for part in key:
+        if isinstance(part, int):
+            return tree is None
+        tree = tree.get(part) if isinstance(tree, dict) else None
+    return False
+
+
+def _assign(tree: Any, key: KeyPath, value: Any) -> Any:
+    """Set `key`, making what is missing on the way. Returns the table or list that holds it."""
+    holder = tree
+    for depth, part in enumerate(key):
+        parent = format_key(key[:depth])
+        kind = "list" if isinstance(part, int) else "table"
+        fits = isinstance(holder, list if kind == "list" else dict)
+        if not fits:
+            raise InputError(f"--set {format_key(key)}: {parent} is not a {kind}. Set it whole.")
+        if isinstance(part, str):
+            holder.setdefault(part, None)
+        elif part == len(holder):
+            holder.append(None)
+        elif part > len(holder):
+            raise InputError(
+                f"--set {format_key(key)}: {parent} has {len(holder)} items, counted from 0."
+            )
+        if depth == len(key) - 1:
+            holder[part] = _merged(holder[part], value)
+        else:
+            if holder[part] is None:
+                holder[part] = [] if isinstance(key[depth + 1], int) else {}
+            holder = holder[part]
+    return holder

@@ -1,0 +1,1 @@
+"""From forms to the operators and terms of an equation."""

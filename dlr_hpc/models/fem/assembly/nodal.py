@@ -1,0 +1,233 @@
+"""Values prescribed at the nodes, as initial and Dirichlet conditions are."""
+
+import inspect
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.domain import extract_domains
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.linalg.factors import Factors, side_by_side
+from dlr_hpc.linalg.qr import TSQR
+from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.forms.summands import ONE, Expander
+from dlr_hpc.models.fem.forms.symbols import Depends, Expr, FactorTable, Formula, Symbols
+from dlr_hpc.models.fem.mesh.domain import Domain
+from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.parallel import together
+
+_BATCH = 16
+_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A scalar UFL expression, or numbers, for some local rows of one variable."""
+
+    variable: int
+    rows: np.ndarray
+    value: Expr | np.ndarray
+
+
+def assignments(
+    unknowns: Unknowns, symbols: Symbols, value: Any, variables: Sequence[int], marked: np.ndarray
+) -> list[Assignment]:
+    """Read a number, function of x, UFL expression or Function, or one of them for each variable.
+
+    `marked` is a mask of the local rows to set. Collective.
+    """
+    blocks = [unknowns.layout.blocks[variable] for variable in variables]
+    rows = [block.start + np.flatnonzero(marked[block]) for block in blocks]
+    wanted = f"{len(variables)} component{'s' * (len(variables) > 1)}"
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        if len(value) != len(variables):
+            raise InputError(f"the value has {len(value)} entries, but needs {wanted}")
+        return [
+            found
+            for part, variable in zip(value, variables, strict=True)
+            for found in assignments(unknowns, symbols, part, [variable], marked)
+        ]
+    if isinstance(value, classes.Expr):
+        if symbols.depends(value) & (Depends.STATE | Depends.RATE | Depends.TEST):
+            raise InputError("an initial or boundary value cannot hold u, u_t or v")
+        if set(extract_domains(value)) - {unknowns.space.ufl_domain()}:
+            raise InputError("the value lives on another mesh: interpolate it onto the model's")
+        shape = value.ufl_shape
+        parts = [value[i] for i in np.ndindex(shape)] if shape else [value] * len(variables)
+        if len(parts) != len(variables):
+            raise InputError(f"the value has shape {shape}, but needs {wanted}")
+    elif isinstance(value, numbers.Real):
+        parts = [np.full(len(some), float(value)) for some in rows]
+    elif callable(value):
+        with together(unknowns.layout.comm):
+            parts = [
+                _called(value, unknowns.coordinates[some], i, len(variables))
+                for i, some in enumerate(rows)
+            ]
+    else:
+        raise InputError(
+            f"a {type(value).__name__} is no value: give a number, a function of x, a UFL "
+            "expression or a DOLFINx Function"
+        )
+    return [Assignment(*entry) for entry in zip(variables, rows, parts, strict=True)]
+
+
+def rows_on(unknowns: Unknowns, domain: Domain, where: Any) -> np.ndarray:
+    """A mask of the local rows on groups of facets, or at boundary points. Collective."""
+    groups = where if isinstance(where, list | tuple) else [None if callable(where) else where]
+    facets = np.concatenate([np.empty(0, int), *(domain.facets(group) for group in groups)])
+    cells, sides = np.nonzero(np.isin(compat.cell_facets(domain.mesh), facets))
+    marks = fem.Function(unknowns.space)
+    for element, dofs in zip(unknowns.elements, unknowns.cell_dofs, strict=True):
+        closure = np.array(element.entity_closure_dofs[domain.mesh.topology.dim - 1], dtype=int)
+        marks.x.array[dofs[cells[:, None], closure[sides]]] = 1.0
+    compat.add_ghosts_to_owners(marks)
+    marked = unknowns.vector(marks) > 0
+    if callable(where):
+        with together(unknowns.comm):
+            marked[marked] = _called(where, unknowns.coordinates[marked], 0, 1) != 0
+    if not unknowns.comm.allreduce(int(marked.sum())):
+        raise InputError(
+            "a Dirichlet condition holds at no node. It needs continuous elements, and a marker "
+            "should compare with np.isclose."
+        )
+    return marked
+
+
+def _called(function: Any, points: np.ndarray, component: int, count: int) -> np.ndarray:
+    try:
+        inspect.signature(function).bind(points)
+    except TypeError:
+        raise InputError(
+            "a Python function must take x alone. For a value that changes in time, write a UFL "
+            "expression in model.t, or use model.signal."
+        ) from None
+    except ValueError:  # a built-in with no signature
+        pass
+    result = function(points.T.copy())
+    several = isinstance(result, list | tuple) or np.ndim(result) == 2
+    if several and len(result) != count:
+        raise InputError(f"the function returns {len(result)} components instead of {count}")
+    values = np.asarray(result[component] if several else result, dtype=float)
+    if values.shape not in ((), (len(points),)):
+        raise InputError("the function must take x, of shape (3, n), and return n values")
+    return np.broadcast_to(values, len(points))
+
+
+class NodalValues:
+    """``Σ gᵢ(t, θ) fᵢ(x, t)`` on some rows and zero elsewhere. Later assignments win.
+
+    Attributes:
+        marked: the local rows that have a value.
+        separable: whether no parameter is mixed with x, as in ``exp(-(x - θ)**2)``.
+        timed: whether the values change in time.
+    """
+
+    def __init__(self, unknowns: Unknowns, symbols: Symbols, given: Sequence[Assignment]) -> None:
+        """Collective."""
+        self._unknowns = unknowns
+        layout = unknowns.layout
+        self.marked = np.zeros(layout.local_size, bool)
+        columns: dict[Expr, np.ndarray] = {ONE: np.zeros(layout.local_size)}
+        self._moving: list[tuple[int, np.ndarray, Formula]] = []
+        self._mixed: list[tuple[np.ndarray, Formula]] = []
+        for entry in reversed(given):
+            free = ~self.marked[entry.rows]
+            rows = entry.rows[free]
+            self.marked[rows] = True
+            if isinstance(entry.value, np.ndarray):
+                columns[ONE][rows] = entry.value[free]
+                continue
+
+            def data(expr: Expr, variable: int = entry.variable, rows: np.ndarray = rows) -> Any:
+                return self._at_nodes(expr, variable)[rows, None]
+
+            for part in Expander(symbols)(entry.value):
+                depends = symbols.depends(part.coefficient)
+                if Depends.PARAMETER in depends:
+                    whole = part.factor * part.coefficient
+                    self._mixed.append((rows, symbols.formula(whole, data)))
+                    continue
+                column = columns.setdefault(part.factor, np.zeros(layout.local_size))
+                formula = symbols.formula(part.coefficient, data)
+                if Depends.TIME in depends:
+                    self._moving.append((list(columns).index(part.factor), rows, formula))
+                else:
+                    column[rows] += np.ravel(formula(0.0, np.empty((0, 0))))
+
+        self._fixed = np.asfortranarray(np.column_stack(list(columns.values())))
+        self.table = FactorTable(symbols, list(columns))
+        self.separable = not self._mixed
+        self.timed = bool(self._moving) or any(
+            Depends.TIME in depends for depends in self.table.depends
+        )
+        with together(layout.comm):
+            if not np.isfinite(self._fixed).all():
+                point = unknowns.coordinates[np.flatnonzero(~np.isfinite(self._fixed.sum(1)))[0]]
+                raise InputError(f"an initial or boundary value is not finite at x = {point}")
+
+    def _at_nodes(self, expr: Expr, variable: int) -> np.ndarray:
+        index: Any
+        base, index = expr.ufl_operands if isinstance(expr, classes.Indexed) else (expr, ())
+        if isinstance(base, ufl.SpatialCoordinate):
+            return self._unknowns.coordinates[:, int(index[0])]
+        unknowns = self._unknowns
+        own = isinstance(base, ufl.Coefficient) and base.function_space == unknowns.space
+        if own and tuple(map(int, index)) == list(np.ndindex(base.ufl_shape))[variable]:
+            return unknowns.vector(base)
+        # The mean over the cells around a node, since the expression may jump there.
+        mesh, dofs = unknowns.space.mesh, unknowns.cell_dofs[variable]
+        values = compat.cell_values(expr, mesh, unknowns.elements[variable].points)
+        sums = []
+        for weights in (values, np.ones_like(values)):
+            function = fem.Function(unknowns.space)
+            np.add.at(function.x.array, dofs[: len(values)], weights)
+            compat.add_ghosts_to_owners(function)
+            sums.append(unknowns.vector(function))
+        return sums[0] / np.maximum(sums[1], 1.0)
+
+    @property
+    def steady_in_space(self) -> bool:
+        """Whether `left` is the same at all times."""
+        return not self._moving
+
+    def left(self, t: float) -> np.ndarray:
+        """The fᵢ, with a row for every local unknown. Local."""
+        columns = self._fixed.copy(order="F") if self._moving else self._fixed
+        for column, rows, formula in self._moving:
+            columns[rows, column] += np.ravel(formula(t, np.empty((0, 0))))
+        return columns
+
+    def __call__(self, t: float, theta: np.ndarray) -> Factors:
+        """The values for all particles. Collective."""
+        parts = [Factors(self.left(t), self.table(t, theta))]
+        return joined([*parts, self._compressed(t, theta)] if self._mixed else parts)
+
+    def _compressed(self, t: float, theta: np.ndarray) -> Factors:
+        """The part that does not separate, by an SVD that takes a few particles at a time."""
+        layout = self._unknowns.layout
+        tsqr = TSQR(layout.comm, layout.local_size)
+        left, right = np.empty((layout.local_size, 0)), np.empty((0, 0))
+        for start in range(0, len(theta), _BATCH):
+            some = theta[start : start + _BATCH]
+            values = np.zeros((layout.local_size, len(some)))
+            for rows, formula in self._mixed:
+                values[rows] += formula(t, some)
+            q, r = tsqr(left, values)
+            known = left.shape[1]
+            u, sigma, vt = np.linalg.svd(np.hstack([r[:, :known] @ right.T, r[:, known:]]), False)
+            kept = sigma > _TOLERANCE * sigma[0]
+            left, right = q @ u[:, kept], vt[kept].T * sigma[kept]
+        return Factors(left, right)
+
+
+def joined(parts: Sequence[Factors]) -> Factors:
+    """The sum of matrices in factors."""
+    rights = [np.asarray(part.right) for part in parts]
+    return Factors(side_by_side([part.left for part in parts]), side_by_side(rights))

@@ -1,0 +1,1 @@
+"""UFL forms, multiplied out and sorted by how they can be evaluated."""

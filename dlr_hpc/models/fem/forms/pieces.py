@@ -1,0 +1,314 @@
+"""Sort the summands of a weak form by the fastest path that is exact for them."""
+
+import enum
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.domain import extract_domains
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem.forms.summands import Expander, Summand, add_up, lowered
+from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Symbols
+
+K = TypeVar("K", bound=Hashable)
+
+# Each factor of a polynomial term costs some R²/2 columns; beyond a few, sampling is cheaper.
+_MOST_POLYNOMIAL_FACTORS = 4
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+
+
+class Path(enum.Enum):
+    CAPACITY = "time derivative"
+    ASSEMBLED = "assembled once"
+    NODAL = "factored, by products at the nodes"
+    POLYNOMIAL = "factored, assembled each step"
+    SAMPLED = "sampled (CUR)"
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """Where and by which rule something is integrated."""
+
+    integral: Any
+
+    def form(self, integrand: Expr) -> ufl.Form:
+        return ufl.Form([self.integral.reconstruct(integrand=integrand)])
+
+    @property
+    def at_vertices(self) -> bool:
+        rule = self.integral.metadata().get("quadrature_rule")
+        return self.integral.integral_type() == "cell" and rule == "vertex"
+
+    def __str__(self) -> str:
+        tag = self.integral.subdomain_id()
+        measure = _MEASURES[self.integral.integral_type()]
+        return measure if isinstance(tag, str) else f"{measure}({tag})"
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A summand of a form."""
+
+    place: Place
+    summand: Summand
+
+    @property
+    def factor(self) -> Expr:
+        return self.summand.factor
+
+    @property
+    def degree(self) -> int:
+        return len(self.summand.having(Depends.STATE))
+
+    @property
+    def test(self) -> int:
+        return self.summand.having(Depends.TEST)[0].variable
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        return tuple(atom.variable for atom in self.summand.having(Depends.STATE))
+
+    @property
+    def test_is_differentiated(self) -> bool:
+        return bool(self.summand.having(Depends.TEST)[0].derivative)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the unknown and the test function appear alike."""
+        return len({(a.variable, a.derivative, a.side) for a in self.summand.atoms}) == 1
+
+    @property
+    def derivatives(self) -> int:
+        """How many of the unknowns and the test function are differentiated."""
+        return sum(bool(atom.derivative) for atom in self.summand.atoms)
+
+
+def grouped(pieces: Iterable[Piece], key: Callable[[Piece], K]) -> dict[K, list[Piece]]:
+    groups: dict[K, list[Piece]] = {}
+    for piece in pieces:
+        groups.setdefault(key(piece), []).append(piece)
+    return groups
+
+
+def forms_of(pieces: Iterable[Piece], *, with_factors: bool = False) -> list[ufl.Form]:
+    """Forms of one integral each that sum to the pieces."""
+
+    def integrand(piece: Piece) -> Expr:
+        rest = piece.summand.without_factor()
+        return piece.factor * rest if with_factors else rest
+
+    return [
+        place.form(add_up([integrand(piece) for piece in here]))
+        for place, here in grouped(pieces, lambda piece: piece.place).items()
+    ]
+
+
+def pieces_of(form: ufl.Form, symbols: Symbols) -> list[Piece]:
+    """Expand a form. Each piece keeps the quadrature that DOLFINx would give the whole."""
+    together: dict[tuple, list[Any]] = {}
+    for integral in form.integrals():
+        kind, tags = integral.integral_type(), integral.subdomain_id()
+        if kind not in _MEASURES:
+            raise InputError(f"{kind} integrals are not supported: use dx, ds or dS")
+        rule = repr(sorted(integral.metadata().items()))
+        for tag in tags if isinstance(tags, tuple) else (tags,):
+            data = None if isinstance(tag, str) else integral.subdomain_data()
+            single = ufl.Integral(
+                integral.integrand(), kind, integral.ufl_domain(), tag, integral.metadata(), data
+            )
+            together.setdefault((kind, tag, id(data), rule), []).append(single)
+
+    expand = Expander(symbols)
+    pieces = []
+    for integrals in together.values():
+        integrand = lowered(add_up([integral.integrand() for integral in integrals]))
+        metadata = dict(integrals[0].metadata())
+        if metadata.get("quadrature_degree", -1) < 0:
+            geometry = compute_integrand_scaling_factor(integrals[0])[1]
+            metadata["quadrature_degree"] = estimate_total_polynomial_degree(integrand) + geometry
+        place = Place(integrals[0].reconstruct(metadata=metadata))
+        pieces += [Piece(place, summand) for summand in expand(integrand)]
+    return pieces
+
+
+def analyse(
+    form: ufl.Form, symbols: Symbols, names: Sequence[str], nodal: bool
+) -> dict[Path, list[Piece]]:
+    """The pieces of ``form = 0`` by path, divided by any parameters on the time derivative.
+
+    Args:
+        names: the variables.
+        nodal: all variables have one unknown at each vertex, in the same order.
+    """
+    pieces = pieces_of(form, symbols)
+    for piece in pieces:
+        tests = len(piece.summand.having(Depends.TEST))
+        if tests != 1 or Depends.TEST in symbols.depends(piece.summand.coefficient):
+            raise InputError(
+                f"a term on {piece.place} is not linear in the test function: every term of the "
+                "equation must be multiplied once by the model's v or by a derivative of it"
+            )
+    paths: dict[Path, list[Piece]] = {path: [] for path in Path}
+    capacity = _capacity_factors(pieces, symbols, names)
+    for piece in pieces:
+        path = _path(piece, symbols, nodal)
+        factors = _divided(piece.summand.factors, capacity[piece.test])
+        paths[path].append(Piece(piece.place, replace(piece.summand, factors=factors)))
+
+    nonlinear = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree > 1]
+    if len({piece.factor for piece in nonlinear}) > _MOST_POLYNOMIAL_FACTORS:
+        paths[Path.POLYNOMIAL] = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree <= 1]
+        paths[Path.SAMPLED] += nonlinear
+    return paths
+
+
+def _divided(factors: tuple[Expr, ...], by: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    left = list(factors)
+    for divisor in by:
+        if divisor in left:
+            left.remove(divisor)
+        else:
+            left.append(1.0 / divisor)
+    return tuple(left)
+
+
+def _has_rate(piece: Piece, symbols: Symbols) -> bool:
+    summand = piece.summand
+    return bool(summand.having(Depends.RATE)) or Depends.RATE in symbols.depends(
+        summand.coefficient
+    )
+
+
+def _path(piece: Piece, symbols: Symbols, nodal: bool) -> Path:
+    if _has_rate(piece, symbols):
+        return Path.CAPACITY
+    depends = symbols.depends(piece.summand.coefficient)
+    highest = 3 if len(set(piece.variables)) == 1 else 2
+    if depends & (Depends.STATE | Depends.PARAMETER) or piece.degree > highest:
+        return Path.SAMPLED
+    if depends & Depends.TIME:
+        return Path.POLYNOMIAL
+    if piece.degree <= 1:
+        return Path.ASSEMBLED
+    if piece.degree == 2 and nodal and piece.place.at_vertices and not piece.derivatives:
+        return Path.NODAL
+    return Path.POLYNOMIAL
+
+
+def _capacity_factors(
+    pieces: Sequence[Piece], symbols: Symbols, names: Sequence[str]
+) -> list[tuple[Expr, ...]]:
+    """For each variable, the scalar factors of its time derivative."""
+    found: dict[int, tuple[Expr, ...]] = {}
+    for piece in pieces:
+        if not _has_rate(piece, symbols):
+            continue
+        summand, name = piece.summand, names[piece.test]
+        rates = summand.having(Depends.RATE)
+        depends = symbols.depends(summand.coefficient)
+        if len(rates) != 1 or piece.degree or depends & (Depends.STATE | Depends.RATE):
+            raise InputError(
+                f"the capacity that multiplies u_t in the equation for {name} depends on the "
+                "state, which is not supported. Take the stored quantity, such as the enthalpy, "
+                "as the unknown."
+            )
+        if piece.derivatives or rates[0].variable != piece.test:
+            raise InputError(
+                f"the time derivative in the equation for {name} must have the form "
+                "capacity * u_t * v, with the same component of both and no derivatives. "
+                "Leave u_t out of stabilisation terms."
+            )
+        mixed = depends & (Depends.PARAMETER | Depends.TIME)
+        if mixed or found.setdefault(piece.test, summand.factors) != summand.factors:
+            raise InputError(
+                f"the capacity that multiplies u_t in the equation for {name} must be one factor "
+                "in parameters and time, the same everywhere, times a known function of space. "
+                "A capacity that is uncertain in only part of the domain is not supported."
+            )
+    if missing := [name for variable, name in enumerate(names) if variable not in found]:
+        raise InputError(
+            f"the equation has no time derivative of {', '.join(missing)}. Every variable needs "
+            "a term such as model.u_t * model.v * dx; steady equations and constraints are not "
+            "supported."
+        )
+    return [found[variable] for variable in range(len(names))]
+
+
+def describe(paths: dict[Path, list[Piece]], symbols: Symbols) -> list[str]:
+    """A line for each kind of term and the path that it takes."""
+    lines: dict[tuple[str, Path], list[str]] = {}
+    for path, pieces in paths.items():
+        for piece in pieces if path is not Path.CAPACITY else ():
+            whole = piece.factor * piece.summand.coefficient
+            label = f"{_kind(piece, symbols)} on {piece.place}"
+            lines.setdefault((label, path), []).extend(symbols.names_in(whole))
+    return [
+        f"{label}{_listed(symbols.in_order(names))}: {path.value}"
+        for (label, path), names in lines.items()
+    ]
+
+
+def _listed(names: list[str]) -> str:
+    shown = [*names[:2], "…", names[-1]] if len(names) > 6 else names
+    return f", with {', '.join(shown)}" if names else ""
+
+
+def _kind(piece: Piece, symbols: Symbols) -> str:
+    nonlinear = Depends.STATE in symbols.depends(piece.summand.coefficient)
+    if not nonlinear and not piece.degree:
+        return "source"
+    order = "nonlinear" if nonlinear or piece.degree > 3 else None
+    order = order or ("linear", "quadratic", "cubic")[piece.degree - 1]
+    return f"{order} {('reaction', 'transport', 'diffusion')[min(piece.derivatives, 2)]}"
+
+
+def require_form(form: Any, what: str, space: Any, test: Expr | None = None) -> None:
+    """Refuse all but integrals over the space's mesh, with no argument but `test`. Collective."""
+    if not isinstance(form, ufl.Form) or form.empty():
+        raise InputError(f"{what} must be a sum of integrals: multiply each term by dx or ds.")
+    meshes = {
+        m for i in form.integrals() for m in (i.ufl_domain(), *extract_domains(i.integrand()))
+    }
+    if meshes != {space.ufl_domain()}:
+        raise InputError(f"{what} holds a function or a measure from another mesh.")
+    try:
+        foreign = test is not None and form.arguments() != (test,)
+    except ValueError:  # test functions of several spaces
+        foreign = True
+    if foreign:
+        raise InputError(
+            f"{what} must be tested with model.v, and hold model.u where a trial function would be."
+        )
+    for integral in form.integrals():
+        group, tags = integral.subdomain_id(), integral.subdomain_data()
+        if isinstance(group, str):
+            continue
+        if tags is None:
+            raise InputError(
+                f"{what} has an integral over the group {group} by a measure that knows no groups. "
+                "Use domain.dx(name) or domain.ds(name)."
+            )
+        found = not hasattr(tags, "values") or bool(np.isin(tags.values, group).any())
+        if not any(space.mesh.comm.allgather(found)):
+            raise InputError(
+                f"{what} has an integral over the group {group}, which has no part of the mesh."
+            )
+
+
+def linear_form(form: Any, name: str, space: Any, symbols: Symbols) -> ufl.Form:
+    """A sensor's integral of the unknown or of the test function, as one of the test function."""
+    require_form(form, f"the sensor {name}", space)
+    for piece in pieces_of(form, symbols):
+        depends = symbols.depends(piece.factor * piece.summand.coefficient)
+        roles = [Depends(atom.role) for atom in piece.summand.atoms]
+        if depends not in Depends.SPACE or roles not in ([Depends.STATE], [Depends.TEST]):
+            raise InputError(
+                f"the sensor {name} must be linear in model.u, with no constant part, and hold "
+                "neither parameters nor time."
+            )
+    return ufl.replace(form, {symbols.state: ufl.TestFunction(space)})

@@ -1,0 +1,1 @@
+"""Meshes: reading, refining, and finding points in them."""

@@ -1,0 +1,1 @@
+"""Fields for ParaView and for the report."""

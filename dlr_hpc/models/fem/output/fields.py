@@ -1,0 +1,78 @@
+"""Fields for ParaView."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.io import XDMFFile
+
+from dlr_hpc.errors import RunError
+from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.mesh import nodes
+from dlr_hpc.models.fem.mesh.refinement import numbered_nodes
+from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.parallel import on_root
+
+
+def write_fields(directory: Path, unknowns: Unknowns, fields: Mapping[str, np.ndarray]) -> None:
+    """Write ``fields.xdmf`` and ``fields.h5``, with an array such as ``u_mean`` for each variable
+    and each vector of local rows in `fields`. Collective.
+    """
+    path = Path(directory) / "fields.xdmf"
+    on_root(unknowns.comm, lambda: _make_way(path))
+
+    # XDMF has values at the nodes of the geometry only, so that must have the fields' degree.
+    mesh = unknowns.space.mesh
+    owned = compat.owned_cells(mesh)
+    elements = [compat.geometry_element(mesh), *unknowns.elements]
+    degree = min(2, max(element.degree for element in elements))
+    target, parents = mesh, np.arange(len(compat.cell_nodes(mesh)))
+    if degree != elements[0].degree:
+        cells, x = numbered_nodes(mesh, degree)
+        target = compat.create_mesh(mesh.comm, compat.cell_name(mesh), degree, cells, x, move=False)
+        parents = target.topology.original_cell_index - (mesh.comm.scan(owned) - owned)
+    output = fem.Function(compat.lagrange_space(target, degree))
+    points = compat.lagrange_element(compat.cell_name(mesh), degree).points
+    output_dofs = compat.cell_dofs(output.function_space)
+
+    labels = []
+    with XDMFFile(mesh.comm, str(path), "w") as file:
+        file.write_mesh(target)
+        for field, rows in fields.items():
+            values = unknowns.function(rows).x.array
+            for name, element, dofs in zip(
+                unknowns.layout.names, unknowns.elements, unknowns.cell_dofs, strict=True
+            ):
+                weights = np.round(nodes.basis(element, points), 14)
+                output.x.array[output_dofs] = values[dofs[parents]] @ weights.T
+                labels.append(f"{name}_{field}")
+                # The name becomes a path in the HDF5 file, where not every character may stand.
+                output.name = f"array{len(labels)}"
+                file.write_function(output)
+    on_root(unknowns.comm, lambda: _join_grids(path, labels))
+
+
+def _make_way(path: Path) -> None:
+    """Fail here, on all processes alike. A viewer may hold the old file open and locked."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".h5").unlink(missing_ok=True)
+        path.write_text("")
+    except OSError as error:
+        raise RunError(f"cannot write {error.filename}: {error.strerror}.") from error
+
+
+def _join_grids(path: Path, labels: list[str]) -> None:
+    """DOLFINx gives each array a grid of its own, which ParaView would draw on top of the rest."""
+    tree = ElementTree.parse(path)
+    (domain,) = tree.getroot()
+    mesh, *series = domain
+    for grid, label in zip(series, labels, strict=True):
+        (array,) = grid.iter("Attribute")
+        array.set("Name", label)
+        mesh.append(array)
+        domain.remove(grid)
+    ElementTree.indent(tree)
+    tree.write(path, encoding="utf-8", xml_declaration=True)

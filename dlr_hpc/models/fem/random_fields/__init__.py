@@ -1,0 +1,1 @@
+"""Karhunen-Loève expansions."""

@@ -1,0 +1,1 @@
+"""The observation operator of a finite-element model."""

@@ -1,0 +1,221 @@
+"""The rows of the observation matrix H for points, averages, boundaries and linear forms."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import ufl
+
+from dlr_hpc.draws import normal_by_key
+from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem.mesh import nodes
+from dlr_hpc.models.fem.mesh.domain import Domain
+from dlr_hpc.models.fem.mesh.locate import Cells, Hits, locate
+from dlr_hpc.models.fem.sensors.averages import gaussian_integrals
+from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.parallel import total
+from dlr_hpc.settings import SensorSettings
+from dlr_hpc.stack import MPI
+
+# As a part of the mesh's extent. Below it, rounding errors in positions would show in the weight.
+_LEAST_WIDTH = 1e-9
+
+
+def sensor_error(entry: int, sensor: SensorSettings, key: str, problem: str) -> InputError:
+    return InputError(
+        f"sensor {sensor.name!r}: {problem}", key=f"observations.sensors[{entry}].{key}"
+    )
+
+
+def variable_of(unknowns: Unknowns, entry: int, sensor: SensorSettings) -> int:
+    try:
+        return unknowns.variable(sensor.quantity)
+    except InputError as error:
+        raise sensor_error(entry, sensor, "quantity", f"set `quantity`: {error}") from None
+
+
+class SensorRows:
+    """Builds H for some sensors, given by their place in the settings. Collective throughout."""
+
+    def __init__(self, unknowns: Unknowns, sensors: Mapping[int, SensorSettings]) -> None:
+        self._unknowns = unknowns
+        self._comm = unknowns.comm
+        self._mesh = unknowns.space.mesh
+        self._sensors = sensors
+        none = np.empty(0, dtype=np.int64)
+        # Entries, global rows of the state, and weights; repeats add up.
+        self._parts = [(none, none, np.empty(0))]
+
+    def matrix(self, domain: Domain, forms: Mapping[str, ufl.Form]) -> scipy.sparse.csr_matrix:
+        """A row for each sensor, and a column for each of this process's rows of the state."""
+        self._add_placed([e for e, sensor in self._sensors.items() if sensor.at is not None])
+        for entry, sensor in self._sensors.items():
+            if sensor.boundary is not None:
+                self._add_form(entry, self._boundary_integral(entry, domain))
+            elif sensor.at is None:
+                self._add_form(entry, self._named_form(entry, forms))
+
+        layout = self._unknowns.layout
+        entries, rows, weights = map(np.concatenate, zip(*self._parts, strict=True))
+        owner = np.searchsorted(layout.offsets, rows, side="right") - 1
+        received = self._comm.alltoall(
+            [[a[owner == p] for a in (entries, rows, weights)] for p in range(self._comm.size)]
+        )
+        entries, rows, weights = map(np.concatenate, zip(*received, strict=True))
+        readings = np.searchsorted(list(self._sensors), entries)
+        gains = np.array([sensor.gain for sensor in self._sensors.values()], dtype=float)
+        return scipy.sparse.csr_matrix(
+            (weights * gains[readings], (readings, rows - layout.offsets[self._comm.rank])),
+            (len(gains), layout.local_size),
+        )
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self._mesh)
+
+    def _error(self, entry: int, key: str, problem: str) -> InputError:
+        return sensor_error(entry, self._sensors[entry], key, problem)
+
+    def _add(self, entries: np.ndarray | int, dofs: np.ndarray, weights: np.ndarray) -> None:
+        rows = self._unknowns.global_rows[dofs]
+        self._parts.append(
+            (np.broadcast_to(entries, dofs.shape).ravel(), rows.ravel(), weights.ravel())
+        )
+
+    def _add_placed(self, entries: list[int]) -> None:
+        if not entries:
+            return
+        sensors = [self._sensors[entry] for entry in entries]
+        variables = np.array([variable_of(self._unknowns, e, self._sensors[e]) for e in entries])
+        points = np.array([self._point(entry) for entry in entries])
+        hits = locate(self._mesh, self._cells, points)
+        if not hits.found.all():
+            raise self._outside([entries[i] for i in np.flatnonzero(~hits.found)])
+
+        is_value = np.array([sensor.width is None for sensor in sensors])
+        for variable in np.unique(variables[is_value]):
+            self._add_values(np.array(entries), hits, is_value & (variables == variable), variable)
+        if is_value.all():
+            return
+        # A narrow weight just beyond the boundary would not reach the mesh, so move it onto it.
+        centres = np.zeros_like(points)
+        if len(once := self._once(hits, ~is_value)):
+            placed, _ = self._cells.map(hits.cells[once], hits.X[once, None])
+            centres[hits.points[once]] = placed[:, 0]
+        centres = total(self._comm, centres)
+        for i in np.flatnonzero(~is_value):
+            self._add_average(entries[i], variables[i], centres[i])
+
+    def _point(self, entry: int) -> list[float]:
+        given = np.array(self._sensors[entry].at, dtype=float).ravel().tolist()
+        dim = self._mesh.geometry.dim
+        # A comparison with NaN is false, and a square of more than this would overflow.
+        if not all(abs(x) < 1e100 for x in given):
+            raise self._error(entry, "at", f"its coordinates must be finite, not {given}.")
+        if not dim <= len(given) <= 3 or any(given[dim:]):
+            raise self._error(
+                entry, "at", f"the mesh has {dim} coordinate(s), but `at` is {given}. Give {dim}."
+            )
+        return given + [0.0] * (3 - len(given))
+
+    def _outside(self, entries: list[int]) -> InputError:
+        dim = self._mesh.geometry.dim
+        spans = zip("xyz"[:dim], *self._unknowns.box, strict=False)
+        others = f", as are {len(entries) - 1} more" if len(entries) > 1 else ""
+        return self._error(
+            entries[0],
+            "at",
+            f"{self._point(entries[0])[:dim]} is outside the mesh{others}. The mesh lies within "
+            + ", ".join(f"{low:g} ≤ {axis} ≤ {high:g}" for axis, low, high in spans)
+            + ". Check the position and its units.",
+        )
+
+    def _once(self, hits: Hits, wanted: np.ndarray) -> np.ndarray:
+        """The local pairs that stand for the wanted points: one each among all processes."""
+        points, first = np.unique(hits.points, return_index=True)
+        owner = np.full(len(wanted), self._comm.size)
+        owner[points] = self._comm.rank
+        self._comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
+        return first[wanted[points] & (owner[points] == self._comm.rank)]
+
+    def _add_values(
+        self, entries: np.ndarray, hits: Hits, wanted: np.ndarray, variable: int
+    ) -> None:
+        weights = nodes.basis(self._unknowns.elements[variable], hits.X)
+        dofs = self._unknowns.cell_dofs[variable][hits.cells]
+        if self._unknowns.coincident:
+            # Where cells that hold a point disagree about a random function, it has no value.
+            probe = self._unknowns.function(normal_by_key(self._unknowns.layout.keys, 0, "slit"))
+            values = (probe.x.array[dofs] * weights).sum(axis=1)
+            extremes = np.full((len(wanted), 2), -np.inf)
+            np.maximum.at(extremes, hits.points, np.column_stack([values, -values]))
+            self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+            if (torn := wanted & (extremes.sum(axis=1) > 1e-6)).any():
+                raise self._error(
+                    int(entries[torn.argmax()]),
+                    "at",
+                    "it lies where the field has a value on each side, as on a slit or between "
+                    "surfaces that were not merged. Move it to one side, or merge them.",
+                )
+        once = self._once(hits, wanted)
+        self._add(entries[hits.points[once], None], dofs[once], weights[once])
+
+    def _add_average(self, entry: int, variable: int, centre: np.ndarray) -> None:
+        width = self._sensors[entry].width
+        low, high = self._unknowns.box
+        least = _LEAST_WIDTH * (high - low).max()
+        if width is None or not least <= width < np.inf:
+            raise self._error(
+                entry,
+                "width",
+                f"the width must be at least {least:.1g}, not {width}. Leave it out for the "
+                "value at the point.",
+            )
+        sums = np.zeros(len(self._unknowns.global_rows))
+        element, dofs = self._unknowns.elements[variable], self._unknowns.cell_dofs[variable]
+        for cells, integrals in gaussian_integrals(self._cells, element, centre, width):
+            np.add.at(sums, dofs[cells], integrals)
+        reached = np.flatnonzero(sums)
+        self._add(entry, reached, sums[reached] / self._comm.allreduce(sums.sum()))
+
+    def _boundary_integral(self, entry: int, domain: Domain) -> ufl.Form:
+        sensor = self._sensors[entry]
+        test = ufl.TestFunction(self._unknowns.space)
+        variable = variable_of(self._unknowns, entry, sensor)
+        component = list(np.ndindex(*test.ufl_shape))[variable]
+        try:
+            return (test[component] if component else test) * domain.ds(sensor.boundary)
+        except InputError as error:
+            raise self._error(entry, "boundary", str(error)) from None
+
+    def _named_form(self, entry: int, forms: Mapping[str, ufl.Form]) -> ufl.Form:
+        name = self._sensors[entry].name
+        alike = [known for known in forms if known.casefold() == name.casefold()]
+        if name not in forms and len(alike) != 1:
+            defined = f", or name one of the model's own: {', '.join(forms)}" if forms else ""
+            raise self._error(
+                entry, "name", f"it has no place. Give it `at`, `boundary` or `field`{defined}."
+            )
+        form = forms[name if name in forms else alike[0]]
+        spaces = (
+            [a.ufl_function_space() for a in form.arguments()] if isinstance(form, ufl.Form) else []
+        )
+        if spaces != [self._unknowns.space]:
+            raise self._error(
+                entry,
+                "name",
+                "its form must be linear in a test function of the model's space, as `v * dx` is.",
+            )
+        return form
+
+    def _add_form(self, entry: int, form: ufl.Form) -> None:
+        weights = self._unknowns.assemble_vector(form)
+        largest = self._comm.allreduce(
+            np.nan_to_num(np.abs(weights), nan=np.inf, posinf=np.inf).max(initial=0), MPI.MAX
+        )
+        if not 0 < largest < np.inf:
+            problem = "zero for every state" if largest == 0 else "not finite"
+            raise self._error(entry, "name", f"its form is {problem}. Check the model's form.")
+        reached = np.flatnonzero(weights)
+        self._add(entry, self._unknowns.order[reached], weights[reached])

@@ -1,0 +1,1 @@
+"""Time: explicit and implicit steps, and the choice of their length."""
