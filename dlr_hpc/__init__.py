@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dlr_hpc.models.fem.mesh.domain import Domain
     from dlr_hpc.models.fem.mesh.mesh_files import read_mesh
     from dlr_hpc.models.fem.weak_form import WeakForm
-    from dlr_hpc.models.stepper import TimeStepper
+    from dlr_hpc.models.time_stepper import TimeStepper
     from dlr_hpc.run.outlook import Forecast
 
 __all__ = [
@@ -44,7 +44,7 @@ _HOMES = {
     "Result": "api",
     "RunError": "errors",
     "Stopped": "errors",
-    "TimeStepper": "models.stepper",
+    "TimeStepper": "models.time_stepper",
     "WeakForm": "models.fem.weak_form",
     "estimate": "api",
     "read_mesh": "models.fem.mesh.mesh_files",

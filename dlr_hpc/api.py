@@ -58,10 +58,11 @@ class Result:
         self.summary = summary
         self.parameters = {name: Estimate(**p) for name, p in summary["parameters"].items()}
         self.samples = dict(zip(cycle.prior.names, cycle.theta.T.copy(), strict=True))
-        self.mean = model.function(cycle.ensemble.mean(), "mean")
-        self.std = model.function(cycle.ensemble.std(), "std")
+        self.mean = model.output.function(cycle.ensemble.mean(), "mean")
+        self.std = model.output.function(cycle.ensemble.std(), "std")
         self.history = run.table().arrays()
         self.warnings: list[str] = summary["warnings"]
+        self._choices = list(cycle.stepper.notes.values())
 
     def forecast(self, until: float, interval: float | None = None) -> Forecast:
         """Bands for the sensors from now to `until`, by default at up to 200 times."""
@@ -70,7 +71,11 @@ class Result:
         return look_ahead(self._run, until, interval)
 
     def __repr__(self) -> str:
-        return "\n".join([estimates_table(self.summary), *(f"warning: {w}" for w in self.warnings)])
+        remarks = [
+            *(f"note: {n}" for n in self._choices),
+            *(f"warning: {w}" for w in self.warnings),
+        ]
+        return "\n".join([estimates_table(self.summary), *remarks])
 
 
 def _read(
@@ -199,7 +204,7 @@ class Filter:
                 "Feed it in order of time."
             )
         observation = self._observation(values, std, stop)
-        problem.reclaim_model()
+        run.cycle.expect(observation.weights)
         while run.t < stop:
             run.step(stop)
         with run.guarded():
@@ -219,7 +224,8 @@ class Filter:
                     ordered[reading] = value
             values = ordered
         if std is None:
-            spacing = np.where(time > self._last_data, time - self._last_data, problem.grid.step)
+            step = problem.case.time.step or np.nan
+            spacing = np.where(time > self._last_data, time - self._last_data, step)
             std = noise_levels(problem.observations, sensors, spacing)
         with together(problem.comm):
             try:

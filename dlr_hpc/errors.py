@@ -1,6 +1,10 @@
 """The ways in which a run ends early with a message instead of a traceback."""
 
+import re
 from collections.abc import Iterable
+from typing import Any
+
+_MOST_NAMED = 12
 
 
 class InputError(Exception):
@@ -17,6 +21,23 @@ class InputError(Exception):
 
 class RunError(Exception):
     """A run that cannot go on (exit status 1). The message gives the cause and the remedy."""
+
+
+class SolveFailed(RunError):
+    """The equations of a step were not solved. Those of a shorter step may be.
+
+    Attributes:
+        column: the particle at fault among those of the solve, if it is known.
+    """
+
+    def __init__(self, message: str, column: int | None = None) -> None:
+        super().__init__(message)
+        self.column = column
+
+    def renumbered(self, numbers: Iterable[int]) -> "SolveFailed":
+        """The same error, given the particle's number for each column."""
+        column = None if self.column is None else int(list(numbers)[self.column])
+        return SolveFailed(str(self), column)
 
 
 class Stopped(SystemExit):
@@ -49,6 +70,19 @@ class ParticleError(RunError):
     def __str__(self) -> str:
         # Not str.format: the message may quote a user's name with braces in it.
         return self.template.replace("{particle}", str(self.particle))
+
+    def explained(self, names: Iterable[str], theta: Any, who: str | None = None) -> RunError:
+        """With the particle's row of `theta`, and called `who` if it is not one of an ensemble."""
+        message = (
+            str(self)
+            if who is None
+            else re.sub(
+                r"(\d+ of \d+ particles, first for )?particle \{particle}", who, self.template
+            )
+        )
+        values = [f"{n} = {x:.4g}" for n, x in zip(names, theta[self.particle], strict=True)]
+        listed = ", ".join(values[:_MOST_NAMED]) + ", …" * (len(values) > _MOST_NAMED)
+        return RunError(f"{message} Its parameters are {listed}." if values else message)
 
     def renumbered(self, numbers: Iterable[int]) -> "ParticleError":
         """The same error, given the particle's number for each column."""

@@ -60,9 +60,15 @@ class TimeSettings:
     step: Positive | None = None
     end: Positive | None = None
     spin_up: NonNegative = 0.0
-    scheme: Literal["explicit", "semi-implicit"] = "explicit"
+    scheme: Literal["explicit", "semi-implicit", "implicit"] = "explicit"
+    adaptive: bool = True
     order: Literal[1, 2, 4] = 1
     unit: str | None = None
+
+    @property
+    def adapts(self) -> bool:
+        """Whether `step` is only the longest step."""
+        return self.scheme == "implicit" and self.adaptive
 
 
 @dataclass(frozen=True)

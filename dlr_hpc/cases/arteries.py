@@ -77,7 +77,7 @@ def build(request: Request) -> Model:
             sensor.pop("std" if "std" in sensor else "intensity")
     settings.setdefault("model", {})["units"] = _UNITS
     settings["time"]["unit"] = "s"
-    model.settings, model.directions = settings, None if case.model.network else _BODY
+    model.settings, model.output.directions = settings, None if case.model.network else _BODY
     return model
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dlr_hpc.cases.request import Request
-from dlr_hpc.models.stepper import TimeStepper
+from dlr_hpc.models.time_stepper import TimeStepper
 
 SIZE = 40
 FORCING = 8.0

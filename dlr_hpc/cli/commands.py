@@ -65,6 +65,8 @@ def run(arguments: Namespace) -> int:
         ran, summary = experiment.run_filter(source, WORLD, out, watcher, stopwatch=stopwatch)
     stopped = summary["status"] == "stopped"
     if _speaks(arguments) and not stopped:
+        for note in ran.cycle.stepper.notes.values():
+            print(f"note: {note}")
         if summary["parameters"]:
             print(f"\n{estimates_table(summary)}\n")
         elif (error := summary.get("twin", {}).get("state_rmse")) is not None:
@@ -94,7 +96,7 @@ def _unused_petsc_options(arguments: Namespace) -> list[str]:
     return [
         f"PETSc did not use the option {word}. Check its spelling, and that the step solves at all."
         for word in arguments.petsc
-        if word.startswith(("-ksp_", "-pc_", "-mg_")) and not used(word[1:])
+        if word.startswith(("-ksp_", "-pc_", "-mg_", "-dlr_")) and not used(word[1:])
     ]
 
 

@@ -78,12 +78,20 @@ def findings(trial: Trial) -> str:
     span = f"{passes} passes " * (passes > 1) + f"from t = {problem.start:g} to {problem.end:g}"
     lines += [
         f"{sensors} sensor{'s' * (sensors > 1)}, with data from {file or 'a twin experiment'}",
-        f"{trial.steps:,} {case.time.scheme} steps of {problem.grid.step:g}: {span}",
-        *(f"note: {note}" for note in problem.notes),
+        f"{_steps(trial)}: {span}",
+        *(f"note: {note}" for note in trial.notes),
         f"estimated from {trial.steps_tried} steps: time {duration(trial.seconds)}, memory "
         f"{trial.memory_mb:,.0f} MB in all; more if the rank grows later",
     ]
     return "\n  ".join(lines) + "\nThe case is ready to run."
+
+
+def _steps(trial: Trial) -> str:
+    time = trial.problem.case.time
+    if not time.adapts:
+        return f"{trial.steps:,} {time.scheme} steps of {time.step:g}"
+    longest = f", of at most {time.step:g}" if time.step else ""
+    return f"roughly {trial.steps:,} implicit steps that adapt{longest}"
 
 
 def warn(warnings: list[str]) -> None:

@@ -60,7 +60,8 @@ def _arithmetic(comm: MPI.Comm) -> str:
 
 def _solver(comm: MPI.Comm) -> str:
     from dlr_hpc.linalg.qr import TSQR
-    from dlr_hpc.linalg.sparse import Solver, from_local_rows
+    from dlr_hpc.linalg.solver import Solver
+    from dlr_hpc.linalg.sparse import from_local_rows
 
     layout = Layout.even(comm, 8 * comm.size)
     rows = layout.keys.astype(int)

@@ -75,7 +75,8 @@ def weak_changes(base: Mapping[str, Any], growth: float) -> list[str]:
         )
     # An explicit step shrinks with the cell for waves, and with its square for diffusion.
     shorter = 1 if time["scheme"] != "explicit" else finer if size == "cell_size" else finer**2
-    changes["time.step"] = time["step"] / shorter
+    if "step" in time:
+        changes["time.step"] = time["step"] / shorter
     if "file" not in observations:
         changes |= {f"time.{key}": time[key] / shorter for key in ("end", "spin_up")}
         if "interval" in observations:

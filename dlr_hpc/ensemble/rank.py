@@ -55,7 +55,7 @@ class AutoRank(RankRule):
 
     A new mode is born at the size of one step's change, so a threshold alone would drop it every
     step however much it mattered. The spare modes give it room to grow, whatever the step.
-    What is discarded is also shown to the sensors, and summed over time. When that becomes
+    The change that truncations make in the readings is summed over time. When that becomes
     noticeable the share is lowered, before the truncation that would have lost it.
     """
 
@@ -106,20 +106,19 @@ class AutoRank(RankRule):
         return False
 
     def state(self) -> dict[str, np.ndarray]:
-        return {"tolerance": self.tolerance, "seen": self._seen}
+        return {"tolerance": self.tolerance, "seen": self._seen, "most": np.array(self.most)}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self.tolerance, self._seen = state["tolerance"].copy(), state["seen"].copy()
+        self.most = int(state.get("most", self.most))
 
 
-def rank_rule(settings: FilterSettings, variables: int) -> RankRule | None:
-    """None stands for full order."""
+def rank_rule(settings: FilterSettings, variables: int) -> RankRule:
+    """For any rank but "full"."""
     rank, least, most = settings.rank, settings.min_rank, settings.max_rank
-    if rank == "full":
-        return None
     if settings.rank_threshold is not None:
-        warm = most if rank == "auto" else rank
+        warm = most if isinstance(rank, str) else rank
         return ThresholdRank(settings.rank_threshold, least, most, warm, settings.warm_start)
-    if rank == "auto":
+    if isinstance(rank, str):
         return AutoRank(variables, settings.rank_tolerance, least, most)
     return FixedRank(rank)

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dlr_hpc.ensemble.base import Update
+from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.factors import Factors, scale_rows, side_by_side
+from dlr_hpc.linalg.factors import scale_rows, side_by_side
 from dlr_hpc.linalg.qr import compress
-from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.settings import Variant
 from dlr_hpc.stack import MPI
 
@@ -47,52 +48,6 @@ class Observation:
         present = np.flatnonzero(self.weights)
         root = np.linalg.cholesky(self.correlation[np.ix_(present, present)])
         return np.linalg.solve(root, columns[present])
-
-
-@dataclass(slots=True)
-class Update:
-    """``T = directions @ shifts.T``; both are (P, r), and `directions` has zero column means.
-
-    Attributes:
-        sigma: the singular values of S: the spread of the readings over their noise.
-        innovation: the whitened innovation of the mean along each singular vector.
-    """
-
-    directions: np.ndarray
-    shifts: np.ndarray
-    sigma: np.ndarray
-    innovation: np.ndarray
-
-    def change(self, by_particle: np.ndarray) -> np.ndarray:
-        """What the update adds to an array with a row for each particle, such as Y or θ."""
-        return by_particle.T.dot(self.directions).dot(self.shifts.T).T
-
-
-@dataclass(slots=True)
-class Moments:
-    """What the ensemble expects the sensors to read: the mean, and the anomalies in factors."""
-
-    mean: np.ndarray
-    anomalies: Factors
-
-    @classmethod
-    def of(cls, readings: Factors) -> "Moments":
-        if readings.right is None:
-            mean = column_mean(readings.left.T)
-            return cls(mean, Factors(readings.left - mean[:, None]))
-        left, right = readings.left, np.array(readings.right, float, order="F")
-        mean = left.dot(small.centre(right))
-        # The mean's own column of a low-rank state is constant, and has no anomalies.
-        if not np.count_nonzero(right[:, 0]):
-            left, right = left[:, 1:], right[:, 1:]
-        return cls(mean, Factors(left, right))
-
-    def variance(self) -> np.ndarray:
-        left, right = self.anomalies.left, self.anomalies.right
-        if right is None:
-            return np.einsum("ij,ij->i", left, left) / (left.shape[1] - 1)
-        root = small.triangle(right).dot(left.T)
-        return np.einsum("ij,ij->j", root, root) / (len(right) - 1)
 
 
 def analyse(

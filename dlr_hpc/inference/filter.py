@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.draws import generator, moment
-from dlr_hpc.ensemble.dense import DenseEnsemble, Dynamics, Ensemble
-from dlr_hpc.ensemble.low_rank import LowRankEnsemble
-from dlr_hpc.ensemble.rank import rank_rule
+from dlr_hpc.ensemble.base import Ensemble, Update
+from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.inference import inflation
-from dlr_hpc.inference.analysis import Moments, Observation, Update, analyse
+from dlr_hpc.inference.analysis import Observation, analyse
 from dlr_hpc.inference.priors import Prior
 from dlr_hpc.inference.start import StartDraws
 from dlr_hpc.linalg.factors import Factors, difference
 from dlr_hpc.linalg.small import centre, column_mean
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import FilterSettings
-from dlr_hpc.stepping.hyper_reduction import hyper_reduction
+from dlr_hpc.stepping.choice import particle_stepper
+from dlr_hpc.stepping.stepper import Dynamics
 
 # A spread under this share of the noise takes ten thousand analyses to tell.
 _FAINT = 0.01
@@ -33,10 +33,7 @@ class Cycle:
         sweep: the pass through the data, from 0.
         analyses: how many this pass has made.
         factor: the inflation of the anomalies.
-        greatest_weights: the greatest weight that each local reading is known to get, for the rank's sake.
     """
-
-    ensemble: Ensemble
 
     def __init__(
         self,
@@ -44,66 +41,79 @@ class Cycle:
         sensors: Sensors,
         prior: Prior,
         settings: FilterSettings,
-        greatest_weights: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
     ) -> None:
+        """`weights` has the greatest that each local reading is known to get."""
         self.dynamics = replace(dynamics, drifting=bool(prior.drift.any()))
-        self.model, self.seed = dynamics.model, dynamics.seed
+        self.layout, self.seed = dynamics.equation.layout, dynamics.seed
         self.sensors, self.prior, self.settings = sensors, prior, settings
-        self.greatest_weights = (
-            np.zeros(len(sensors.keys)) if greatest_weights is None else greatest_weights.copy()
-        )
+        self._weights = np.zeros(len(sensors.keys)) if weights is None else weights.copy()
         self.factor = 1.0 if settings.inflation == "adaptive" else settings.inflation
-        self.metric = self.model.metric()
+        self.stepper = particle_stepper(self.dynamics, settings, sensors, self._share_seen)
         self._move_parameters(prior.sample(self.seed, settings.particles))
         self._start = StartDraws(self.seed, settings.particles, keep=settings.passes > 1)
         self.start_pass(0)
 
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.stepper.ensemble
+
     def start_pass(self, sweep: int) -> None:
         """Restart the state, and carry over the parameters and the draws of the start."""
-        self.sweep, self.analyses = sweep, 0
-        model, settings = self.model, self.settings
-        start = model.initial_state(self.theta, self._start.rewound())
-        if rule := rank_rule(settings, len(model.layout.names)):
-            hyper = hyper_reduction(model, settings, self.seed)
-            self.ensemble = LowRankEnsemble(
-                self.dynamics, start, rule, hyper, settings.mean_in_basis, self._share_seen
-            )
-        else:
-            self.ensemble = DenseEnsemble(self.dynamics, start)
+        self.sweep, self.analyses, t = sweep, 0, self.dynamics.start
+        state = self.dynamics.equation.initial_state(t, self.theta, self._start.rewound())
+        self.stepper.start(t, state, self.theta)
+        self.expect(self._weights)
 
-    def forecast(self, t: float, dt: float) -> None:
-        self.ensemble.forecast(t, dt, self.theta, self.metric)
+    def expect(self, weights: np.ndarray) -> None:
+        """Have the steps and the rank suit data with these weights, and all that came before."""
+        np.maximum(self._weights, weights, out=self._weights)
+        self.stepper.expect(self._weights, self.analyses + 1)
+
+    def forecast(self, t: float, stop: float) -> float:
+        """One step of the model towards `stop`. Returns the time reached."""
+        end = self.stepper.step(t, stop, self.theta)
         if self.dynamics.drifting:
             walk = generator(self.seed, "drift", moment(t)).standard_normal(self.latent.shape)
-            self._move_parameters(self.latent + dt**0.5 * self.prior.drift * walk)
+            self._move_parameters(self.latent + (end - t) ** 0.5 * self.prior.drift * walk)
+        return end
 
     def predict(self) -> Moments:
+        """What the ensemble expects the sensors to read."""
         return Moments.of(self.sensors.read(self.ensemble.state, self.theta))
 
     def assimilate(self, prediction: Moments, observation: Observation) -> Update:
-        settings, ensemble = self.settings, self.ensemble
-        # n passes with n times the variance use the data once in all (ES-MDA).
-        tempered = observation.loosened(settings.passes**0.5)
-        rng = None
+        """Analyse, then rotate and inflate."""
+        settings, rng = self.settings, None
         if settings.variant == "venkf" or settings.rotate:
             rng = generator(self.seed, "analysis", self.sweep, self.analyses)
+        # n passes with n times the variance use the data once in all (ES-MDA).
+        tempered = observation.loosened(settings.passes**0.5)
         update = analyse(self.sensors.comm, prediction, tempered, settings.variant, rng)
-        np.maximum(self.greatest_weights, observation.weights, out=self.greatest_weights)
         # Without data, or without spread where the data is, there is nothing to make up for.
         if update.sigma.size:
-            spread = ensemble.std() if settings.relaxation else None
-            ensemble.update(update)
-            centre(anomalies := self.latent.copy("F"))
-            latent = self.latent + update.change(anomalies)
-            if self._start.values.size:
-                self._start.values = self._start.values + update.change(self._start.values)
+            spread = self.ensemble.std() if settings.relaxation else None
+            latent = self._apply(update)
             if settings.rotate and rng:
-                rotate = inflation.rotation(len(latent), rng)
-                ensemble.mix(rotate)
-                latent, self._start.values = rotate(latent), rotate(self._start.values)
+                latent = self._rotate(latent, rng)
             self._move_parameters(self._inflate(latent, update, spread))
         self.analyses += 1
+        self.expect(observation.weights)
         return update
+
+    def _apply(self, update: Update) -> np.ndarray:
+        """Update the state and the draws of its start, and return the updated parameters."""
+        self.ensemble.update(update)
+        if self._start.values.size:
+            self._start.values = self._start.values + update.change(self._start.values)
+        centre(anomalies := self.latent.copy("F"))
+        return self.latent + update.change(anomalies)
+
+    def _rotate(self, latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        rotate = inflation.rotation(len(latent), rng)
+        self.ensemble.mix(rotate)
+        self._start.values = rotate(self._start.values)
+        return rotate(latent)
 
     def _inflate(self, latent: np.ndarray, update: Update, spread: np.ndarray | None) -> np.ndarray:
         """Widen the state, and return the widened parameters. Being latent, they keep to bounds."""
@@ -130,24 +140,22 @@ class Cycle:
         variance = full.variance()
         remaining = Moments.of(self.sensors.read(kept, self.theta)).anomalies
         lost = Moments(full.mean, difference(anomalies, remaining)).variance()
-        precision = self.greatest_weights**2
+        precision = self._weights**2
         shares = lost * precision / (variance * precision + _FAINT**2)
         return self.sensors.comm.allreduce(float(shares.max(initial=0.0)), max) ** 0.5
 
     def _move_parameters(self, latent: np.ndarray) -> None:
         self.latent, self.theta = latent, self.prior.to_user(latent)
-        self.metric.adapt(self.theta)
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         """Views of what `restore` needs: an array of local rows, and what all processes share."""
-        rows, ensemble = self.ensemble.snapshot()
+        rows, stepper = self.stepper.snapshot()
         return rows, {
             "counts": np.array([self.sweep, self.analyses]),
             "factor": np.array(self.factor),
             "latent": self.latent,
             "start": self._start.values,
-            "ensemble": ensemble,
-            "metric": self.metric.state(),
+            "stepper": stepper,
         }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
@@ -155,6 +163,5 @@ class Cycle:
         self._start.values = shared.get("start", self._start.values)
         self.factor = float(shared["factor"])
         self.latent, self.theta = shared["latent"], self.prior.to_user(shared["latent"])
-        self.metric = self.model.metric()
-        self.metric.restore(shared.get("metric", {}))
-        self.ensemble.restore(rows, shared.get("ensemble", {}))
+        self.expect(self._weights)
+        self.stepper.restore(rows, shared["stepper"])

@@ -1,5 +1,8 @@
-// Several sparse matrices applied to one matrix in a single pass. Those that share a pattern are
-// interleaved, so that each entry of the input is loaded once for all of them.
+// Several sparse matrices applied to one matrix in a single pass. They are PETSc's own arrays. Those
+// that share a pattern form a group, for which each entry of the input is loaded once.
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
 #include <vector>
 
 #include "lanes.hpp"
@@ -14,11 +17,32 @@ using List = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 
 constexpr int most_in_group = 8;
 
-// Compressed rows, with `count` values at each place.
+using Arrays = std::tuple<List<std::int32_t>, List<std::int32_t>, std::vector<List<double>>>;
+
+// Compressed rows, with the values of several matrices.
+struct Block {
+  Arrays kept;
+  const std::int32_t *starts, *places;
+  const double* values[most_in_group] = {};
+  Index size;
+
+  Block(Arrays arrays, Index rows, Index inputs) : kept(std::move(arrays)) {
+    const auto& [first, columns, entries] = kept;
+    starts = first.data(), places = columns.data(), size = columns.size();
+    require(entries.size() <= most_in_group && Index(first.size()) == rows + 1 && starts[0] == 0 &&
+                starts[rows] == size && std::is_sorted(starts, starts + rows + 1) &&
+                std::all_of(places, places + size, [&](Index j) { return 0 <= j && j < inputs; }),
+            "these are not compressed rows");
+    for (std::size_t i = 0; i < entries.size(); ++i) {
+      require(Index(entries[i].size()) == size, "there must be a value for each place");
+      values[i] = entries[i].data();
+    }
+  }
+};
+
+// The columns that this process owns, and those of its ghosts.
 struct Group {
-  List<std::int64_t> starts;
-  List<std::int32_t> places;
-  List<double> values;
+  Block own, other;
   int count;
 };
 
@@ -28,33 +52,32 @@ struct Operators {
 
   Operators(Index rows, Index inputs) : rows(rows), inputs(inputs) {}
 
-  void add(List<std::int64_t> starts, List<std::int32_t> places, List<double> values, int some) {
-    const Index size = places.size();
-    require(0 < some && some <= most_in_group && Index(starts.size()) == rows + 1 && starts(0) == 0 &&
-                starts(rows) == size && Index(values.size()) == some * size &&
-                std::is_sorted(starts.data(), starts.data() + rows + 1) &&
-                std::all_of(places.data(), places.data() + size, [&](Index j) { return 0 <= j && j < inputs; }),
-            "these are not compressed rows");
-    groups.push_back({starts, places, values, some});
+  void add(Arrays own, Arrays other) {
+    const int some = std::get<2>(own).size();
+    require(some && some == int(std::get<2>(other).size()), "both blocks must have every matrix");
+    groups.push_back({Block(own, rows, inputs), Block(other, rows, inputs), some});
     count += some;
   }
 };
 
-// sums[i][v] = the row of matrix i, times the vector v of the rows that `input` points to.
 template <class T, int N, int V, class Rows>
-DLR_INLINE void multiply(const Group& group, Index row, Rows input, T (&sums)[N][V]) {
-  const Index begin = group.starts.data()[row], end = group.starts.data()[row + 1];
-  const std::int32_t* places = group.places.data();
-  const double* values = group.values.data() + begin * N;
-  for (int i = 0; i < N; ++i)
-    for (int v = 0; v < V; ++v) sums[i][v] = T{};
-  for (Index at = begin; at < end; ++at, values += N) {
-    const double* x = input(places[at]);
+DLR_INLINE void accumulate(const Block& block, Index row, Rows input, T (&sums)[N][V]) {
+  for (Index at = block.starts[row], end = block.starts[row + 1]; at < end; ++at) {
+    const double* x = input(block.places[at]);
 #pragma GCC unroll 8
     for (int i = 0; i < N; ++i)
 #pragma GCC unroll 4
-      for (int v = 0; v < V; ++v) sums[i][v] += values[i] * load<T>(x + v * width<T>);
+      for (int v = 0; v < V; ++v) sums[i][v] += block.values[i][at] * load<T>(x + v * width<T>);
   }
+}
+
+// sums[i][v] = the row of matrix i, times the vector v of the rows that `input` points to.
+template <class T, int N, int V, class Rows>
+DLR_INLINE void multiply(const Group& group, Index row, Rows input, T (&sums)[N][V]) {
+  for (int i = 0; i < N; ++i)
+    for (int v = 0; v < V; ++v) sums[i][v] = T{};
+  accumulate(group.own, row, input, sums);
+  if (group.other.size) accumulate(group.other, row, input, sums);
 }
 
 // Calls work.group<T, N> with the group's count as N, so that the sums stay in registers.

@@ -122,29 +122,6 @@ DLR_KERNEL void scale_rows(Output a, Input factors) {
   }
 }
 
-// The least and the greatest of (a_i - origin) . x, over the rows a_i and the box middle +- reach.
-DLR_KERNEL std::pair<double, double> range_over_box(Columns<const double> a, Input origin, Input middle,
-                                                    Input reach) {
-  constexpr Index block = 256;
-  double least = std::numeric_limits<double>::infinity(), most = -least, check = 0;
-  for (Index top = 0; top < a.rows; top += block) {
-    const Index count = std::min(block, a.rows - top);
-    double value[block] = {}, spread[block] = {};
-    for (Index j = 0; j < a.columns; ++j) {
-      const double *x = a[j] + top, from = origin(j), along = middle(j), width = reach(j);
-#pragma omp simd
-      for (Index i = 0; i < count; ++i)
-        value[i] += (x[i] - from) * along, spread[i] += std::fabs(x[i] - from) * width;
-    }
-#pragma omp simd reduction(min : least) reduction(max : most) reduction(+ : check)
-    for (Index i = 0; i < count; ++i) {
-      least = std::min(least, value[i] - spread[i]), most = std::max(most, value[i] + spread[i]);
-      check += 0 * (value[i] + spread[i]);
-    }
-  }
-  return {least + check, most + check};  // NaN if any is
-}
-
 }  // namespace
 
 void bind_small(nb::module_& module) {
@@ -162,9 +139,5 @@ void bind_small(nb::module_& module) {
   module.def("scale_rows", [](Output a, Input factors) {
     require(factors.rows == a.rows, "there must be a factor for each row");
     scale_rows(a, factors);
-  });
-  module.def("range_over_box", [](Input a, Input origin, Input middle, Input reach) {
-    require(origin.rows == a.columns && middle.rows == a.columns && reach.rows == a.columns, "the sizes differ");
-    return range_over_box(a.by_column(), origin, middle, reach);
   });
 }

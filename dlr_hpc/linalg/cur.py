@@ -1,6 +1,6 @@
 """CUR approximations: a distributed matrix rebuilt from a few of its columns and rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,19 @@ class Entries:
     columns: Callable[[np.ndarray], np.ndarray]
     rows: Callable[[np.ndarray], np.ndarray]
     guide: Callable[[], np.ndarray]
+
+
+def leading_directions(groups: Sequence[np.ndarray]) -> np.ndarray:
+    """An orthonormal basis, (P, any), for groups of columns that each count alike."""
+    scaled = [group / (np.linalg.norm(group) or 1.0) for group in groups]
+    _, sigma, right = small.svd(side_by_side(scaled).T)
+    return right[:, sigma > 1e-9]
+
+
+def guide(Y: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
+    """``orth[1, Y, θ]``, given each variable's coefficients, (P, any)."""
+    varying = leading_directions([*Y, *(theta - small.column_mean(theta)).T[:, :, None]])
+    return side_by_side([np.full((len(theta), 1), len(theta) ** -0.5), varying])
 
 
 def _pseudoinverse(core: np.ndarray, size: float) -> np.ndarray:
@@ -126,7 +139,7 @@ class AdaptiveCUR:
 
         # The first calls are all checked: the matrix changes fastest while the rank grows.
         if not renew and self._calls % self._CALLS_PER_CHECK and self._calls > self._PATIENCE:
-            return self._fit(matrix, self.columns[:0], renew)[0]
+            return self.unchecked(matrix)
         while True:
             if renew:
                 self.columns = self._choose_columns(matrix, count)
@@ -141,9 +154,13 @@ class AdaptiveCUR:
                 count = min(count + max(2, count // 4), most)
             renew = True
 
+    def unchecked(self, matrix: Entries) -> list[Factors]:
+        """As a call, but from the rows and columns of the last one. Collective."""
+        return self._fit(matrix, self.columns[:0], renew=False)[0]
+
     def _choose_columns(self, matrix: Entries, count: int) -> np.ndarray:
-        guide = matrix.guide()[:, :count]
-        chosen = select_columns(guide, extra=count - guide.shape[1])
+        basis = matrix.guide()[:, :count]
+        chosen = select_columns(basis, extra=count - basis.shape[1])
         if len(chosen) < count:
             chosen = np.r_[chosen, np.setdiff1d(np.arange(matrix.width), chosen)][:count]
         return chosen

@@ -29,7 +29,7 @@ class Factors:
         """Some local rows, for all particles."""
         return self.left[index] if self.right is None else self.left[index] @ self.right.T
 
-    def columns(self, index: np.ndarray | slice) -> np.ndarray:
+    def columns(self, index: np.ndarray | slice | list[int]) -> np.ndarray:
         """All local rows, for some particles."""
         return self.left[:, index] if self.right is None else self.left @ self.right[index].T
 

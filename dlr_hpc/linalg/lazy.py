@@ -12,7 +12,7 @@ import numpy as np
 from dlr_hpc.kernels import _native
 from dlr_hpc.kernels._native import LazyMatrix
 
-__all__ = ["LazyMatrix", "LazyFactors", "inner", "pairs", "products", "stored", "times"]
+__all__ = ["LazyFactors", "LazyMatrix", "inner", "pairs", "products", "stored", "times"]
 
 _ONES = np.empty(0)
 

@@ -1,55 +1,102 @@
-"""Several sparse matrices that are applied to the same columns, in one pass over them."""
+"""Several PETSc sparse matrices that are applied to the same columns."""
 
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from dlr_hpc.kernels import _native
-from dlr_hpc.linalg.halo import Halo
+from dlr_hpc.linalg.factors import assign
+from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.lazy import LazyMatrix, stored
-
-Sparse: TypeAlias = scipy.sparse.csr_matrix
+from dlr_hpc.linalg.lazy import LazyMatrix
+from dlr_hpc.linalg.options import PREFIX, kernels_allowed
+from dlr_hpc.linalg.sparse import Rows, diagonal, multiply
+from dlr_hpc.linalg.tall import Tall, as_mat, rows_of
+from dlr_hpc.stack import PETSc
 
 # Matrices share a pattern while at least this share of their places holds an entry.
 _LEAST_FILL = 0.6
+_COLUMNS_AT_ONCE = 32
+
+# Compressed rows: where each starts, the columns, and the values of several matrices.
+_Block = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
 
 
 class Operators:
-    """Square matrices Aᵢ, each given by this process's rows with global columns."""
+    """Square distributed matrices Aᵢ. Every method is collective.
 
-    def __init__(self, layout: Layout, matrices: Sequence[Sparse]) -> None:
-        """Collective."""
-        groups = list(_grouped(matrices))
-        self._halo = Halo(layout, np.concatenate([pattern.indices for pattern, _ in groups]))
-        self._kernel = _native.Operators(layout.local_size, self._halo.size)
-        for pattern, members in groups:
-            starts, places = pattern.indptr.astype(np.int64), self._halo.locate(pattern.indices)
-            self._kernel.add(starts, places, _interleaved(pattern, members), len(members))
+    PETSc takes their products. A kernel can take them all in one pass instead, over the very arrays
+    that the PETSc matrices hold.
 
-    def images(self, V: np.ndarray) -> LazyMatrix:
-        """The columns ``Aᵢ Vⱼ``, with j running fastest. V may change afterwards. Collective."""
-        return self._kernel.images(V, self._halo.ghost_rows(V))
+    Attributes:
+        matrices: they take options under the prefix ``dlr_operator_``.
+        fused: whether that kernel is in use.
+    """
 
-    def __call__(self, V: np.ndarray) -> np.ndarray:
-        """The `images` as an array. Collective."""
-        return stored(self.images(V))
+    def __init__(self, layout: Layout, rows: Sequence[Rows]) -> None:
+        self._layout = layout
+        groups = [_split(layout, pattern, members) for pattern, members in _grouped(rows)]
+        self.matrices = [
+            _matrix(layout, own, other, i) for own, other in groups for i in range(len(own[2]))
+        ]
+        options = PETSc.Options(f"{PREFIX}operator_")
+        if kind := options.getString("mat_type", ""):
+            self.matrices = [matrix.convert(kind, PETSc.Mat()) for matrix in self.matrices]
+        self.fused = kernels_allowed() and not kind
+        if self.fused:
+            self._ghosts = Ghosts(layout, np.concatenate([other[1] for _, other in groups]))
+            self._kernel = _native.Operators(layout.local_size, self._ghosts.size)
+            for own, (starts, columns, values) in groups:
+                other = starts, self._ghosts.locate(columns), values
+                self._kernel.add(*(_for_kernel(block) for block in (own, other)))
+            self._event = PETSc.Log.Event("DLR MatMatMult")
+
+    @cached_property
+    def diagonals(self) -> np.ndarray:
+        """(local rows, matrices)."""
+        return np.column_stack([diagonal(matrix) for matrix in self.matrices])
+
+    def __call__(self, V: Tall) -> np.ndarray:
+        """The columns ``Aᵢ Vⱼ``, with j running fastest, by PETSc."""
+        comm, (rows, width) = self._layout.comm, rows_of(V).shape
+        out = np.empty((rows, width * len(self.matrices)), order="F")
+        for i, matrix in enumerate(self.matrices):
+            multiply(comm, matrix, V, out[:, i * width : (i + 1) * width])
+        return out
+
+    def lazy(self, V: np.ndarray) -> LazyMatrix:
+        """The same columns, by the kernel and never stored. V may change afterwards."""
+        return self._kernel.images(V, self._ghosts.fetch(V))
 
     def combine(self, X: np.ndarray, g: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Column p of a row-major `out` becomes ``Σ g[p, i] Aᵢ X[:, p]``. Collective."""
-        X = np.ascontiguousarray(X)
-        self._kernel.combine(X, self._halo.ghost_rows(X), np.asfortranarray(g), out)
+        """Column p of a row-major `out` becomes ``Σ g[p, i] Aᵢ X[:, p]``."""
+        if self.fused:
+            X = np.ascontiguousarray(X)
+            self._event.begin()
+            self._kernel.combine(X, self._ghosts.fetch(X), np.asfortranarray(g), out)
+            self._event.end()
+            return out
+        comm = self._layout.comm
+        for start in range(0, len(g), _COLUMNS_AT_ONCE):  # so that they stay in the cache
+            some = slice(start, start + _COLUMNS_AT_ONCE)
+            columns, image, sums = (np.zeros(X[:, some].shape, order="F") for _ in range(3))
+            assign(columns, X[:, some])
+            with as_mat(comm, columns) as B, as_mat(comm, image) as C:
+                for matrix, factors in zip(self.matrices, g[some].T, strict=True):
+                    matrix.matMult(B, C)
+                    image *= factors
+                    sums += image
+            assign(out[:, some], sums)
         return out
 
 
-def _pattern(matrix: Sparse) -> Sparse:
+def _pattern(matrix: Rows) -> Rows:
     matrix.sum_duplicates()
-    return Sparse((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    return Rows((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _grouped(matrices: Sequence[Sparse]) -> Iterator[tuple[Sparse, list[Sparse]]]:
+def _grouped(matrices: Sequence[Rows]) -> Iterator[tuple[Rows, list[Rows]]]:
     """Runs of matrices, each with the union of their patterns."""
     pattern, members = _pattern(matrices[0]), [matrices[0]]
     for matrix in matrices[1:]:
@@ -63,16 +110,38 @@ def _grouped(matrices: Sequence[Sparse]) -> Iterator[tuple[Sparse, list[Sparse]]
     yield pattern, members
 
 
-def _interleaved(pattern: Sparse, members: Sequence[Sparse]) -> np.ndarray:
-    values = np.zeros((pattern.nnz, len(members)))
-    for column, matrix in zip(values.T, members, strict=True):
+def _split(layout: Layout, pattern: Rows, members: Sequence[Rows]) -> tuple[_Block, _Block]:
+    """As PETSc holds them: the columns that this process owns, and the others."""
+    values = np.zeros((len(members), pattern.nnz))
+    for row, matrix in zip(values, members, strict=True):
         same = matrix.nnz == pattern.nnz
         places = slice(None) if same else np.searchsorted(_ordinals(pattern), _ordinals(matrix))
-        column[places] = matrix.data
-    return values.ravel()
+        row[places] = matrix.data
+
+    def block(taken: np.ndarray, columns: np.ndarray) -> _Block:
+        starts = np.r_[0, np.cumsum(taken)][pattern.indptr].astype(PETSc.IntType)
+        return starts, columns[taken].astype(PETSc.IntType), [row[taken] for row in values]
+
+    local = pattern.indices - layout.offsets[layout.comm.rank]
+    owned = (local >= 0) & (local < layout.local_size)
+    return block(owned, local), block(~owned, pattern.indices)
 
 
-def _ordinals(matrix: Sparse) -> np.ndarray:
+def _ordinals(matrix: Rows) -> np.ndarray:
     """Each entry's place if the matrix were dense."""
     rows = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[1]
     return np.repeat(rows, np.diff(matrix.indptr)) + matrix.indices
+
+
+def _matrix(layout: Layout, own: _Block, other: _Block, i: int) -> PETSc.Mat:
+    csr: tuple = (*own[:2], own[2][i])
+    if layout.comm.size > 1:  # PETSc renumbers the other columns in place.
+        csr = csr, (other[0], other[1].copy(), other[2][i])
+    sizes = (layout.local_size, layout.size)
+    matrix = PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, comm=layout.comm)
+    matrix.setOptionsPrefix(f"{PREFIX}operator_")
+    return matrix
+
+
+def _for_kernel(block: _Block) -> _Block:
+    return block[0].astype(np.int32, copy=False), block[1].astype(np.int32, copy=False), block[2]

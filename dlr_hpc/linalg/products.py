@@ -8,6 +8,11 @@ from typing import Literal
 
 import numpy as np
 
+from dlr_hpc.linalg import tall as by_petsc
+from dlr_hpc.linalg.options import kernels_allowed
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import MPI
+
 _MULTIPLICATIONS = 1_000_000
 _FEWEST_ROWS = 64
 
@@ -41,3 +46,26 @@ def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     for rows in rest:
         result += first[rows].T @ second[rows]
     return result
+
+
+class DenseProducts:
+    """The dense products of an explicit low-rank step: by the functions above, or by PETSc."""
+
+    def __init__(self) -> None:
+        self.by_petsc = not kernels_allowed()
+
+    def times(
+        self, tall: np.ndarray, small: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        if not self.by_petsc:
+            return product(tall, small, out)
+        if out is None:
+            return by_petsc.times(tall, small)
+        out[...] = by_petsc.times(tall, small)
+        return out
+
+    def inner(self, comm: MPI.Comm, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """``first.T @ second`` over all processes. Collective."""
+        if self.by_petsc:
+            return by_petsc.inner(comm, first, second)
+        return total(comm, inner(first, second))

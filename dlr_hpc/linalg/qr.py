@@ -7,33 +7,38 @@ import numpy as np
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import aligned, side_by_side
-from dlr_hpc.linalg.tall import ByWidth
+from dlr_hpc.linalg.options import kernels_allowed
+from dlr_hpc.linalg.tall import ByWidth, TallMatrix
 from dlr_hpc.parallel import total
-from dlr_hpc.stack import MPI, PETSc, SLEPc
+from dlr_hpc.stack import MPI, SLEPc
 
 
-class _Across:
-    """The top level of a TSQR: SLEPc factors the processes' triangles, one above the other."""
+class _BySlepc:
+    """A TSQR of one shape by SLEPc. It needs at least as many rows as columns on every process."""
 
-    def __init__(self, comm: MPI.Comm, width: int) -> None:
-        self.vectors = SLEPc.BV().create(comm)
-        self.vectors.setSizes((width, None), width)
-        self.vectors.setType("mat")
-        self.vectors.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
-        own = self.vectors.getMat()
-        self._own = own.getDenseArray()
-        self.vectors.restoreMat(own)
-        self._r = np.zeros((width, width), order="F")
-        self._triangle = PETSc.Mat().createDense(self._r.shape, array=self._r, comm=MPI.COMM_SELF)
+    def __init__(self, comm: MPI.Comm, rows: int, width: int) -> None:
+        self.matrix = np.empty((rows, width), order="F")
+        self._vectors = SLEPc.BV().create(comm)
+        self._vectors.setSizes((rows, None), width)
+        self._vectors.setType("mat")
+        self._vectors.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
+        self._r = TallMatrix(MPI.COMM_SELF, np.zeros((width, width)))
 
-    def join(self, q: np.ndarray, r: np.ndarray) -> None:
-        """Turn this process's own factors into its part of the common ones."""
-        self._own[...] = r
-        self.vectors.orthogonalize(self._triangle)
-        q[...], r[...] = q @ self._own, self._r
+    def factor(self) -> np.ndarray:
+        """Turn `matrix` into Q, and return R."""
+        own = self._vectors.getMat()
+        columns = own.getDenseArray()
+        columns[...] = self.matrix
+        self._vectors.restoreMat(own)
+        self._vectors.orthogonalize(self._r.mat)
+        self.matrix[...] = columns
+        return self._r.local.copy()
+
+    def destroy(self) -> None:
+        self._vectors.destroy()
 
 
-class _Workspace:
+class _ByKernels:
     """The memory of a TSQR of one shape, and its levels: lanes, the process, all processes."""
 
     # With fewer rows than this for each column and lane, the first level saves nothing.
@@ -46,7 +51,7 @@ class _Workspace:
         if self._lanes:
             self._taus = np.empty((rows // 6 + 2 * lanes) * width)
             self._top = aligned(lanes * width + rows % lanes, width)
-        self._across = _Across(comm, width) if comm.size > 1 else None
+        self._across = _BySlepc(comm, width, width) if comm.size > 1 else None
 
     def factor(self) -> np.ndarray:
         """Turn `matrix` into Q, and return R."""
@@ -55,28 +60,31 @@ class _Workspace:
             _native.reduce_lanes(self.matrix, top, self._taus, self._lanes)
         r = small.qr_in_place(top)
         if self._across:
-            self._across.join(top, r)
+            self._across.matrix[...] = r
+            r = self._across.factor()
+            top[...] = top @ self._across.matrix
         if self._lanes:
             _native.expand_lanes(self.matrix, top, self._taus, self._lanes)
         return r
 
     def destroy(self) -> None:
         if self._across:
-            self._across.vectors.destroy()
+            self._across.destroy()
 
 
 class TSQR:
     """Householder TSQR for matrices with the same split of rows. Stable for any input.
 
-    Kernels reduce each process's rows to a triangle, and SLEPc factors those across the processes.
-    If a process has fewer rows than there are columns, the triangles are gathered instead.
+    SLEPc does it all, or with `kernels` joins the triangles to which those reduce each process's
+    rows. If a process has fewer rows than columns, the triangles are gathered instead.
     """
 
-    def __init__(self, comm: MPI.Comm, local_rows: int) -> None:
+    def __init__(self, comm: MPI.Comm, local_rows: int, kernels: bool = True) -> None:
         """Collective."""
         self.comm = comm
         self._fewest_rows = comm.allreduce(local_rows, MPI.MIN)
-        self._workspaces = ByWidth(comm, local_rows, partial(_Workspace, comm, local_rows))
+        make = partial(_ByKernels if kernels and kernels_allowed() else _BySlepc, comm, local_rows)
+        self._workspaces: ByWidth[_ByKernels | _BySlepc] = ByWidth(comm, local_rows, make)
 
     def __call__(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local rows of Q, and R, for the `parts` side by side. Collective.

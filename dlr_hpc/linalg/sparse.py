@@ -1,31 +1,23 @@
-"""PETSc sparse operators and solvers, applied to many columns at once."""
+"""Making PETSc sparse matrices, and multiplying tall matrices by them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import pairwise
+from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from dlr_hpc.errors import RunError
-from dlr_hpc.linalg.factors import assign
-from dlr_hpc.linalg.small import require_finite
-from dlr_hpc.linalg.substructures import Substructures, interface
-from dlr_hpc.linalg.tall import ByWidth, TallMatrix, tall_matrices
-from dlr_hpc.parallel import total
+from dlr_hpc.linalg.ghosts import Ghosts
+from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.tall import ByWidth, Tall, TallMatrix, as_mat, rows_of
 from dlr_hpc.stack import MPI, PETSc
 
-# In three dimensions a factor's memory grows as the 4/3 power of the unknowns.
-_MULTIGRID_FROM = 100_000
-# For a single column, PETSc's own factors solve three times as fast as MUMPS, but are slow to make.
-_PLAIN_UP_TO = 200_000
-# MUMPS is fastest while its copies of the right-hand sides stay in the cache.
-_ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
+Rows: TypeAlias = scipy.sparse.csr_matrix
+"""A process's rows of a matrix on their way into PETSc, with columns numbered globally."""
 
 
 def from_local_rows(comm: MPI.Comm, rows: scipy.sparse.spmatrix, local_columns: int) -> PETSc.Mat:
-    """A PETSc matrix from each process's rows, whose columns are numbered globally. Collective."""
-    csr = scipy.sparse.csr_matrix(rows)
+    """A PETSc matrix from each process's `Rows`. Collective."""
+    csr = Rows(rows)
     csr.sum_duplicates()
     return PETSc.Mat().createAIJ(
         ((csr.shape[0], None), (local_columns, csr.shape[1])),
@@ -34,17 +26,93 @@ def from_local_rows(comm: MPI.Comm, rows: scipy.sparse.spmatrix, local_columns: 
     )
 
 
-def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
-    """This process's rows of an assembled PETSc matrix; the inverse of `from_local_rows`."""
+def local_rows(matrix: PETSc.Mat) -> Rows:
+    """The inverse of `from_local_rows`."""
     starts, columns, values = matrix.getValuesCSR()
-    return scipy.sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+    return Rows((values, columns, starts), (len(starts) - 1, matrix.size[1]))
+
+
+def from_entries(
+    layout: Layout, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> PETSc.Mat:
+    """The sum of entries at global `rows` and `columns`, from any process. Collective."""
+    own = rows - layout.offsets[layout.comm.rank]
+    mine = (own >= 0) & (own < layout.local_size)
+    local = Rows((values[mine], (own[mine], columns[mine])), (layout.local_size, layout.size))
+    matrix = from_local_rows(layout.comm, local, layout.local_size)
+    if layout.comm.size > 1:
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        places = (index[~mine, None].astype(PETSc.IntType) for index in (rows, columns))
+        matrix.setValuesRCV(*places, values[~mine, None], addv=True)
+        matrix.assemble()
+    return matrix
+
+
+def from_diagonal(layout: Layout, entries: np.ndarray) -> PETSc.Mat:
+    """Collective."""
+    rows = np.flatnonzero(entries) + layout.offsets[layout.comm.rank]
+    return from_entries(layout, rows, rows, entries[entries != 0])
+
+
+def diagonal(matrix: PETSc.Mat) -> np.ndarray:
+    """This process's part. Collective."""
+    vector = matrix.getDiagonal()
+    entries = vector.array_r.copy()
+    vector.destroy()
+    return entries
+
+
+def weighted_sum(layout: Layout, parts: Iterable[tuple[float, PETSc.Mat]]) -> PETSc.Mat:
+    """A new matrix, with a place for every diagonal entry. Collective."""
+    result = from_diagonal(layout, np.ones(layout.local_size))
+    result.zeroEntries()
+    for weight, matrix in parts:
+        result.axpy(weight, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
+
+
+def block(layout: Layout, matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+    """A matrix of the same size with only the entries in the marked rows and columns."""
+    own = local_rows(matrix)
+    ghosts = Ghosts(layout, own.indices)
+    own.data *= ghosts.extended(1.0 * columns[:, None])[ghosts.locate(own.indices), 0]
+    own.data *= np.repeat(rows, np.diff(own.indptr))
+    own.eliminate_zeros()
+    ghosts.destroy()
+    return from_local_rows(layout.comm, own, layout.local_size)
+
+
+def decouple(matrix: PETSc.Mat, held: np.ndarray, entries: np.ndarray | float) -> None:
+    """Leave only diagonal `entries` in the rows and columns that `held` marks. Collective."""
+    vector = matrix.createVecLeft()
+    vector.array_w[:] = ~held
+    matrix.diagonalScale(vector, vector)
+    vector.array_w[:] = held * entries
+    matrix.setDiagonal(vector, addv=True)
+    vector.destroy()
+
+
+def multiply(
+    comm: MPI.Comm,
+    matrix: PETSc.Mat,
+    tall: Tall,
+    out: np.ndarray | None = None,
+    transposed: bool = False,
+) -> np.ndarray:
+    """Local rows of ``matrix @ tall`` for a square matrix, in a column-major `out`. Collective."""
+    out = np.empty(rows_of(tall).shape, order="F") if out is None else out
+    if out.shape[1]:
+        with as_mat(comm, tall) as columns, as_mat(comm, out) as result:
+            (matrix.transposeMatMult if transposed else matrix.matMult)(columns, result)
+    return out
 
 
 class _Product:
     """A sparse matrix times a tall one of a given width, with the memory for both."""
 
     def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat, width: int) -> None:
-        self.input = TallMatrix(comm, matrix.local_size[1], width)
+        self.input = TallMatrix(comm, np.zeros((matrix.local_size[1], width), order="F"))
         self.output: PETSc.Mat | None = None
 
     def destroy(self) -> None:
@@ -54,7 +122,7 @@ class _Product:
 
 
 class SparseOperator:
-    """Multiplies tall matrices by a PETSc sparse matrix, which moves the ghost values."""
+    """`multiply` for a matrix of any shape that is applied often, with its memory kept."""
 
     def __init__(self, comm: MPI.Comm, matrix: PETSc.Mat) -> None:
         """Collective."""
@@ -71,142 +139,3 @@ class SparseOperator:
         product.input.local[...] = columns
         product.output = self.matrix.matMult(product.input.mat, product.output)
         return product.output.getDenseArray()
-
-
-@contextmanager
-def _default_options(preconditioner: str, processes: int) -> Iterator[None]:
-    """Ours, where the user has set none. They end with the block, to spare other solvers."""
-    # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
-    defaults = {"mat_mumps_icntl_8": "0"} if preconditioner == "cholesky" else {}
-    if preconditioner == "gamg":
-        # Squaring and copying the matrix's graph would set a parallel run's peak memory.
-        defaults["pc_gamg_aggressive_square_graph"] = "false"
-        defaults["pc_gamg_low_memory_threshold_filter"] = "true"
-        if processes > 1:
-            # The usual product adds in order of arrival, so that no two runs are equal.
-            defaults["matptap_via"] = "allatonce"
-    options = PETSc.Options()
-    ours = [name for name in defaults if name not in options]
-    for name in ours:
-        options[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in ours:
-            del options[name]
-
-
-class Solver:
-    """Solves with a symmetric positive definite PETSc matrix, for many right-hand sides.
-
-    It is a sparse Cholesky factorisation, or conjugate gradients with algebraic multigrid for a
-    large mesh of three dimensions, unless PETSc options such as ``-pc_type`` say otherwise.
-    """
-
-    def __init__(
-        self, comm: MPI.Comm, matrix: PETSc.Mat, dimension: int = 2, one_column: bool = False
-    ) -> None:
-        """Collective. `dimension` is the mesh's; `one_column` says that no call will have more."""
-        self._comm = comm
-        self._plain = one_column and dimension < 3
-        self._inputs = tall_matrices(comm, matrix.local_size[0])
-        self._outputs = tall_matrices(comm, matrix.local_size[0])
-        self._at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE * comm.size // max(matrix.size[0], 1))
-        self._ksp = PETSc.KSP().create(comm)
-        self._parts: Substructures | None = None
-        self._local: Solver | None = None
-        large = dimension == 3 and matrix.size[0] >= _MULTIGRID_FROM
-        options = PETSc.Options()
-        preconditioner = options.getString("pc_type", "gamg" if large else "cholesky")
-        chosen = "ksp_type" in options or "pc_factor_mat_solver_type" in options
-        if comm.size > 1 and preconditioner == "cholesky" and not chosen:
-            self._split(matrix)
-        if self._parts is None:
-            self._set_up(matrix, preconditioner)
-
-    def _split(self, matrix: PETSc.Mat) -> None:
-        def factorise(block: scipy.sparse.csr_matrix) -> Solver:
-            alone = MPI.COMM_SELF
-            own = from_local_rows(alone, block, block.shape[0])
-            self._local = Solver(alone, own, one_column=self._plain)
-            return self._local
-
-        rows, first = local_rows(matrix), matrix.getOwnershipRange()[0]
-        if (shared := interface(self._comm, rows, first)) is not None:
-            try:
-                self._parts = Substructures(self._comm, rows, first, shared, factorise)
-            except np.linalg.LinAlgError:
-                raise _failure("the matrix is not positive definite") from None
-
-    def _set_up(self, matrix: PETSc.Mat, preconditioner: str) -> None:
-        comm, ksp = self._comm, self._ksp
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
-        ksp.setOperators(matrix)
-        exact = preconditioner in ("cholesky", "lu")
-        try:
-            ksp.setType("preonly" if exact else "cg")
-            ksp.setTolerances(rtol=1e-10, max_it=2000)
-            ksp.getPC().setType(preconditioner)
-            if exact and self._plain and comm.size == 1 and matrix.size[0] <= _PLAIN_UP_TO:
-                ksp.getPC().setFactorOrdering("nd")
-            elif exact:
-                ksp.getPC().setFactorSolverType("mumps")
-            with _default_options(preconditioner, comm.size):
-                ksp.setFromOptions()
-                ksp.setUp()
-        except PETSc.Error as error:
-            raise _failure(f"PETSc error {error.ierr} while setting up {preconditioner}") from error
-        self._iterates = ksp.getType() != "preonly"
-        if not (exact or self._iterates):
-            raise RunError(
-                f"-ksp_type preonly would apply {preconditioner} once, which is not a solve. "
-                "Use -ksp_type cg."
-            )
-        # PETSc reports a failure only to those who ask.
-        # Version 3.18 has no way to ask yet, and reports it at the first solve instead.
-        failed = getattr(ksp.getPC(), "getFailedReason", lambda: 0)
-        if reason := comm.allreduce(abs(failed()), MPI.MAX):
-            raise _failure(f"factorisation, PETSc reason {reason}")
-        self._vectors = matrix.createVecs()
-
-    def __call__(self, columns: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Local rows of the solutions, in `out` if given, which may be `columns`. Collective."""
-        out = np.empty(columns.shape, order="F") if out is None else out
-        if self._parts:
-            self._parts(columns, out)
-        elif not self._iterates and hasattr(self._ksp, "matSolve"):  # PETSc 3.18 has none
-            width, most = columns.shape[1], self._at_once
-            cuts = [0, *range(most, width - most // 2, most), width]
-            for start, stop in pairwise(cuts):
-                inputs, solutions = self._inputs[stop - start], self._outputs[stop - start]
-                assign(inputs.local, columns[:, start:stop])
-                self._ksp.matSolve(inputs.mat, solutions.mat)
-                self._require_converged(inputs.local)
-                assign(out[:, start:stop], solutions.local)
-        else:
-            # One at a time: matSolve would do the same, but report on the last column only.
-            solution, right = self._vectors
-            for j in range(columns.shape[1]):
-                right.array_w[:] = columns[:, j]
-                self._ksp.solve(right, solution)
-                self._require_converged(columns)
-                out[:, j] = solution.array_r
-        return out
-
-    def _require_converged(self, columns: np.ndarray) -> None:
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            require_finite(total(self._comm, columns.sum(keepdims=True)))
-            raise _failure(f"PETSc reason {reason}")
-
-    def destroy(self) -> None:
-        """Free the factorisation now. Collective."""
-        self._ksp.destroy()
-        if self._local:
-            self._local.destroy()
-
-
-def _failure(cause: str) -> RunError:
-    return RunError(
-        f"the linear solve of a step failed ({cause}). Check that the mass and diffusion terms are "
-        "positive, and any PETSc solver options."
-    )

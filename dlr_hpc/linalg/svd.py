@@ -13,7 +13,7 @@ class LowRankSVD:
 
     def __init__(self, basis: np.ndarray, coordinates: np.ndarray) -> None:
         """Local."""
-        self.basis, self._coordinates = basis, coordinates
+        self.basis, self._coordinates, self.columns = basis, coordinates, coordinates.shape[1]
         self._rotation, self.sigma = small.left_singular(coordinates)
 
     def truncated(self, rank: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,79 @@
-"""Tall matrices: PETSc dense matrices split by rows."""
+"""Tall matrices: PETSc dense matrices split by rows, and their products with other dense ones."""
 
-from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc
+
+
+class TallMatrix:
+    """A PETSc dense matrix `mat`, and `local`, a column-major view of this process's rows."""
+
+    def __init__(self, comm: MPI.Comm, local: np.ndarray) -> None:
+        """Collective. The matrix lives in the memory of `local` if that is column-major."""
+        self.local = np.asfortranarray(local, float)
+        rows, width = local.shape
+        self.mat = PETSc.Mat().createDense(
+            ((rows, None), (None, width)), array=self.local, comm=comm
+        )
+
+    def destroy(self) -> None:
+        self.mat.destroy()
+
+
+Tall: TypeAlias = TallMatrix | np.ndarray
+"""A tall matrix, or this process's rows of one."""
+
+
+def rows_of(tall: Tall) -> np.ndarray:
+    return tall.local if isinstance(tall, TallMatrix) else tall
+
+
+@contextmanager
+def as_mat(comm: MPI.Comm, tall: Tall) -> Iterator[PETSc.Mat]:
+    """Its PETSc matrix; for an array, one that lasts for the block. Collective."""
+    if isinstance(tall, TallMatrix):
+        yield tall.mat
+        return
+    wrapped = TallMatrix(comm, tall)
+    try:
+        yield wrapped.mat
+    finally:
+        wrapped.destroy()
+
+
+@contextmanager
+def _own_block(tall: Tall) -> Iterator[PETSc.Mat]:
+    if isinstance(tall, TallMatrix):
+        block = tall.mat.getDenseLocalMatrix()
+    else:
+        block = TallMatrix(MPI.COMM_SELF, tall).mat
+    try:
+        yield block
+    finally:
+        block.destroy()
+
+
+def times(tall: Tall, small: np.ndarray) -> np.ndarray:
+    """Local rows of ``tall @ small``, (rows, k) by (k, m), by PETSc. Local."""
+    out = np.zeros((len(rows_of(tall)), small.shape[1]), order="F")
+    if out.size and small.size:
+        with _own_block(tall) as left, _own_block(small) as right, _own_block(out) as result:
+            left.matMult(right, result)
+    return out
+
+
+def inner(comm: MPI.Comm, first: Tall, second: Tall) -> np.ndarray:
+    """``first.T @ second`` on every process, by PETSc. Collective."""
+    out = np.zeros((rows_of(first).shape[1], rows_of(second).shape[1]), order="F")
+    if out.size and len(rows_of(first)):
+        with _own_block(first) as left, _own_block(second) as right, _own_block(out) as result:
+            left.transposeMatMult(right, result)
+    return total(comm, out)
 
 
 class _Destroyable(Protocol):
@@ -41,22 +109,3 @@ class ByWidth(Generic[T]):
             found = self._make(width)
         self._kept[width] = found
         return found
-
-
-class TallMatrix:
-    """A PETSc dense matrix `mat`, and `local`, a column-major view of this process's rows."""
-
-    def __init__(self, comm: MPI.Comm, local_rows: int, width: int) -> None:
-        """Collective. The entries start at zero."""
-        self.local = np.zeros((local_rows, width), order="F")
-        self.mat = PETSc.Mat().createDense(
-            ((local_rows, None), (None, width)), array=self.local, comm=comm
-        )
-
-    def destroy(self) -> None:
-        self.mat.destroy()
-
-
-def tall_matrices(comm: MPI.Comm, local_rows: int) -> ByWidth[TallMatrix]:
-    """Collective. They hold stale entries, and are overwritten by the next user."""
-    return ByWidth(comm, local_rows, lambda width: TallMatrix(comm, local_rows, width))

@@ -1,138 +1,117 @@
-"""What the filter asks of a model.
+"""What a run asks of a model: an equation ``M(t, θ) x_t = r(t, x, θ)``, and sensors.
 
-A step is ``X⁺ = X + dt W⁻¹ r(t, X, θ)``. X has a row for each unknown, split over processes, and
-a column for each particle. θ is (P, n), in the user's units, and the same on every process.
-Arrays with a row for each unknown hold local rows only. Every method is collective unless it says
-otherwise, and a result need stay valid only until the method's next call.
+A model states physics, and knows no step. Shapes and conventions are those of `models/terms.py`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Protocol
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.lazy import LazyFactors
-from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
+from dlr_hpc.models.terms import Load, NodalProduct, OperatorTerm, Remainder, Term
+from dlr_hpc.settings import NoiseSettings, SensorSettings
 from dlr_hpc.stack import MPI
 
 
-@dataclass(frozen=True)
-class Modes:
-    """A low-rank state ``X = V Zᵀ``, with ``V = [m, U]`` and ``Z = [1, Y]``.
-
-    U is block diagonal: ``columns[v]`` lists the columns of V that are not zero on variable v,
-    starting with the mean's.
-    """
-
-    V: np.ndarray
-    Z: np.ndarray
-    columns: tuple[np.ndarray, ...]
+class Normals(Protocol):
+    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
+        """Draws with a row for each particle, the same on every process."""
 
 
 @dataclass(frozen=True)
-class Scene:
-    """What a model is asked to draw.
+class Capacity:
+    """M.
 
     Attributes:
-        states: vectors of local rows: "mean", "std" and in a twin experiment "true".
+        nodal: a positive diagonal that stands for M, if that is one matrix for all t and θ.
+        lumps: whether an explicit step may take that diagonal for M.
     """
 
-    t: float
-    states: Mapping[str, np.ndarray]
-    theta: np.ndarray
-    true_theta: np.ndarray | None
-    sensors: Sequence[SensorSettings]
+    term: OperatorTerm
+    nodal: np.ndarray | None
+    lumps: bool = False
 
 
-class Term(ABC):
-    """A summand of the residual r."""
+@dataclass(frozen=True)
+class Boundary:
+    """Dirichlet conditions. M and r are zero in the local rows that `held` marks."""
 
-    @abstractmethod
-    def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """The term for the particles in X, (local rows, len(theta)), in any memory order."""
-
-    def add_to(self, residual: np.ndarray, t: float, X: np.ndarray, theta: np.ndarray) -> None:
-        residual += self.evaluate(t, X, theta)
-
-    def forcing(self, t: float, theta: np.ndarray) -> np.ndarray | None:
-        """The factors g(θ) of summands ``g(θ) b(t)``, (P, any), if there are any. Local."""
-        return None
+    held: np.ndarray
+    values: Load
 
 
-class FactoredTerm(Term):
-    """A term that maps a low-rank state to thin factors exactly."""
+class Equation(ABC):
+    """A model, discretised in space with its data as it was at the start of one run.
 
-    @abstractmethod
-    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors | LazyFactors]:
-        """Pairs (L, G), with the term equal to the sum of the ``L Gᵀ``."""
+    Attributes:
+        capacity: None stands for the identity.
+        memory_order: in which its terms work fastest on X.
+        euler_step: does ``X += dt r`` in place, given (t, dt, X, θ), if it has a faster way.
+    """
 
-    def width(self, state: Modes) -> int:
-        """The columns of L, if they grow faster than the rank. Local."""
-        return 0
-
-
-class SampledTerm(Term):
-    """A term that the filter rebuilds from a few particles and a few rows (CUR)."""
+    layout: Layout
+    capacity: Capacity | None = None
+    boundary: Boundary | None = None
+    memory_order: Literal["C", "F"] = "F"
+    euler_step: Callable[[float, float, np.ndarray, np.ndarray], None] | None = None
 
     @abstractmethod
-    def rows(self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The term on some local `rows` for all particles, (len(rows), P).
+    def initial_state(self, t: float, theta: np.ndarray, rng: Normals) -> Factors:
+        """The particles' start, in thin factors."""
 
-        Each process names its own rows, possibly none. This must cost only their stencil, and
-        leave the last result of `evaluate` as it is.
+    @abstractmethod
+    def terms(self, dt: float, order: int) -> Sequence[Term]:
+        """The summands of r for an explicit step. At most one is a `SampledTerm`.
+
+        The step matters only to fluxes that are means over it, such as Hancock's.
         """
 
+    def check(self, t: float, theta: np.ndarray, dt: float | None = None) -> None:  # noqa: B027
+        """Raise RunError if a particle's problem is ill-posed, or is known to need a shorter dt."""
 
-class Metric:
-    """The matrix W of a step; here the identity. Each ensemble has its own.
+    def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
+        """N in the model noise ``N dB``, (local rows, modes), for a Brownian motion B."""
+        raise InputError("this model has no model noise. Remove the table.", "model.noise")
+
+
+class DifferentiableEquation(Equation):
+    """One that has a Jacobian, and so can be stepped implicitly.
+
+    r is the sum of `linear`, `loads`, `products` and `remainder`.
 
     Attributes:
-        for_one_run: set before `adapt` or `restore` if W will serve a single particle.
+        volumes: the positive share of the domain that each local row stands for.
+        dimension: of the domain.
     """
 
-    for_one_run = False
+    capacity: Capacity
+    linear: OperatorTerm | None
+    loads: Sequence[Load]
+    products: Sequence[NodalProduct]
+    dimension: int
 
     @property
-    def is_identity(self) -> bool:
-        return type(self).apply is Metric.apply
+    @abstractmethod
+    def remainder(self) -> Remainder | None: ...
 
-    def adapt(self, theta: np.ndarray) -> None:
-        """Suit W to these particles: called before the first step and whenever θ has moved.
+    @property
+    @abstractmethod
+    def volumes(self) -> np.ndarray: ...
 
-        Raises:
-            RunError: no W makes the step stable. The message suggests what would.
-        """
-
-    def solve(self, columns: np.ndarray) -> np.ndarray:
-        """``W⁻¹ columns``. W does not couple variables. May overwrite `columns`."""
-        return columns
-
-    def apply(self, columns: np.ndarray) -> np.ndarray:
-        """``W columns``."""
-        return columns
-
-    def gram(self, columns: np.ndarray, rows: slice) -> np.ndarray:
-        """This process's share of ``columnsᵀ W columns``, which are zero outside `rows`."""
-        return columns[rows].T @ self.apply(columns)[rows]
-
-    def state(self) -> dict[str, np.ndarray]:
-        """What `restore` needs to rebuild W exactly; the same on every process. Local."""
-        return {}
-
-    def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        """Undo `state`, on a new metric and on any number of processes."""
+    @abstractmethod
+    def inputs(self, t: float, theta: np.ndarray) -> np.ndarray:
+        """The known functions of time in the equation, as one vector; a switch is 0 or 1. Local."""
 
 
 class Sensors(ABC):
-    """The observation operator.
+    """The observation operator H.
 
     Attributes:
         comm: the processes over which the readings are split by rows. It is COMM_SELF if every
@@ -153,94 +132,35 @@ class Sensors(ABC):
     def read(self, state: Factors, theta: np.ndarray) -> Factors:
         """The readings of every particle. Linear sensors keep the state's right factor."""
 
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
+        """Local rows of ``Hᵀ columns``. The sensors of a `DifferentiableEquation` need it."""
+        raise NotImplementedError
 
-class Normals(Protocol):
-    def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
-        """Draws with a row for each particle, the same on every process."""
 
-
-class Model(ABC):
-    """A model that the filter can run.
+@dataclass(frozen=True)
+class Scene:
+    """What a model's `Output` is asked to draw.
 
     Attributes:
-        layout: the rows of the state.
-        parameters: the names of the columns of θ.
-        terms: the summands of r. At most one is a `SampledTerm`.
-        memory_order: the order in which `advance` works fastest on X.
-        solves: whether it has a semi-implicit scheme.
-        configured: what `configure` was last given.
+        states: vectors of local rows: "mean", "std" and in a twin experiment "true".
     """
 
-    layout: Layout
-    parameters: Sequence[str]
-    terms: Sequence[Term]
-    memory_order: Literal["C", "F"] = "F"
-    solves = False
-    configured: TimeSettings | None = None
+    t: float
+    states: Mapping[str, np.ndarray]
+    theta: np.ndarray
+    true_theta: np.ndarray | None
+    sensors: Sequence[SensorSettings]
 
-    def defaults(self) -> Mapping[str, Any]:
-        """Settings for whatever the case leaves open, nested as in a case file."""
-        return {}
 
-    def configure(self, time: TimeSettings) -> None:  # noqa: B027
-        """Learn the step and the scheme, once they are settled and before any other work.
-
-        Raises:
-            InputError: the model cannot step so. The message suggests what would work.
-        """
-
-    @abstractmethod
-    def initial_state(self, theta: np.ndarray, rng: Normals) -> Factors:
-        """The particles' start, in thin factors."""
-
-    @abstractmethod
-    def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
-        """The observation operator. Raises InputError for a sensor that cannot be placed."""
-
-    def metric(self) -> Metric:
-        """A new W for an ensemble."""
-        return Metric()
-
-    def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
-        """N in the model noise ``N dB``, (local rows, modes), for a Brownian motion B."""
-        raise InputError("this model has no model noise. Remove the table.", "model.noise")
-
-    def before_step(  # noqa: B027
-        self, t: float, dt: float, state: Factors, theta: np.ndarray, metric: Metric
-    ) -> None:
-        """Learn of a step before its terms are used. `dt` is at most the configured step."""
-
-    def slope(
-        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
-    ) -> np.ndarray:
-        """``W⁻¹ r`` for dense particles."""
-        self.before_step(t, dt, Factors(X), theta, metric)
-        residual = self.terms[0].evaluate(t, X, theta)
-        for term in self.terms[1:]:
-            term.add_to(residual, t, X, theta)
-        return metric.solve(residual)
-
-    def advance(
-        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
-    ) -> None:
-        """An Euler step of dense particles, in place."""
-        change = self.slope(t, dt, X, theta, metric)
-        if 0 < X.size < 2**31 and X.flags.c_contiguous and change.flags.c_contiguous:
-            daxpy(change.ravel(), X.ravel(), a=dt)  # one pass over the ensemble, and not two
-        else:
-            change *= dt
-            X += change
+class Output:
+    """How a model's states are shown; here as plain arrays."""
 
     def function(self, local_vector: np.ndarray, name: str) -> Any:
         """A vector of local rows in the form that the model's users work with."""
         return local_vector
 
-    def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+    def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
         """Write named vectors of local rows for ParaView, if the model has a geometry."""
-
-    def fingerprint(self) -> str:
-        """Changes with input that the case does not name, so that a resume refuses it. Local."""
-        return ""
 
     def pictures(self, scene: Scene) -> list[Picture]:
         """Samples of the fields for the report, whose size does not grow with the model's."""
@@ -249,6 +169,37 @@ class Model(ABC):
     def probes(self) -> Sequence[SensorSettings]:
         """A few readings to record at each analysis, which the filter never sees. Local."""
         return ()
+
+
+class Model(ABC):
+    """What a user builds. A run never changes it.
+
+    Attributes:
+        layout: the rows of the state.
+        parameters: the names of the columns of θ.
+        orders: those of the explicit schemes that suit it.
+    """
+
+    layout: Layout
+    parameters: Sequence[str]
+    output = Output()
+    orders: tuple[int, ...] = (1, 2, 4)
+
+    def defaults(self) -> Mapping[str, Any]:
+        """Settings for whatever the case leaves open, nested as in a case file."""
+        return {}
+
+    @abstractmethod
+    def discretise(self) -> Equation:
+        """The equation for one run. Raises InputError if the model is incomplete."""
+
+    @abstractmethod
+    def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
+        """The observation operator. Raises InputError for a sensor that cannot be placed."""
+
+    def fingerprint(self) -> str:
+        """Changes with input that the case does not name, so that a resume refuses it. Local."""
+        return ""
 
     def warnings(self) -> list[str]:
         """What may make the model other than the user meant. Local."""

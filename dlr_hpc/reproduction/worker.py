@@ -75,7 +75,7 @@ def _draw_modes(path: Path, model: Model) -> None:
     units, modes = np.eye(len(model.parameters)), []
     state = {"mean": np.zeros(model.layout.local_size)}
     for number, unit in enumerate(units, 1):
-        *_, nu = model.pictures(Scene(0.0, state, 0 * units, unit, ()))
+        *_, nu = model.output.pictures(Scene(0.0, state, 0 * units, unit, ()))
         layers = {"mean": nu.layers["true"] - nu.layers["mean"]}
         modes.append(replace(nu, name=f"xi_{number}", layers=layers))
     with replacing(path) as partial:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.cases.loading import blaming_user_code
-from dlr_hpc.errors import RunError
+from dlr_hpc.errors import ParticleError, RunError
 from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.inference.priors import Prior
 from dlr_hpc.io.results.history_file import Table
 from dlr_hpc.linalg.small import NotFinite
-from dlr_hpc.models.protocol import Model
+from dlr_hpc.models.protocol import DifferentiableEquation
 from dlr_hpc.parallel import total
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Twin
@@ -22,10 +22,8 @@ from dlr_hpc.run.history import History, Innovation, by_name
 from dlr_hpc.run.memory import require_memory
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.run.warnings import find_warnings
-from dlr_hpc.settings import TimeSettings
+from dlr_hpc.stepping.stepper import Dynamics
 
-# A dense forecast does not notice NaN by itself, and looking costs a pass over the ensemble.
-_STEPS_BETWEEN_CHECKS = 100
 _SETTLING = 0.4  # the share of a run that the state error leaves out
 _PLACE = ("t", "steps", "total_steps", "next_observation", "highest_rank")
 
@@ -43,11 +41,15 @@ class Assimilation:
     def __init__(self, problem: Problem, stopwatch: Stopwatch) -> None:
         case = problem.case
         self.problem, self.stopwatch = problem, stopwatch
-        require_memory(problem)
+        require_memory(problem.dynamics.equation, case)
         prior = Prior(case.parameters)
-        self.cycle = Cycle(
-            problem.dynamics, problem.sensors, prior, case.filter, problem.data.greatest_weights
-        )
+        try:
+            self.cycle = Cycle(
+                problem.dynamics, problem.sensors, prior, case.filter, problem.data.greatest_weights
+            )
+        except ParticleError as error:
+            theta = prior.to_user(prior.sample(case.seed, case.filter.particles))
+            raise error.explained(prior.names, theta) from None
         self.history = History(problem.sensors, problem.model)
         self.warnings = list(problem.warnings)
         correlation = case.observations.correlation
@@ -80,7 +82,7 @@ class Assimilation:
                 self.step(problem.end)
                 yield
             with self.guarded():
-                self.cycle.ensemble.require_finite()
+                self.cycle.stepper.finish(self.t, self.cycle.theta)
                 self.mark()
                 if self.cycle.sweep + 1 == problem.case.filter.passes:
                     return
@@ -104,17 +106,13 @@ class Assimilation:
                     self.history.record(self.cycle, self.t, self.total_steps)
 
     def _forecast(self, stop: float) -> None:
-        ensemble = self.cycle.ensemble
-        end, dt = self.problem.grid.next(self.t, stop)
         with self.stopwatch("forecast"):
-            self.cycle.forecast(self.t, dt)
-            if self.total_steps % _STEPS_BETWEEN_CHECKS == 0:
-                ensemble.require_finite()
+            end = self.cycle.forecast(self.t, stop)
         self.diagnostics.after_forecast()
         self.t = end
         self.steps += end > 0
         self.total_steps += 1
-        self.highest_rank = max(self.highest_rank, *ensemble.ranks())
+        self.highest_rank = max(self.highest_rank, *self.cycle.ensemble.ranks())
 
     def analyse(self, observation: Observation) -> None:
         with self.stopwatch("analysis"):
@@ -155,20 +153,11 @@ class Assimilation:
     def review(self) -> None:
         """Bring `warnings` up to date."""
         found = find_warnings(self.diagnostics, self.problem.sensor_names)
-        if self._steps_are_cut():
-            found.insert(
-                0,
-                (
-                    "The data comes faster than time.step, and a semi-implicit step cut short "
-                    "keeps the error of a whole one. Lower time.step to the time between the data."
-                ),
-            )
-        self.warnings = [*self.problem.warnings, *found]
+        self.warnings = [*self.problem.warnings, *self.cycle.stepper.warnings(), *found]
 
-    def _steps_are_cut(self) -> bool:
-        """A file's data has lowered the step already; data fed by hand cannot."""
-        time, step = self.problem.case.time, self.problem.grid.step
-        return time.scheme == "semi-implicit" and self.steps > 2 * self.t / step + 2
+    def notes(self) -> list[str]:
+        """How the input was read, and what the run has chosen. Local."""
+        return [*self.cycle.stepper.notes.values(), *self.problem.notes]
 
     def table(self) -> Table:
         """The contents of ``history.nc``. Local."""
@@ -213,14 +202,21 @@ class Assimilation:
             with np.errstate(all="ignore"), blaming_user_code(case.model.kind, RunError):
                 yield
         except NotFinite:
-            raise unstable(self.t, case.time, self.problem.model) from None
+            raise unstable(self.t, self.problem.dynamics) from None
+        except ParticleError as error:
+            raise error.explained(self.cycle.prior.names, self.cycle.theta) from None
 
 
-def unstable(t: float, time: TimeSettings, model: Model) -> RunError:
+def unstable(t: float, dynamics: Dynamics) -> RunError:
+    time, bound = dynamics.time, "bound the parameters to where the model is valid."
+    if time.scheme != "explicit":
+        return RunError(
+            f"the solution is no longer finite at t = {t:g}. Narrow the prior, or {bound}"
+        )
     step = f"--set time.step={(time.step or 0) / 4:.3g}"
-    may_solve = model.solves and time.scheme == "explicit" and time.order == 1
-    scheme = ", or --set time.scheme=semi-implicit" if may_solve else ""
+    may_solve = isinstance(dynamics.equation, DifferentiableEquation) and time.order < 4
+    scheme = ", or --set time.scheme=implicit" if may_solve else ""
     return RunError(
         f"the solution is no longer finite at t = {t:g}, so the step is probably unstable. Try "
-        f"{step}{scheme}. If that fails too, bound the parameters to where the model is valid."
+        f"{step}{scheme}. If that fails too, {bound}"
     )

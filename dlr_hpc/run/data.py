@@ -3,23 +3,26 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dlr_hpc.draws import generator, normal_by_key, scramble
-from dlr_hpc.ensemble.dense import DenseEnsemble, Dynamics
-from dlr_hpc.errors import InputError
+from dlr_hpc.ensemble.base import Ensemble
+from dlr_hpc.errors import InputError, ParticleError
 from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.io.text import suggest
 from dlr_hpc.linalg.small import require_finite
-from dlr_hpc.models.protocol import Metric, Sensors
+from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.parallel import together, total
-from dlr_hpc.run.clock import TimeGrid
-from dlr_hpc.settings import ObservationSettings
+from dlr_hpc.settings import ObservationSettings, TimeSettings
+from dlr_hpc.stepping.choice import truth_stepper
+from dlr_hpc.stepping.grid import TimeGrid
+from dlr_hpc.stepping.stepper import Dynamics
 
 
 class Data(ABC):
@@ -41,8 +44,8 @@ class Data(ABC):
 
 
 class NoData(Data):
-    def __init__(self, sensors: Sensors, settings: ObservationSettings, grid: TimeGrid) -> None:
-        self.greatest_weights = np.nan_to_num(1 / noise_levels(settings, sensors, grid.step))
+    def __init__(self, sensors: Sensors, settings: ObservationSettings, step: float | None) -> None:
+        self.greatest_weights = np.nan_to_num(1 / noise_levels(settings, sensors, step or np.nan))
 
     def time(self, index: int) -> float:
         return math.inf
@@ -80,31 +83,35 @@ class Twin(Data):
         dynamics: Dynamics,
         sensors: Sensors,
         settings: ObservationSettings,
-        truth: np.ndarray,
-        grid: TimeGrid,
-        start: float,
+        truth: Mapping[str, float],
     ) -> None:
         """Collective."""
-        self._dynamics = replace(dynamics, stream="true model noise")
-        self._model, self._seed = dynamics.model, dynamics.seed
-        self._sensors, self._grid, self._start = sensors, grid, start
-        self.theta = np.broadcast_to(truth, (1, len(truth)))
-        self._interval = settings.interval or grid.step
+        self._dynamics, self._seed = replace(dynamics, stream="true model noise"), dynamics.seed
+        self._sensors, self._grid, self._names = sensors, TimeGrid.of(dynamics.time), list(truth)
+        self.theta = np.broadcast_to(np.array(list(truth.values()), float), (1, len(truth)))
+        self._interval = cast(float, settings.interval or dynamics.time.step)
         self._std = required_noise_levels(settings, sensors, self._interval)
         self.greatest_weights = 1 / self._std
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
         self._restart()
 
-    def _new_metric(self) -> Metric:
-        metric = self._model.metric()
-        metric.for_one_run = True
-        return metric
+    @property
+    def truth(self) -> Ensemble:
+        return self._stepper.ensemble
+
+    @contextmanager
+    def _naming_truth(self) -> Iterator[None]:
+        try:
+            yield
+        except ParticleError as error:
+            raise error.explained(self._names, self.theta, "the twin's truth") from None
 
     def _restart(self) -> None:
-        self._metric = self._new_metric()
-        self._metric.adapt(self.theta)
-        start = self._model.initial_state(self.theta, generator(self._seed, "true state"))
-        self.truth, self.t = DenseEnsemble(self._dynamics, start), self._start
+        self._stepper, self.t = truth_stepper(self._dynamics, self._sensors), self._dynamics.start
+        rng = generator(self._seed, "true state")
+        with self._naming_truth():
+            state = self._dynamics.equation.initial_state(self.t, self.theta, rng)
+            self._stepper.start(self.t, state, self.theta)
 
     def time(self, index: int) -> float:
         # Rounded, so that 7 × 0.1 is not past an end of 0.7.
@@ -114,10 +121,13 @@ class Twin(Data):
         """Bring the true state to a time, from the start if that is past. Collective."""
         if stop < self.t:
             self._restart()
-        while self.t < stop:
-            end, dt = self._grid.next(self.t, stop)
-            self.truth.forecast(self.t, dt, self.theta, self._metric)
-            self.t = end
+        self._expect(stop)
+        with self._naming_truth():
+            while self.t < stop:
+                self.t = self._stepper.step(self.t, stop, self.theta)
+
+    def _expect(self, t: float) -> None:
+        self._stepper.expect(self.greatest_weights, max(round(t / self._interval), 1))
 
     def signal(self, index: int) -> np.ndarray:
         """The local readings without noise. Collective."""
@@ -136,31 +146,35 @@ class Twin(Data):
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         """The true state's local rows, and what all processes share."""
-        rows, truth = self.truth.snapshot()
-        return rows, {"t": np.array(self.t), "truth": truth, "metric": self._metric.state()}
+        rows, stepper = self._stepper.snapshot()
+        return rows, {"t": np.array(self.t), "stepper": stepper}
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
         """Return to a `snapshot`. Collective."""
-        self.t, self._metric = float(shared["t"]), self._new_metric()
-        self._metric.restore(shared["metric"])
-        self.truth.restore(rows, shared["truth"])
+        self.t = float(shared["t"])
+        self._expect(self.t)
+        self._stepper.restore(rows, shared["stepper"])
 
 
 class FileData(Data):
     """This process's part of an observation file, with replicates merged."""
 
     def __init__(
-        self, table: Measurements, sensors: Sensors, settings: ObservationSettings, grid: TimeGrid
+        self,
+        table: Measurements,
+        sensors: Sensors,
+        settings: ObservationSettings,
+        time: TimeSettings,
     ) -> None:
         """Collective."""
         self._count = len(sensors.keys)
-        self.times, moment = np.unique(grid.snap(table.time), return_inverse=True)
+        self.times, moment = np.unique(TimeGrid.of(time).snap(table.time), return_inverse=True)
         self._digests = _running_digests(table, self.times, moment)
         reading = match_sensors(table.names, sensors, str(table.path))[table.sensor]
         mine = reading >= 0
         moment, reading = moment[mine], reading[mine]
 
-        spacing = _typical_spacing(self.times[moment], reading, self._count, grid.step)
+        spacing = _typical_spacing(self.times[moment], reading, self._count, time.step or np.nan)
         std = table.std[mine]
         std = np.where(np.isnan(std), noise_levels(settings, sensors, spacing)[reading], std)
         with together(sensors.comm):

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dlr_hpc.ensemble.low_rank import LowRankEnsemble
-from dlr_hpc.inference.analysis import Update
+from dlr_hpc.ensemble.base import Update
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.parallel import total
@@ -35,7 +34,7 @@ class Diagnostics:
         self._entries = 1 + sensors.comm.allreduce(int(sensors.entries.max(initial=0)), max)
         self.innovations = np.zeros((4, self._entries))
         self.sharpest = np.zeros(len(cycle.prior.names))
-        self.truncation = np.zeros((len(cycle.model.layout.names), 4))
+        self.truncation = np.zeros((len(cycle.layout.names), 4))
         self.cur = np.zeros(2)
         self.counts = np.zeros(3, dtype=int)
 
@@ -46,15 +45,15 @@ class Diagnostics:
     def after_forecast(self) -> None:
         ensemble, settings = self.cycle.ensemble, self.cycle.settings
         self.counts[0] += 1
-        if self.counts[0] % _STEPS_PER_LOOK != 1 or not isinstance(ensemble, LowRankEnsemble):
+        if self.counts[0] % _STEPS_PER_LOOK != 1 or ensemble.sigma is None:
             return
         rows = zip(ensemble.sigma, ensemble.ranks(), ensemble.discarded(), strict=True)
         for v, (sigma, rank, discarded) in enumerate(rows):
             if rank:
                 lost, capped = _STEPS_PER_LOOK * discarded**0.5, rank >= settings.max_rank
                 self.truncation[v] += (1, sigma[rank - 1] / sigma[0], lost, capped)
-        if ensemble.hyper:
-            self.cur += (ensemble.hyper.cur.error, 1)
+        if (error := self.cycle.stepper.sampling_error) is not None:
+            self.cur += (error, 1)
 
     def after_analysis(
         self, normalised: np.ndarray, accepted: np.ndarray, update: Update, latent: np.ndarray

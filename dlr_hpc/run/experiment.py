@@ -192,7 +192,7 @@ def simulate(source: CaseSource, comm: MPI.Comm, out: Destination, watcher: Watc
                             writer.write(float(f"{twin.t:.14g}"), row[order])
                     watcher.advanced(twin.t / problem.end, twin.t)
         except NotFinite:
-            raise unstable(twin.t, case.time, problem.model) from None
+            raise unstable(twin.t, problem.dynamics) from None
         with together(comm):
             files.close()
         on_root(comm, lambda: write_text(out.path / "simulation.toml", case_to_toml(case)))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.draws import scramble
-from dlr_hpc.ensemble.low_rank import LowRankEnsemble
-from dlr_hpc.inference.analysis import Moments, Observation
+from dlr_hpc.ensemble.moments import Moments
+from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.io.results.history_file import Table
 from dlr_hpc.linalg.small import column_mean
@@ -130,7 +130,7 @@ class History:
 
     def __init__(self, sensors: Sensors, model: Model) -> None:
         """Collective."""
-        probes = model.probes()
+        probes = model.output.probes()
         self._probes = model.sensors(probes) if probes else None
         self._probe_names = [f"{probe.name} ({probe.unit})" for probe in probes]
         self._comm = sensors.comm
@@ -230,7 +230,7 @@ class History:
         coordinates = {
             "parameter": np.array(cycle.prior.names, dtype=str),
             "quantile": LEVELS,
-            "variable": np.array(cycle.model.layout.names),
+            "variable": np.array(cycle.layout.names),
             "mode": np.arange(1, _MODES_RECORDED + 1),
             "sensor": np.array(self._names, dtype=str),
             "probe": np.array(self._probe_names, dtype=str),
@@ -261,11 +261,11 @@ def _parameters(theta: np.ndarray) -> Record:
 def _modes(cycle: Cycle) -> Record:
     ensemble = cycle.ensemble
     record: Record = {"rank": np.array(ensemble.ranks()), "inflation": cycle.factor}
-    if isinstance(ensemble, LowRankEnsemble):
+    if ensemble.sigma is not None:
         padded = np.full((len(ensemble.sigma), _MODES_RECORDED), np.nan)
         for row, sigma in zip(padded, ensemble.sigma, strict=True):
             row[: len(sigma)] = sigma[:_MODES_RECORDED]
         record |= {"singular_values": padded, "discarded_variance": ensemble.discarded()}
-        if ensemble.hyper:
-            record["cur_error"] = ensemble.hyper.cur.error
+        if (error := cycle.stepper.sampling_error) is not None:
+            record["cur_error"] = error
     return record

@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.models.protocol import Model
-from dlr_hpc.run.problem import Problem
+from dlr_hpc.models.protocol import Equation
+from dlr_hpc.settings import Case
 from dlr_hpc.stack import MPI
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -23,26 +23,36 @@ def node_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def least_ensemble_bytes(problem: Problem) -> float:
+def _least_bytes(equation: Equation, case: Case, rank: int | str) -> float:
     """A lower bound for this process: what is refused by it could not have run."""
-    settings, layout = problem.case.filter, problem.model.layout
-    if settings.rank == "full":
-        # X, and its residual unless the model steps in place.
-        copies = 1 if type(problem.model).advance is not Model.advance else 2
-        return 8.0 * copies * layout.local_size * settings.particles
-    rank = 1 if settings.rank == "auto" else settings.rank
+    rows, particles = equation.layout.local_size, case.filter.particles
+    if rank == "full":
+        # X, and its residual or its next value unless the model steps in place.
+        return 8.0 * (1 if equation.euler_step else 2) * rows * particles
     # V, K and the augmented basis, and the same on the particles' side.
-    return 8.0 * 4 * (rank + 1) * (layout.local_size + settings.particles)
+    return 8.0 * 4 * ((rank if isinstance(rank, int) else 1) + 1) * (rows + particles)
 
 
-def require_memory(problem: Problem) -> None:
-    """Collective."""
-    node = problem.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, available = node.allreduce(least_ensemble_bytes(problem)), node_memory()
+def _tightest_node(equation: Equation, case: Case, rank: int | str) -> tuple[float, float]:
+    """The bytes that it needs, and those that it has. Collective."""
+    comm = equation.layout.comm
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed, available = node.allreduce(_least_bytes(equation, case, rank)), node_memory()
     node.Free()
-    _, needed, available = problem.comm.allreduce((needed / available, needed, available), max)
+    return comm.allreduce((needed / available, needed, available), max)[1:]
+
+
+def full_order_fits(equation: Equation, case: Case) -> bool:
+    """With room to spare for all else. Collective."""
+    needed, available = _tightest_node(equation, case, "full")
+    return 3 * needed < available
+
+
+def require_memory(equation: Equation, case: Case) -> None:
+    """Collective."""
+    needed, available = _tightest_node(equation, case, case.filter.rank)
     if needed > available:
-        full = problem.case.filter.rank == "full"
+        full = case.filter.rank == "full"
         raise InputError(
             f"too little memory: the ensemble needs at least {needed / 1e9:.3g} GB on a node that "
             f"has {available / 1e9:.3g} GB. Use more nodes, a coarser mesh, or "

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.errors import InputError
-from dlr_hpc.inference.analysis import Moments
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.history import quantiles
 
 _READINGS_AT_ONCE = 256
+_TIMES, _MOST_TIMES = 200, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -41,24 +42,26 @@ def look_ahead(run: Assimilation, until: float, interval: float | None) -> Forec
     if not run.t < float(grid.snap(until)) < np.inf:
         raise InputError(f"cannot forecast to t = {until:g}: the filter is at t = {run.t:g}.")
     if interval is None:
-        interval = grid.step * np.ceil((until - run.t) / grid.step / 200)
-    if not interval >= grid.step:
-        raise InputError(f"the forecast's interval must be at least time.step ({grid.step:g}).")
-    times = np.unique(grid.snap(np.r_[np.arange(run.t, until, interval)[1:], until]))
+        step, span = run.problem.case.time.step, until - run.t
+        interval = step * np.ceil(span / step / _TIMES) if step else span / _TIMES
+    if not interval >= (least := grid.step or (until - run.t) / _MOST_TIMES):
+        limit = f"time.step ({least:g})" if grid.step else f"{least:g}"
+        raise InputError(f"the forecast's interval must be at least {limit}.")
+    times = np.unique(
+        grid.snap(np.r_[np.arange(run.t, until - 1e-6 * interval, interval)[1:], until])
+    )
 
-    run.problem.reclaim_model()
     saved, t, bands = deepcopy(cycle.snapshot()), run.t, []
     try:
         with run.guarded():
             for stop in times.tolist():
                 while t < stop:
-                    end, dt = grid.next(t, stop)
-                    cycle.forecast(t, dt)
-                    t = end
+                    t = cycle.forecast(t, stop)
                 cycle.ensemble.require_finite()
                 bands.append(_bands(cycle.sensors.read(cycle.ensemble.state, cycle.theta)))
-        fields = [model.function(cycle.ensemble.mean(), "mean")]
-        fields.append(model.function(cycle.ensemble.std(), "std"))
+            cycle.stepper.finish(t, cycle.theta)
+        fields = [model.output.function(cycle.ensemble.mean(), "mean")]
+        fields.append(model.output.function(cycle.ensemble.std(), "std"))
     finally:
         cycle.restore(*saved)
     mean, std, low, high = np.stack(bands, axis=1)

@@ -67,9 +67,9 @@ def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any
         "rank": {"final": max(run.cycle.ensemble.ranks()), "max": run.highest_rank},
         **twin,
         "warnings": run.warnings,
-        "repeated_steps": getattr(run.cycle.ensemble, "rejected", 0),
+        "repeated_steps": run.cycle.stepper.repeated,
         "rejected_values": run.diagnostics.rejected,
-        "notes": list(problem.notes),
+        "notes": run.notes(),
         "seconds": {
             "total": run.stopwatch.elapsed(),
             "filter": seconds["forecast"] + seconds["analysis"],
@@ -106,7 +106,7 @@ def _draw_fields(directory: Path, run: Assimilation, finished: bool) -> None:
     states |= {"true": twin.truth.mean()} if twin else {}
     truth = problem.data.theta[0] if isinstance(problem.data, Twin) else None
     scene = Scene(run.t, states, run.cycle.theta, truth, problem.observations.sensors)
-    pictures = problem.model.pictures(scene)
+    pictures = problem.model.output.pictures(scene)
 
     def write() -> None:
         with replacing(directory / "pictures.nc") as partial:
@@ -147,7 +147,7 @@ def write_results(
         with run.stopwatch("output"):
             on_root(comm, lambda: write_records(directory, run))
             fields = {"mean": ensemble.mean(), "std": ensemble.std()}
-            run.problem.model.write_fields(directory, fields)
+            run.problem.model.output.write_fields(directory, fields)
             run.warnings += draw_fields(directory, run, status == "finished")
     largest = {"largest_process_mb": round(comm.allreduce(peak_memory_mb(), max))}
     summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())) | largest | extra)

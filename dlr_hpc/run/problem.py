@@ -12,7 +12,6 @@ import numpy as np
 
 from dlr_hpc.cases.loading import Builder, blaming_user_code, build_model
 from dlr_hpc.cases.request import Request
-from dlr_hpc.ensemble.dense import Dynamics
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.inference.priors import with_centre, with_truth
 from dlr_hpc.io.case.source import CaseSource
@@ -21,10 +20,15 @@ from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.io.text import suggest
 from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import on_root, require_same_arithmetic
-from dlr_hpc.run.clock import TimeGrid
 from dlr_hpc.run.data import Data, FileData, NoData, Twin
-from dlr_hpc.settings import Case, ObservationSettings, SensorSettings, TimeSettings
+from dlr_hpc.run.memory import full_order_fits
+from dlr_hpc.settings import Case, ObservationSettings, SensorSettings
 from dlr_hpc.stack import MPI, release_free_memory
+from dlr_hpc.stepping.grid import TimeGrid
+from dlr_hpc.stepping.stepper import Dynamics
+
+# How many a twin experiment makes if the case gives neither an interval nor a step.
+_TWIN_OBSERVATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,7 @@ class Problem:
     """
 
     case: Case
+    model: Model
     dynamics: Dynamics
     sensors: Sensors
     observations: ObservationSettings
@@ -51,18 +56,9 @@ class Problem:
     warnings: tuple[str, ...]
 
     @property
-    def model(self) -> Model:
-        return self.dynamics.model
-
-    @property
     def sensor_names(self) -> tuple[str, ...]:
         """One for each value of `sensors.entries`."""
         return tuple(sensor.name for sensor in self.observations.sensors)
-
-    def reclaim_model(self) -> None:
-        """Undo what a later run on the same model object has configured. Collective."""
-        if self.model.configured != self.case.time:
-            _configure(self.model, self.case.time)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -106,16 +102,17 @@ def set_up(
         notes = list(table.notes if table else ())
         if table is not None and purpose != "simulate":
             case = _keeping_up_with(table, case, notes)
-        grid = TimeGrid(cast(float, case.time.step))
+        grid = TimeGrid.of(case.time)
         start, end = float(grid.snap(0.0 - case.time.spin_up)), math.inf
         if purpose != "stream" or table is not None:
             last = _end(case, table, source)
             case, end = replace(case, time=replace(case.time, end=last)), float(grid.snap(last))
             if end == 0:
                 raise InputError("the run would end before its first step.", "time.end")
-        _configure(model, case.time)
-        noise = model.noise_modes(case.model.noise) if case.model.noise.std else None
-        dynamics = Dynamics(model, case.time.order, noise, case.seed)
+        if twin and not (case.time.step or case.observations.interval):
+            interval = float(f"{end / _TWIN_OBSERVATIONS:.12g}")
+            case = replace(case, observations=replace(case.observations, interval=interval))
+        dynamics = _dynamics(model, case)
 
         observations = case.observations
         if table is not None and table.points is not None:
@@ -141,17 +138,20 @@ def set_up(
         if given.observations.std and all(s.std or s.intensity for s in observations.sensors):
             notes.append("observations.std is not used: every sensor has a noise level of its own.")
 
-        data: Data = NoData(sensors, observations, grid)
+        data: Data = NoData(sensors, observations, case.time.step)
         warnings = model.warnings()
         if twin:
-            truth = np.array([p.true for p in case.parameters.values()], dtype=float)
-            data = Twin(dynamics, sensors, observations, truth, grid, start)
+            truth = [cast(float, p.true) for p in case.parameters.values()]
+            data = Twin(
+                dynamics, sensors, observations, dict(zip(case.parameters, truth, strict=True))
+            )
             _check_interval(data.time(0), grid.step, end)
         elif table is not None:
             warnings += _check_span(table, grid, end)
-            data = FileData(table, sensors, observations, grid)
+            data = FileData(table, sensors, observations, case.time)
         return Problem(
             case,
+            model,
             dynamics,
             sensors,
             observations,
@@ -164,15 +164,18 @@ def set_up(
         )
 
 
-def _configure(model: Model, time: TimeSettings) -> None:
-    model.configured = None
-    model.configure(time)
-    model.configured = time
+def _dynamics(model: Model, case: Case) -> Dynamics:
+    if case.time.scheme == "explicit" and case.time.order not in model.orders:
+        raise InputError("this model brings its own scheme. Remove the setting.", "time.order")
+    equation = model.discretise()
     release_free_memory()
+    noise = equation.noise_modes(case.model.noise) if case.model.noise.std else None
+    fits = full_order_fits(equation, case)
+    return Dynamics(equation, case.time, noise, case.seed, full_order_fits=fits)
 
 
 def _keeping_up_with(table: Measurements, case: Case, notes: list[str]) -> Case:
-    """Data inside a step cuts it, but a cut semi-implicit step keeps the whole one's error."""
+    """Data that comes faster than a semi-implicit step would cut each into uneven parts."""
     times = np.unique(table.time[(table.time > 0) & (table.time <= (case.time.end or math.inf))])
     step = cast(float, case.time.step)
     if (
@@ -212,7 +215,7 @@ def _end(case: Case, table: Measurements | None, source: CaseSource) -> float:
     """A model's default end is for its twin experiment: a file is read to its last row."""
     if table is not None and not source.given("time.end") and table.time[-1] > 0:
         end = float(table.time[-1])
-        if end > 1e8 * cast(float, case.time.step):
+        if end > 1e8 * (case.time.step or math.inf):
             raise InputError(
                 f"{table.path}, line {table.line[-1]}: time {end:g} is over 1e8 steps away. Count "
                 "time from the start of the experiment, in the model's unit."
@@ -238,14 +241,14 @@ def _check_correlation(settings: ObservationSettings) -> None:
         raise InputError("it is not positive definite. Weaken the strongest correlations.", key)
 
 
-def _check_interval(first: float, step: float, end: float) -> None:
+def _check_interval(first: float, step: float | None, end: float) -> None:
     if first > end:
         raise InputError(
             f"the first observation would come at t = {first:g}, after the end at {end:g}. "
             "Shorten observations.interval or time.step, or raise time.end.",
             "observations.interval",
         )
-    if first < step:
+    if step and first < step:
         raise InputError(
             f"it is shorter than time.step ({step:g}). Lower the step too.", "observations.interval"
         )

@@ -46,11 +46,22 @@ class Restart:
         """The case, with the defaults that a later end must not move. Call before set-up."""
         self._defaulted = [key for key in _FOLLOW_THE_END if not source.given(key)]
         about = self._found.manifest["about"] if self._found else {"defaulted": []}
+        # A WeakForm's default was semi-implicit in format 1, and a run keeps its scheme.
+        if not source.given("time.scheme") and self._scheme_so_far() == "semi-implicit":
+            source = source.changed({"time": {"scheme": "semi-implicit"}})
         for key in self._defaulted:
             if key in about["defaulted"]:
                 table, name = key.split(".")
                 source = source.changed({table: {name: about["settings"].get(key)}})
         return source
+
+    def _scheme_so_far(self) -> str | None:
+        if self._found:
+            return self._found.manifest["about"]["settings"]["time.scheme"]
+        if not self._finished:
+            return None
+        stored = self._directory / "case.toml"
+        return on_root(self._comm, lambda: read_case(stored).partial().time.scheme)
 
     def begin(self, run: Assimilation) -> dict[str, Any] | None:
         """Bring a new run to the checkpoint, if any. Gives the summary if no work is left."""
@@ -158,7 +169,11 @@ def at_last_shared_moment(run: Assimilation) -> bool:
     if run.cycle.sweep + 1 < problem.case.filter.passes:
         return False
     due = problem.data.time(run.next_observation)
-    return due > problem.end and problem.grid.next(run.t, math.inf)[0] > problem.end
+    if due <= problem.end:
+        return False
+    if problem.grid.step is None:  # Adaptive steps divide the way to the next data evenly.
+        return math.isfinite(due) or run.t == problem.end
+    return problem.grid.next(run.t, math.inf)[0] > problem.end
 
 
 def _digest(names: Sequence[str]) -> int:

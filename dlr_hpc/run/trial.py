@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice, takewhile
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dlr_hpc.stack import MPI
 _MOST_STEPS = 60
 _LEAST_STEPS = 4
 _SECONDS = 3.0
+_STEPS_FOR_A_TIME = 4
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,26 @@ class Trial:
     """`seconds` is for the whole run on these processes; `memory_mb` is their sum."""
 
     problem: Problem
+    notes: list[str]
     steps: int
     steps_tried: int
     seconds: float
     memory_mb: float
+
+
+def _steps_of_pass(run: Assimilation, tried: int) -> int:
+    problem, span = run.problem, run.problem.end - run.problem.start
+    if problem.grid.step:
+        return int(np.ceil(span / problem.grid.step - 1e-6))
+    if run.progress() * problem.case.filter.passes >= 1:
+        return int(tried / run.progress() / problem.case.filter.passes)
+    # Adaptive steps mostly grow, so they go with the data still to come, and not with the time.
+    later = count(run.next_observation)
+    times = sum(
+        1 for _ in islice(takewhile(lambda i: problem.data.time(i) <= problem.end, later), 10**6)
+    )
+    of_data = tried + times * min(tried / max(run.next_observation, 1), _STEPS_FOR_A_TIME)
+    return int(max(of_data, span / (problem.case.time.step or span)))
 
 
 def try_case(source: CaseSource, comm: MPI.Comm, stopwatch: Stopwatch) -> Trial:
@@ -39,9 +56,11 @@ def try_case(source: CaseSource, comm: MPI.Comm, stopwatch: Stopwatch) -> Trial:
             stamps.append(time.perf_counter())
             if comm.bcast(len(stamps) > _LEAST_STEPS and stamps[-1] - stamps[0] > _SECONDS):
                 break
-    steps = int(np.ceil((problem.end - problem.start) / problem.grid.step - 1e-6))
+    steps = _steps_of_pass(run, len(stamps) - 1)
     steps *= problem.case.filter.passes
     # The first steps are not typical: the rank is still growing, and memory is being claimed.
     durations = np.diff(stamps)
     seconds = setup + steps * float(np.median(durations[len(durations) // 2 :]))
-    return Trial(problem, steps, len(durations), seconds, comm.allreduce(peak_memory_mb()))
+    return Trial(
+        problem, run.notes(), steps, len(durations), seconds, comm.allreduce(peak_memory_mb())
+    )

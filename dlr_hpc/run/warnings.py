@@ -29,8 +29,8 @@ def _listed(names: Sequence[str], chosen: np.ndarray) -> str:
 
 def _truncation(found: Diagnostics) -> Iterator[str]:
     cycle = found.cycle
-    settings, names = cycle.settings, cycle.model.layout.names
-    adaptive = settings.rank == "auto" or settings.rank_threshold is not None
+    settings, names = cycle.settings, cycle.layout.names
+    adaptive = settings.rank_threshold is not None
     for name, (looks, last, lost, capped) in zip(names, found.truncation, strict=True):
         if adaptive and capped > 0.05 * looks and lost > 1e-3:
             yield (
@@ -49,7 +49,8 @@ def _truncation(found: Diagnostics) -> Iterator[str]:
 
 def _sampling(found: Diagnostics) -> Iterator[str]:
     settings, (errors, looks) = found.cycle.settings, found.cur
-    if looks and settings.hyper_reduction == "paper":
+    explicit = found.cycle.dynamics.time.scheme == "explicit"
+    if looks and settings.hyper_reduction == "paper" and explicit:
         yield (
             "The paper's hyper-reduction does not check itself, and can shrink the error bars to "
             'a fraction of their size. Set filter.hyper_reduction = "adaptive".'

@@ -25,14 +25,14 @@ def settle(case: Case, given: Callable[[str], bool], model_parameters: Collectio
 
 def _check_times(case: Case) -> None:
     time, interval = case.time, case.observations.interval
-    if time.step is None:
+    if time.step is None and not time.adapts:
         raise InputError("time.step is missing. Give the length of a time step.", "time.step")
-    if time.order > 1 and time.scheme != "explicit":
+    if time.order == 4 and time.scheme != "explicit":
         raise InputError(
-            f'time.order = {time.order} needs time.scheme = "explicit". Set that, or use order 1.',
+            f'time.order = {time.order} needs time.scheme = "explicit". Set that, or remove it.',
             "time.order",
         )
-    steps = ((time.end or 0) + time.spin_up) / time.step
+    steps = ((time.end or 0) + time.spin_up) / (time.step or math.inf)
     if steps > MOST_STEPS:
         raise InputError(
             f"the run would take {steps:.3g} steps of {time.step:g}, and the limit is "

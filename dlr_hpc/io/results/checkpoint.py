@@ -18,11 +18,12 @@ import numpy as np
 
 from dlr_hpc import __version__
 from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.io.results.migrations import from_format_1
 from dlr_hpc.linalg.redistribute import Redistribution
 from dlr_hpc.parallel import on_root, together
 from dlr_hpc.stack import MPI
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST, _SHARED, _UNFINISHED, _DISCARDED = "manifest.json", "shared.bin", ".writing", ".old"
 
 
@@ -44,7 +45,8 @@ class Checkpoint:
             with _reading(self.path / _SHARED) as file:
                 return _filled(self.manifest["shared"], file)
 
-        return on_root(comm, read)
+        shared = on_root(comm, read)
+        return from_format_1(shared) if self.manifest["format"] == 1 else shared
 
     def rows(self, comm: MPI.Comm, keys: np.ndarray) -> dict[str, np.ndarray] | None:
         """The rows with these keys, or None if the checkpoint has other rows. Collective."""
@@ -188,10 +190,11 @@ def _manifest(path: Path) -> dict[str, Any] | str:
         return str(error)
     except (ValueError, KeyError, TypeError, AttributeError):
         return f"{_MANIFEST} cannot be parsed"
-    if manifest["format"] != FORMAT:
+    if manifest["format"] not in (1, FORMAT):
         raise InputError(
             f"{path} has format {manifest['format']}, from dlr-hpc {manifest['version']}, and this "
-            f"is {__version__}, which reads format {FORMAT}. Resume it with that version."
+            f"is {__version__}, which reads formats 1 and {FORMAT}. "
+            "Resume it with that version."
         )
     return manifest
 

@@ -5,28 +5,26 @@ In each vessel, ``A_t + (Au)_x = 0`` and ``u_t + (u²/2 + p/ρ)_x = −K u/A``.
 
 import zlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dlr_hpc.errors import InputError
-from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.ghosts import Ghosts
+from dlr_hpc.linalg.options import kernels_allowed
 from dlr_hpc.models.arteries import stability
-from dlr_hpc.models.arteries.ghosts import GhostExchange
 from dlr_hpc.models.arteries.grid import Grid
 from dlr_hpc.models.arteries.kernel import Failure, build_kernel, explain
 from dlr_hpc.models.arteries.network import Network
 from dlr_hpc.models.arteries.operators import StencilOperators
+from dlr_hpc.models.arteries.output import TreeOutput
 from dlr_hpc.models.arteries.parameters import Parameters
-from dlr_hpc.models.arteries.paraview import write_tree
-from dlr_hpc.models.arteries.pictures import draw_tree, waveform_probes
 from dlr_hpc.models.arteries.sensors import VesselSensors
-from dlr_hpc.models.protocol import Metric, Model, Modes, Normals, SampledTerm, Scene, Sensors
+from dlr_hpc.models.protocol import Equation, Model, Normals, Sensors
+from dlr_hpc.models.terms import Modes, SampledTerm, Term
 from dlr_hpc.parallel import together
-from dlr_hpc.settings import SensorSettings, TimeSettings
+from dlr_hpc.settings import SensorSettings
 from dlr_hpc.stack import MPI
 
 
@@ -36,12 +34,21 @@ class FiniteVolumes(SampledTerm):
     def __init__(self, grid: Grid, parameters: Parameters, fused: bool) -> None:
         self.kernel = build_kernel(grid, parameters)
         self._grid, self._inlet = grid, grid.network.inlet
-        self._ghosts = GhostExchange(grid)
+        owner = np.searchsorted(grid.bounds, grid.ghosts, side="right") - 1
+        areas = grid.layout.offsets[owner] + grid.ghosts - grid.bounds[owner]
+        wanted = np.concatenate([areas, areas + np.diff(grid.bounds)[owner]])
+        self._exchange = Ghosts(grid.layout, wanted)
+        self._order = self._exchange.locate(wanted) - grid.layout.local_size
         self._operators = (
             None if fused or not len(grid.owned) else StencilOperators(grid, self.kernel)
         )
         self._lead = 0.0
         self._failed = np.zeros(1, dtype=np.intc)
+
+    def _ghosts(self, rows: np.ndarray) -> np.ndarray:
+        """The areas and then the velocities of the grid's ghost cells."""
+        ghosts = self._exchange.fetch(rows)
+        return ghosts[self._order] if len(ghosts) else ghosts
 
     def set_step(self, step: float, predictor: bool) -> None:
         self._lead = step / 2 if predictor else 0.0
@@ -85,6 +92,37 @@ class FiniteVolumes(SampledTerm):
                     raise explain(self._grid, failure, t)
 
 
+class FlowEquation(Equation):
+    """The finite volumes of one run."""
+
+    memory_order = "C"
+
+    def __init__(self, model: "BloodFlow", parameters: Parameters) -> None:
+        """Collective."""
+        self._grid, self.layout, self._predictor = model.grid, model.layout, model.predictor
+        self.volumes = FiniteVolumes(model.grid, parameters, model.fused)
+        self._limits = stability.ParticleLimits(model.network, parameters, model.step_limit)
+        self.euler_step = self._step_in_place
+
+    def initial_state(self, t: float, theta: np.ndarray, rng: Normals) -> Factors:
+        rest = np.zeros((self.layout.local_size, 1))
+        rest[self.layout.blocks[0], 0] = self._grid.wall(self._grid.owned)[0] ** 2
+        return Factors(rest, np.ones((len(theta), 1)))
+
+    def terms(self, dt: float, order: int) -> Sequence[Term]:
+        # A Runge-Kutta scheme makes its own prediction.
+        self.volumes.set_step(dt, self._predictor and order == 1)
+        return [self.volumes]
+
+    def _step_in_place(self, t: float, dt: float, X: np.ndarray, theta: np.ndarray) -> None:
+        self.volumes.set_step(dt, self._predictor)
+        self.volumes.step(t, dt, X, theta)
+
+    def check(self, t: float, theta: np.ndarray, dt: float | None = None) -> None:
+        if dt is not None:
+            self._limits.check(theta, dt)
+
+
 class BloodFlow(Model):
     """Area and velocity in a network of arteries, starting from rest.
 
@@ -96,10 +134,9 @@ class BloodFlow(Model):
 
     Attributes:
         settings: what `defaults` returns, for a case to fill in.
-        directions: each vessel's in the report's tree, in degrees; by default they fan out.
     """
 
-    memory_order = "C"
+    output: TreeOutput
 
     def __init__(
         self,
@@ -116,14 +153,11 @@ class BloodFlow(Model):
         self._parameters = Parameters(network, self.parameters)
         self.grid = Grid(comm, network, cell_size)
         self.layout = self.grid.layout
-        self._volumes = FiniteVolumes(self.grid, self._parameters, fused)
-        self.terms = [self._volumes]
-        self._predictor, self._fused = predictor, fused
+        self.output = TreeOutput(self.grid, self._parameters)
+        self.predictor, self.fused = predictor, fused and kernels_allowed()
         courant = stability.PREDICTOR_COURANT if predictor else stability.EULER_COURANT
         self.step_limit = stability.StepLimit(self.grid, courant)
-        self._step = self.step_limit.largest
         self.settings: Mapping[str, Any] = {}
-        self.directions: Sequence[float] | None = None
 
     @property
     def nominal(self) -> np.ndarray:
@@ -133,50 +167,21 @@ class BloodFlow(Model):
     def defaults(self) -> Mapping[str, Any]:
         return self.settings
 
-    def configure(self, time: TimeSettings) -> None:
-        if time.scheme != "explicit":
-            raise InputError('blood flow is stepped explicitly. Use "explicit".', "time.scheme")
-        if time.step is None:
-            raise InputError("blood flow needs a step, in seconds.", "time.step")
-        self.step_limit.check(time.step)
-        self._step = time.step
-        # A Runge-Kutta scheme makes its own prediction.
-        self._volumes.set_step(time.step, self._predictor and time.order == 1)
-
-    def metric(self) -> Metric:
-        return stability.ParticleLimits(self.network, self._parameters, self.step_limit, self._step)
-
-    def initial_state(self, theta: np.ndarray, rng: Normals) -> Factors:
-        rest = np.zeros((self.layout.local_size, 1))
-        rest[self.layout.blocks[0], 0] = self.grid.wall(self.grid.owned)[0] ** 2
-        return Factors(rest, np.ones((len(theta), 1)))
+    def discretise(self) -> FlowEquation:
+        return FlowEquation(self, self._parameters)
 
     def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
         return VesselSensors(self.grid, self._parameters, settings)
 
-    def advance(
-        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
-    ) -> None:
-        self._volumes.step(t, dt, X, theta)
-
-    def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
-        write_tree(self.grid, directory, fields)
-
     def fingerprint(self) -> str:
         return f"{zlib.crc32(repr(self.network.inlet).encode()):08x}"
-
-    def pictures(self, scene: Scene) -> list[Picture]:
-        return draw_tree(self.grid, self._parameters, self.directions, scene)
-
-    def probes(self) -> Sequence[SensorSettings]:
-        return waveform_probes(self.network, self._parameters)
 
     def describe(self) -> list[str]:
         network, sizes = self.network, 1e3 * self.grid.sizes
         junctions = sum(len(ends) > 1 for ends in network.nodes.values())
         outlets = sum(vessel.outlet is not None for vessel in network.vessels)
-        scheme = "MUSCL-Hancock" if self._predictor else "MUSCL"
-        stencils = "fused into the kernel" if self._fused else "as PETSc matrices"
+        scheme = "MUSCL-Hancock" if self.predictor else "MUSCL"
+        stencils = "fused into the kernel" if self.fused else "as PETSc matrices"
         return [
             f"vessels: {len(network.vessels)}; junctions, by {network.junctions} pressure: "
             f"{junctions}; outlets: {outlets}; period: {network.inlet.period:g} s",

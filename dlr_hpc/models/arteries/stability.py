@@ -9,7 +9,6 @@ from dlr_hpc.models.arteries.grid import Grid
 from dlr_hpc.models.arteries.inlets import AreaSeries, one_cycle
 from dlr_hpc.models.arteries.network import Network, Vessel
 from dlr_hpc.models.arteries.parameters import Parameters
-from dlr_hpc.models.protocol import Metric
 
 # Forward Euler diminishes total variation up to 1 / (1 + 1.21/2), 1.21 being van Albada's peak.
 EULER_COURANT = 0.62
@@ -115,14 +114,17 @@ def round_down(value: float) -> float:
     return float(f"{math.floor(value / 10**exponent + 1e-9)}e{exponent}")
 
 
-class ParticleLimits(Metric):
-    """W is the identity, so it can only check that the step suits each particle."""
+class ParticleLimits:
+    """The values of each parameter that make sense, and that a step can bear."""
 
-    def __init__(
-        self, network: Network, parameters: Parameters, limit: StepLimit, step: float
-    ) -> None:
-        self._network, self._parameters, self._step = network, parameters.columns, step
+    def __init__(self, network: Network, parameters: Parameters, limit: StepLimit) -> None:
+        self._network, self._parameters, self._limit = network, parameters.columns, limit
         self._least, self._most = np.zeros(len(self._parameters)), np.empty(len(self._parameters))
+        self._step = math.nan
+
+    def _fit(self, step: float) -> None:
+        limit, self._step = self._limit, step
+        limit.check(step)
         for column, parameter in enumerate(self._parameters):
             bounds = (-1.0, 1.0) if parameter.target == "reflection" else (0.0, math.inf)
             if parameter.target == "stiffness":
@@ -130,7 +132,9 @@ class ParticleLimits(Metric):
                 bounds = (np.finfo(float).tiny, stiffest * parameter.nominal)
             self._least[column], self._most[column] = bounds
 
-    def adapt(self, theta: np.ndarray) -> None:
+    def check(self, theta: np.ndarray, step: float) -> None:
+        if step != self._step:
+            self._fit(step)
         allowed = (theta >= self._least) & (theta <= self._most)
         if allowed.all():
             return

@@ -20,9 +20,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.linalg.sparse import from_local_rows
+from dlr_hpc.linalg.sparse import Rows, local_rows
 from dlr_hpc.models.fem.forms.form_cache import reserved_folder
-from dlr_hpc.stack import MPI, PETSc
+from dlr_hpc.stack import MPI
 
 OLD = dolfinx.__version__.startswith("0.5.")
 if not OLD:
@@ -122,13 +122,15 @@ def assemble_vector(form: Form) -> np.ndarray:
     return vector.array
 
 
-def assemble_matrix(form: Form) -> PETSc.Mat:
+def assemble_matrix(form: Form) -> Rows:
     if OLD:
         from dolfinx.fem import petsc  # slow to import
 
         matrix = petsc.assemble_matrix(form)
         matrix.assemble()
-        return matrix
+        own = local_rows(matrix)
+        matrix.destroy()
+        return own
     # PETSc would add the other processes' shares as they arrive, so that the last bits vary.
     native = fem.assemble_matrix(form)
     native.scatter_reverse()
@@ -139,7 +141,7 @@ def assemble_matrix(form: Form) -> PETSc.Mat:
     blocks = native.data[: starts[-1] * size**2].reshape(-1, size, size)
     shape = owned * size, columns.size_global * size
     rows = scipy.sparse.bsr_matrix((blocks, numbers[native.indices[: starts[-1]]], starts), shape)
-    return from_local_rows(form.mesh.comm, rows, columns.size_local * size)
+    return rows.tocsr().sorted_indices()
 
 
 class ElementKernel(NamedTuple):
@@ -148,7 +150,7 @@ class ElementKernel(NamedTuple):
     Attributes:
         cells: the one or two cells of each entity.
         corners: their rows of `points`.
-        state_offset: the column of `coefficients` where the state's dofs start, or -1.
+        offsets: for each function that the integral uses, its first column in `coefficients`.
     """
 
     compiled: Form
@@ -157,14 +159,14 @@ class ElementKernel(NamedTuple):
     cells: np.ndarray
     corners: np.ndarray
     coefficients: np.ndarray
-    state_offset: int
+    offsets: dict[fem.Function, int]
     facets: np.ndarray
     permutations: np.ndarray
 
 
-def element_kernel(form: ufl.Form, state: fem.Function) -> ElementKernel:
+def element_kernel(form: ufl.Form, mesh: Mesh) -> ElementKernel:
     """What it takes to run a form of one integral as DOLFINx's assembler does."""
-    compiled, mesh = compile_form(form), state.function_space.mesh
+    compiled = compile_form(form)
     name = form.integrals()[0].integral_type()
     kind, sides = getattr(fem.IntegralType, name), 2 if name == "interior_facet" else 1
     ufcx, native = compiled.ufcx_form, compiled if OLD else compiled._cpp_object
@@ -196,7 +198,7 @@ def element_kernel(form: ufl.Form, state: fem.Function) -> ElementKernel:
         cells,
         nodes[cells].reshape(len(cells), sides * nodes.shape[1]),
         packed,
-        next((int(at) for at, f in zip(offsets, used, strict=False) if f is state), -1),
+        dict(zip(used, offsets.tolist(), strict=False)),
         facets,
         permutations,
     )

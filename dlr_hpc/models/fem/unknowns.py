@@ -4,14 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
 
 from dlr_hpc.draws import scramble
 from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.sparse import local_rows
+from dlr_hpc.linalg.sparse import Rows
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.mesh import nodes
 from dlr_hpc.stack import PETSc
@@ -91,19 +90,15 @@ class Unknowns:
             return np.zeros(len(self.order))
         return compat.assemble_vector(compat.compile_form(form))[self.order]
 
-    def assemble_matrix(self, form: ufl.Form) -> scipy.sparse.csr_matrix:
+    def assemble_matrix(self, form: ufl.Form) -> Rows:
         """The local rows of a bilinear form, with columns numbered as `global_rows`."""
         if form.empty():
-            return scipy.sparse.csr_matrix((len(self.order), self.layout.size))
-        matrix = compat.assemble_matrix(compat.compile_form(form))
-        rows = local_rows(matrix)
-        matrix.destroy()
+            return Rows((len(self.order), self.layout.size))
+        rows = compat.assemble_matrix(compat.compile_form(form))
         if len(self.layout.names) == 1:
             return rows
         rows = rows[self.order]
-        renumbered = scipy.sparse.csr_matrix(
-            (rows.data, self._rows_of(rows.indices), rows.indptr), rows.shape
-        )
+        renumbered = Rows((rows.data, self._rows_of(rows.indices), rows.indptr), rows.shape)
         renumbered.sort_indices()
         return renumbered
 

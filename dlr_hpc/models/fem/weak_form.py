@@ -11,11 +11,12 @@ from dolfinx import fem
 from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.assembly import nodal
+from dlr_hpc.models.fem.definition import Definition
 from dlr_hpc.models.fem.forms import pieces
 from dlr_hpc.models.fem.forms.summands import add_up
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Formula, Symbols
 from dlr_hpc.models.fem.mesh.domain import Domain, Group
-from dlr_hpc.models.fem.model import Definition, FiniteElementModel
+from dlr_hpc.models.fem.model import FiniteElementModel
 from dlr_hpc.models.fem.random_fields.karhunen_loeve import gaussian_kernel, random_field
 from dlr_hpc.models.fem.unknowns import Unknowns
 
@@ -56,8 +57,8 @@ class WeakForm(FiniteElementModel):
         self.v = ufl.TestFunction(V)
         symbols = Symbols(self.u, self.u_t)
         super().__init__(Definition(domain or Domain(V.mesh), Unknowns(V, names), symbols))
-        self.t = self._scalar("t", Depends.TIME, lambda t, theta: t)
-        self.set_defaults(time={"scheme": "semi-implicit"})
+        self.t = symbols.time = self._scalar("t", Depends.TIME, lambda t, theta: t)
+        self.set_defaults(time={"scheme": "implicit"})
 
     def parameter(
         self,
@@ -106,7 +107,7 @@ class WeakForm(FiniteElementModel):
             Depends.STATE | Depends.RATE | Depends.TEST
         ):
             raise InputError(f"model.show cannot draw {name}: it must not hold u, u_t or v.")
-        self._definition.shown[name] = coefficient
+        self.output.shown[name] = coefficient
 
     def signal(self, function: Callable[[float], float]) -> Expr:
         """A known number that changes in time, such as ``lambda t: np.interp(t, times, flows)``."""
@@ -117,13 +118,13 @@ class WeakForm(FiniteElementModel):
     def equation(self, F: Any) -> None:
         """State that ``F = 0`` for all `v`; or give ``left == right``.
 
-        F holds ``capacity * u_t * v`` for every variable. The capacity may vary in space, and
-        have one factor in parameters and time. Neumann and Robin conditions are terms in F.
+        F holds ``capacity * u_t * v`` for every variable. The capacity may depend on x, t and the
+        parameters. Neumann and Robin conditions are terms in F.
         """
         if isinstance(F, ufl.equation.Equation):
             F = F.lhs if isinstance(F.rhs, numbers.Real) and F.rhs == 0 else F.lhs - F.rhs
         pieces.require_form(F, "the equation", self._definition.unknowns.space, self.v)
-        self._analyse(F)
+        self._take_equation(F)
 
     def initial(
         self,
@@ -194,7 +195,7 @@ class WeakForm(FiniteElementModel):
             space, symbols = definition.unknowns.space, definition.symbols
             definition.sensor_forms[name] = pieces.linear_form(form, name, space, symbols)
         if shown_at is not None:
-            definition.sensor_places[name] = shown_at
+            self.output.places[name] = shown_at
         listed.append({"name": name, **settings})
 
     def set_defaults(self, **settings: Any) -> None:

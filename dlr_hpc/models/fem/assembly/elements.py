@@ -9,7 +9,7 @@ import ufl
 
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.halo import Halo
+from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.forms.symbols import Symbols
 from dlr_hpc.models.fem.unknowns import Unknowns
@@ -17,11 +17,15 @@ from dlr_hpc.parallel import total
 
 
 class _Integral:
-    """The kernel of a form of one integral, and its arguments for each cell or facet."""
+    """The kernel of a form of one integral, and its arguments for each cell or facet.
+
+    Attributes:
+        rows: each entity's rows of an array with ghosts.
+    """
 
     def __init__(self, form: ufl.Form, symbols: Symbols, rows_of_cells: np.ndarray) -> None:
-        self._kernel = kernel = compat.element_kernel(form, symbols.state)
-        self._diagonal = len(form.arguments()) == 2
+        self._kernel = kernel = compat.element_kernel(form, symbols.state.function_space.mesh)
+        self._offsets = [kernel.offsets.get(field) for field in (symbols.state, symbols.rate)]
         sides = kernel.cells.shape[1]
         self.rows = rows_of_cells[kernel.cells].reshape(-1, sides * rows_of_cells.shape[1])
         values = [np.ravel(constant.value) for constant in form.constants()]
@@ -36,13 +40,19 @@ class _Integral:
     def add(
         self,
         t: float,
-        X: np.ndarray,
+        fields: Sequence[np.ndarray],
         theta: np.ndarray,
         out: np.ndarray,
-        entities: np.ndarray | slice,
-        rows: np.ndarray,
+        targets: np.ndarray,
+        entities: np.ndarray | slice = slice(None),
+        rows: np.ndarray | None = None,
     ) -> None:
-        """Add the contributions of `entities`, whose unknowns are in `rows` of X and `out`."""
+        """Add the element tensors of `entities` to the rows `targets` of `out`, (any, P).
+
+        Args:
+            fields: the state and, if the form holds it, its rate; each (any, P).
+            rows: where the entities' unknowns are in those, if not in `self.rows`.
+        """
         constants = np.tile(self._constants, (out.shape[1], 1))
         for column, formula in self._scalars:
             constants[:, column] = formula(t, theta)
@@ -54,69 +64,75 @@ class _Integral:
             kernel.coefficients[entities],
             kernel.facets[entities],
             kernel.permutations[entities],
-            rows,
-            kernel.state_offset,
-            self._diagonal,
+            self.rows if rows is None else rows,
+            [(at, fields[i]) for i, at in enumerate(self._offsets) if at is not None],
             constants,
-            X,
+            targets,
             out,
         )
 
 
 class ElementLoop:
-    """The vector of a sum of linear forms, or the diagonal of bilinear ones, for each particle.
+    """The vector of a sum of linear forms, for each particle.
 
     It runs the kernels that DOLFINx would, so whatever DOLFINx can assemble works. Every method
     is collective, and its result is valid until the next call.
     """
 
     def __init__(
-        self, unknowns: Unknowns, symbols: Symbols, forms: Sequence[ufl.Form], fixed: np.ndarray
+        self, unknowns: Unknowns, symbols: Symbols, forms: Sequence[ufl.Form], held: np.ndarray
     ) -> None:
-        """The result is zero on the local rows that `fixed` marks."""
-        self._layout = unknowns.layout
-        self._fixed = fixed
-        self.halo = Halo(self._layout, unknowns.global_rows)
-        rows = self.halo.locate(unknowns.global_rows)[compat.kernel_dofs(unknowns.space)]
-        self._integrals = [_Integral(form, symbols, rows) for form in forms]
+        """The result is zero on the local rows that `held` marks."""
+        self._layout, self._symbols, self.held = unknowns.layout, symbols, held
+        self.ghosts = Ghosts(self._layout, unknowns.global_rows)
+        self._rows = self.ghosts.locate(unknowns.global_rows)[compat.kernel_dofs(unknowns.space)]
+        self._integrals = self.compiled(forms)
         self._memory = np.empty(0)
 
-    def everywhere(self, t: float, extended: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """All local rows, for particles given with their ghost rows (see `halo`)."""
-        if self._memory.size < extended.size:
-            self._memory = np.empty(extended.size)
-        out = self._memory[: extended.size].reshape(extended.shape)
+    def compiled(self, forms: Sequence[ufl.Form]) -> list[_Integral]:
+        return [_Integral(form, self._symbols, self._rows) for form in forms]
+
+    def everywhere(self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
+        """All local rows, for a state and perhaps its rate, both with their ghost rows."""
+        if self._memory.size < fields[0].size:
+            self._memory = np.empty(fields[0].size)
+        out = self._memory[: fields[0].size].reshape(fields[0].shape)
         out.fill(0.0)
         for integral in self._integrals:
-            integral.add(t, extended, theta, out, slice(None), integral.rows)
-        local = self.halo.collected(out)
-        local[self._fixed] = 0.0
+            integral.add(t, fields, theta, out, integral.rows)
+        local = self.ghosts.collected(out)
+        local[self.held] = 0.0
         return local
 
-    def at_rows(self, t: float, state: Factors, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def at_rows(
+        self, t: float, fields: Sequence[Factors], theta: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
         """Some local rows. Each process assembles its own cells around anyone's rows."""
-        comm, halo = self._layout.comm, self.halo
+        comm, ghosts = self._layout.comm, self.ghosts
         rows = np.asarray(rows, dtype=np.int64)
         asked = comm.allgather(rows + self._layout.offsets[comm.rank])
-        places = halo.locate(np.concatenate(asked))
-        held = places[places >= 0]
+        places = ghosts.locate(np.concatenate(asked))
+        here = places[places >= 0]
 
-        entities = [_around(touching, held) for touching in self._touching]
+        entities = [_around(touching, here) for touching in self._touching]
         touched = [part.rows[some] for part, some in zip(self._integrals, entities, strict=True)]
-        stencil = np.unique(np.concatenate([held, *(part.ravel() for part in touched)]))
-        own = np.searchsorted(stencil, halo.local_size)
-        ghosts = halo.ghost_rows(state.left)[stencil[own:] - halo.local_size]
-        near = state.with_left(np.concatenate([state.left[stencil[:own]], ghosts]))
-        X = np.ascontiguousarray(near.rows(slice(None)))
+        stencil = np.unique(np.concatenate([here, *(part.ravel() for part in touched)]))
+        own = np.searchsorted(stencil, ghosts.local_size)
+        near = []
+        for field in fields:
+            foreign = ghosts.fetch(field.left)[stencil[own:] - ghosts.local_size]
+            left = np.concatenate([field.left[stencil[:own]], foreign])
+            near.append(np.ascontiguousarray(field.with_left(left).whole()))
 
-        out = np.zeros_like(X)
+        out = np.zeros_like(near[0])
         for integral, some, part in zip(self._integrals, entities, touched, strict=True):
-            integral.add(t, X, theta, out, some, np.searchsorted(stencil, part).astype(np.int32))
+            inside = np.searchsorted(stencil, part).astype(np.int32)
+            integral.add(t, near, theta, out, inside, some, inside)
         values = np.zeros((len(places), len(theta)))
-        values[places >= 0] = out[np.searchsorted(stencil, held)]
+        values[places >= 0] = out[np.searchsorted(stencil, here)]
         start = sum(map(len, asked[: comm.rank]))
         mine = total(comm, values)[start : start + len(rows)]
-        mine[self._fixed[rows]] = 0.0
+        mine[self.held[rows]] = 0.0
         return mine
 
     @cached_property
@@ -127,8 +143,47 @@ class ElementLoop:
             rows = integral.rows
             starts = np.arange(len(rows) + 1) * rows.shape[1]
             entries = (np.ones(rows.size, bool), rows.ravel(), starts)
-            incidences.append(scipy.sparse.csc_matrix(entries, (self.halo.size, len(rows))).tocsr())
+            shape = (self.ghosts.size, len(rows))
+            incidences.append(scipy.sparse.csc_matrix(entries, shape).tocsr())
         return incidences
+
+
+class MatrixLoop:
+    """The entries of several bilinear forms for each particle, on one list of places.
+
+    Attributes:
+        places: their global rows and columns.
+    """
+
+    def __init__(self, loop: ElementLoop, forms: Sequence[Sequence[ufl.Form]]) -> None:
+        """Collective. Each bilinear form is given as a list of its integrals."""
+        ghosts = loop.ghosts
+        self._integrals = [loop.compiled(integrals) for integrals in forms]
+        ordinals = [
+            (part.rows[:, :, None].astype(np.int64) * ghosts.size + part.rows[:, None, :])
+            for parts in self._integrals
+            for part in parts
+        ]
+        pattern = np.unique(np.concatenate([np.empty(0, int), *map(np.ravel, ordinals)]))
+        self._targets = [
+            np.searchsorted(pattern, o).astype(np.int32).reshape(len(o), o.shape[1] ** 2)
+            for o in ordinals
+        ]
+        rows, columns = np.divmod(pattern, max(ghosts.size, 1))
+        self._held = np.flatnonzero(ghosts.extended(1.0 * loop.held[:, None])[rows, 0])
+        self.places = ghosts.global_rows[rows], ghosts.global_rows[columns]
+
+    def __call__(
+        self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray
+    ) -> list[np.ndarray]:
+        """(places, P) for each form. The arguments are those of `everywhere`. Local."""
+        targets, results = iter(self._targets), []
+        for integrals in self._integrals:
+            results.append(out := np.zeros((len(self.places[0]), len(theta))))
+            for integral in integrals:
+                integral.add(t, fields, theta, out, next(targets))
+            out[self._held] = 0.0
+        return results
 
 
 def _around(touching: scipy.sparse.csr_matrix, rows: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from dlr_hpc.models.fem.forms.summands import ONE, Expander
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, FactorTable, Formula, Symbols
 from dlr_hpc.models.fem.mesh.domain import Domain
 from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.models.terms import Load
 from dlr_hpc.parallel import together
 
 _BATCH = 16
@@ -126,7 +127,7 @@ class NodalValues:
     Attributes:
         marked: the local rows that have a value.
         separable: whether no parameter is mixed with x, as in ``exp(-(x - θ)**2)``.
-        timed: whether the values change in time.
+        moving: whether the fᵢ change in time.
     """
 
     def __init__(self, unknowns: Unknowns, symbols: Symbols, given: Sequence[Assignment]) -> None:
@@ -164,9 +165,7 @@ class NodalValues:
         self._fixed = np.asfortranarray(np.column_stack(list(columns.values())))
         self.table = FactorTable(symbols, list(columns))
         self.separable = not self._mixed
-        self.timed = bool(self._moving) or any(
-            Depends.TIME in depends for depends in self.table.depends
-        )
+        self.moving = bool(self._moving)
         with together(layout.comm):
             if not np.isfinite(self._fixed).all():
                 point = unknowns.coordinates[np.flatnonzero(~np.isfinite(self._fixed.sum(1)))[0]]
@@ -191,11 +190,6 @@ class NodalValues:
             compat.add_ghosts_to_owners(function)
             sums.append(unknowns.vector(function))
         return sums[0] / np.maximum(sums[1], 1.0)
-
-    @property
-    def steady_in_space(self) -> bool:
-        """Whether `left` is the same at all times."""
-        return not self._moving
 
     def left(self, t: float) -> np.ndarray:
         """The fᵢ, with a row for every local unknown. Local."""
@@ -225,6 +219,22 @@ class NodalValues:
             kept = sigma > _TOLERANCE * sigma[0]
             left, right = q @ u[:, kept], vt[kept].T * sigma[kept]
         return Factors(left, right)
+
+
+class BoundaryValues(Load):
+    """Dirichlet values, which a step needs in thin factors."""
+
+    def __init__(self, values: NodalValues) -> None:
+        if not values.separable:
+            raise InputError(
+                "a Dirichlet value mixes a parameter with x inside a function. Write it as a sum "
+                "of products g(parameters, t) * f(x, t), or impose it by a Robin term."
+            )
+        super().__init__(values.table)
+        self._values, self.moving = values, values.moving
+
+    def vectors(self, t: float) -> np.ndarray:
+        return self._values.left(t)
 
 
 def joined(parts: Sequence[Factors]) -> Factors:

@@ -1,4 +1,4 @@
-"""The summands of a finite-element residual: one class for each path."""
+"""The summands of a finite-element residual that are assembled anew whenever they are needed."""
 
 import math
 from collections.abc import Sequence
@@ -6,105 +6,27 @@ from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
 
-from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.lazy import LazyFactors, pairs, products
-from dlr_hpc.linalg.operators import Operators, Sparse
-from dlr_hpc.models.fem.assembly.elements import ElementLoop
-from dlr_hpc.models.fem.forms.symbols import Depends, FactorTable
-from dlr_hpc.models.fem.workspace import Workspace
-from dlr_hpc.models.protocol import FactoredTerm, Modes, SampledTerm
+from dlr_hpc.models.fem.assembly.elements import ElementLoop, MatrixLoop
+from dlr_hpc.models.fem.forms.symbols import FactorTable, Symbols
+from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Remainder, SampledTerm
 
 
-def uncertain_columns(table: FactorTable, t: float, theta: np.ndarray) -> np.ndarray | None:
-    """The factors that differ between particles, if any do."""
-    columns = [i for i, depends in enumerate(table.depends) if Depends.PARAMETER in depends]
-    return table(t, theta)[:, columns] if columns else None
+class MovingLoad(Load):
+    """``g(t, θ) b(t)``, for a source in which x and t are mixed."""
 
+    moving = True
 
-class OperatorTerm(FactoredTerm):
-    """``Σ gᵢ(t, θ) Aᵢ X``."""
+    def __init__(self, loop: ElementLoop, g: FactorTable) -> None:
+        super().__init__(g)
+        self._loop = loop
 
-    def __init__(self, layout: Layout, operators: Sequence[Sparse], table: FactorTable) -> None:
-        self.operators, self.table = Operators(layout, operators), table
-        self._dense = Workspace()
-
-    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[LazyFactors]:
-        G = products(self.table(t, theta), state.Z)
-        return [LazyFactors(self.operators.images(state.V), G)]
-
-    def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self.operators.combine(X, self.table(t, theta), self._dense(*X.shape))
-
-
-class SourceTerm(FactoredTerm):
-    """``Σ gᵢ(t, θ) bᵢ``."""
-
-    def __init__(self, vectors: np.ndarray, table: FactorTable) -> None:
-        self._vectors = vectors
-        self._table = table
-        self._dense = Workspace()
-
-    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
-        return [Factors(self._vectors, self._table(t, theta))]
-
-    def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return np.dot(self._vectors, self._table(t, theta).T, out=self._dense(*X.shape))
-
-    def forcing(self, t: float, theta: np.ndarray) -> np.ndarray | None:
-        return uncertain_columns(self._table, t, theta)
-
-
-class NodalTerm(FactoredTerm):
-    """``g(t, θ) w ∘ X_a ∘ X_b`` in the equation of one variable, node by node."""
-
-    def __init__(
-        self,
-        layout: Layout,
-        variables: tuple[int, int],
-        equation: int,
-        weights: np.ndarray,
-        table: FactorTable,
-    ) -> None:
-        self._variables, self._equation = variables, equation
-        self._a, self._b, self._rows = (layout.blocks[v] for v in (*variables, equation))
-        self._weights, self._table = weights[self._rows], table
-        self._dense = Workspace()
-
-    def width(self, state: Modes) -> int:
-        a, b = [len(state.columns[v]) for v in self._variables]
-        return a * (a + 1) // 2 if self._variables[0] == self._variables[1] else a * b
-
-    def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[LazyFactors]:
-        V, Z, g, first = state.V, state.Z, self._table(t, theta), self._rows.start
-        a = _span(state.columns[self._variables[0]])
-        if self._variables[0] == self._variables[1]:
-            L, G = pairs(V[self._a, a], self._weights, first), pairs(Z[:, a], g, off_diagonal=2.0)
-        else:
-            b = _span(state.columns[self._variables[1]])
-            L = products(V[self._a, a], V[self._b, b], self._weights, first)
-            G = products(Z[:, a], Z[:, b], g)
-        return [LazyFactors(L, G, self._equation)]
-
-    def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        out = self._dense(*X.shape)
-        out.fill(0.0)
-        self.add_to(out, t, X, theta)
-        return out
-
-    def add_to(self, residual: np.ndarray, t: float, X: np.ndarray, theta: np.ndarray) -> None:
-        X, g = np.ascontiguousarray(X), self._table(t, theta)
-        if residual.flags.c_contiguous:
-            _native.add_product(X[self._a], X[self._b], self._weights, g, residual[self._rows])
-        else:
-            super().add_to(residual, t, X, theta)
-
-
-def _span(columns: np.ndarray) -> np.ndarray | slice:
-    """A slice if the columns are the leading ones, so that taking them copies nothing."""
-    return slice(len(columns)) if columns[-1] == len(columns) - 1 else columns
+    def vectors(self, t: float) -> np.ndarray:
+        unread = np.empty((self._loop.ghosts.size, 1))
+        return self._loop.everywhere(t, [unread], np.empty((1, 0))).copy()
 
 
 class PolynomialTerm(FactoredTerm):
@@ -129,16 +51,12 @@ class PolynomialTerm(FactoredTerm):
     def factors(self, t: float, state: Modes, theta: np.ndarray) -> Sequence[Factors]:
         columns = np.unique(np.concatenate([[0], *(state.columns[v] for v in self._variables)]))
         probes, G = _interpolation(state.Z[:, columns], self._degree)
-        extended = self._loop.halo.extended(state.V[:, columns]) @ probes.T
-        return [Factors(self._loop.everywhere(t, extended, theta), G * self._table(t, theta))]
+        extended = self._loop.ghosts.extended(state.V[:, columns]) @ probes.T
+        return [Factors(self._loop.everywhere(t, [extended], theta), G * self._table(t, theta))]
 
     def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        extended = self._loop.halo.extended(X if self._degree else X[:, :1])
-        values, g = self._loop.everywhere(t, extended, theta), self._table(t, theta).T
-        return np.multiply(values, g, out=values if self._degree else None)
-
-    def forcing(self, t: float, theta: np.ndarray) -> np.ndarray | None:
-        return None if self._degree else uncertain_columns(self._table, t, theta)
+        values = self._loop.everywhere(t, [self._loop.ghosts.extended(X)], theta)
+        return np.multiply(values, self._table(t, theta).T, out=values)
 
 
 def _interpolation(Z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +87,41 @@ class GeneralTerm(SampledTerm):
         self._loop = loop
 
     def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self._loop.everywhere(t, self._loop.halo.extended(X), theta)
+        return self._loop.everywhere(t, [self._loop.ghosts.extended(X)], theta)
 
     def rows(self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self._loop.at_rows(t, Factors(state.V, state.Z), theta, rows)
+        return self._loop.at_rows(t, [Factors(state.V, state.Z)], theta, rows)
+
+
+class GeneralRemainder(Remainder):
+    """Any forms at all, with the Jacobians that UFL derives from them."""
+
+    def __init__(self, loop: ElementLoop, symbols: Symbols, forms: Sequence[ufl.Form]) -> None:
+        """Collective. `loop` assembles the `forms`."""
+        has_rate = any(symbols.rate in form.coefficients() for form in forms)
+        self._loop, self._fields = loop, slice(1 + has_rate)
+        derivatives = [
+            [J for form in forms if not (J := expand_derivatives(ufl.derivative(form, by))).empty()]
+            for by in [symbols.state, symbols.rate][self._fields]
+        ]
+        self._matrices = MatrixLoop(loop, derivatives)
+        self.places = self._matrices.places
+
+    def _extended(self, X: np.ndarray, rate: np.ndarray) -> list[np.ndarray]:
+        return [self._loop.ghosts.extended(field) for field in [X, rate][self._fields]]
+
+    def evaluate(self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._loop.everywhere(t, self._extended(X, rate), theta)
+
+    def rows(
+        self, t: float, X: Factors, rate: Factors, theta: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        return self._loop.at_rows(t, [X, rate][self._fields], theta, rows)
+
+    def jacobians(
+        self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        found = self._matrices(t, self._extended(X, rate), theta)
+        for entries in found:  # A root has no slope at zero, and Newton's method can do without.
+            entries[~np.isfinite(entries)] = 0.0
+        return found[0], found[1] if len(found) > 1 else None

@@ -136,7 +136,7 @@ def pieces_of(form: ufl.Form, symbols: Symbols) -> list[Piece]:
     return pieces
 
 
-def analyse(
+def by_path(
     form: ufl.Form, symbols: Symbols, names: Sequence[str], nodal: bool
 ) -> dict[Path, list[Piece]]:
     """The pieces of ``form = 0`` by path, divided by any parameters on the time derivative.
@@ -177,7 +177,7 @@ def _divided(factors: tuple[Expr, ...], by: tuple[Expr, ...]) -> tuple[Expr, ...
     return tuple(left)
 
 
-def _has_rate(piece: Piece, symbols: Symbols) -> bool:
+def has_rate(piece: Piece, symbols: Symbols) -> bool:
     summand = piece.summand
     return bool(summand.having(Depends.RATE)) or Depends.RATE in symbols.depends(
         summand.coefficient
@@ -185,9 +185,9 @@ def _has_rate(piece: Piece, symbols: Symbols) -> bool:
 
 
 def _path(piece: Piece, symbols: Symbols, nodal: bool) -> Path:
-    if _has_rate(piece, symbols):
-        return Path.CAPACITY
     depends = symbols.depends(piece.summand.coefficient)
+    if has_rate(piece, symbols):
+        return Path.CAPACITY if depends in Depends.SPACE else Path.SAMPLED
     highest = 3 if len(set(piece.variables)) == 1 else 2
     if depends & (Depends.STATE | Depends.PARAMETER) or piece.degree > highest:
         return Path.SAMPLED
@@ -203,10 +203,10 @@ def _path(piece: Piece, symbols: Symbols, nodal: bool) -> Path:
 def _capacity_factors(
     pieces: Sequence[Piece], symbols: Symbols, names: Sequence[str]
 ) -> list[tuple[Expr, ...]]:
-    """For each variable, the scalar factors of its time derivative."""
+    """For each variable, the scalar factors of its time derivative, if all its terms share them."""
     found: dict[int, tuple[Expr, ...]] = {}
     for piece in pieces:
-        if not _has_rate(piece, symbols):
+        if not has_rate(piece, symbols):
             continue
         summand, name = piece.summand, names[piece.test]
         rates = summand.having(Depends.RATE)
@@ -223,13 +223,8 @@ def _capacity_factors(
                 "capacity * u_t * v, with the same component of both and no derivatives. "
                 "Leave u_t out of stabilisation terms."
             )
-        mixed = depends & (Depends.PARAMETER | Depends.TIME)
-        if mixed or found.setdefault(piece.test, summand.factors) != summand.factors:
-            raise InputError(
-                f"the capacity that multiplies u_t in the equation for {name} must be one factor "
-                "in parameters and time, the same everywhere, times a known function of space. "
-                "A capacity that is uncertain in only part of the domain is not supported."
-            )
+        if found.setdefault(piece.test, summand.factors) != summand.factors:
+            found[piece.test] = ()
     if missing := [name for variable, name in enumerate(names) if variable not in found]:
         raise InputError(
             f"the equation has no time derivative of {', '.join(missing)}. Every variable needs "
@@ -259,6 +254,8 @@ def _listed(names: list[str]) -> str:
 
 
 def _kind(piece: Piece, symbols: Symbols) -> str:
+    if has_rate(piece, symbols):
+        return "capacity"
     nonlinear = Depends.STATE in symbols.depends(piece.summand.coefficient)
     if not nonlinear and not piece.degree:
         return "source"

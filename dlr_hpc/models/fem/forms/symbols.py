@@ -3,7 +3,7 @@
 import enum
 import functools
 import operator
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,7 @@ class Symbols:
 
     def __init__(self, state: Expr, rate: Expr | None = None) -> None:
         self.state, self.rate = state, rate
+        self.time: Expr | None = None
         self.scalars: dict[Expr, Formula] = {}
         self._names: dict[Expr, str] = {}
         self._depends = {state: Depends.STATE, rate: Depends.RATE}
@@ -120,6 +121,27 @@ class Symbols:
             return []
         return list(dict.fromkeys(n for part in expr.ufl_operands for n in self.names_in(part)))
 
+    def inputs(self, expressions: Iterable[Expr]) -> list[Formula]:
+        """Their largest parts that depend on time alone, their signals, and their switches."""
+        found: dict[Expr, None] = {}
+        seen: set[tuple[Expr, bool]] = set()
+
+        def visit(expr: Expr, inside: bool) -> None:
+            on = self.depends(expr)
+            if Depends.TIME not in on or (expr, inside) in seen:
+                return
+            seen.add((expr, inside))
+            alone = on == Depends.TIME
+            switch = isinstance(expr, classes.Condition) and on in Depends.TIME | Depends.PARAMETER
+            if switch or expr in self.scalars or (alone and not inside):
+                found[expr] = None
+            for part in expr.ufl_operands:
+                visit(part, inside or alone)
+
+        for expr in expressions:
+            visit(expr, False)
+        return [self.formula(expr) for expr in found if expr is not self.time]
+
     def in_order(self, names: Collection[str]) -> list[str]:
         """Each of the names once, in the order that they were declared."""
         return list(dict.fromkeys(name for name in self._names.values() if name in names))
@@ -157,9 +179,10 @@ class FactorTable:
 
     def __init__(self, symbols: Symbols, factors: Sequence[Expr]) -> None:
         self._formulas = [symbols.formula(factor) for factor in factors]
-        self.depends = [symbols.depends(factor) for factor in factors]
-        self._timed = any(Depends.TIME in depends for depends in self.depends)
-        self._constant = not any(self.depends)
+        depends = [symbols.depends(factor) for factor in factors]
+        self.timed = any(Depends.TIME in on for on in depends)
+        self.uncertain = [i for i, on in enumerate(depends) if Depends.PARAMETER in on]
+        self._constant = not any(depends)
         self._proportional = all(map(symbols.is_proportional, factors))
         self._slopes: np.ndarray | None = None
         self._numbers: list[tuple[int, float]] = []
@@ -173,7 +196,7 @@ class FactorTable:
         # A step asks several times, and a twin's truth asks in between.
         for then, known_theta, known in self._recent:
             same = known_theta is theta or (self._constant and len(known) == len(theta))
-            if same and (then == t or not self._timed):
+            if same and (then == t or not self.timed):
                 return known
         values = self._scaled(theta) if self._proportional else self._evaluated(t, theta)
         values.setflags(write=False)

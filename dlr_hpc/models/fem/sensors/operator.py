@@ -68,7 +68,7 @@ class _Functionals(Sensors):
         self.entries = np.array(list(sensors), dtype=np.int64)
         self.keys = self.entries.astype(np.uint64)
         self._names = [sensor.name for sensor in sensors.values()]
-        self._processes = comm
+        self._processes, self._size = comm, H.shape[1]
         self._support: np.ndarray | slice = slice(None)
         support = np.unique(H.indices)
         # Copying rows of the state pays only if it leaves most of them out.
@@ -81,6 +81,11 @@ class _Functionals(Sensors):
 
     def read(self, state: Factors, theta: np.ndarray) -> Factors:
         return state.with_left(total(self._processes, self._H @ state.left[self._support]))
+
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
+        rows = np.zeros((self._size, columns.shape[1]))
+        rows[self._support] = self._H.T @ columns
+        return rows
 
 
 class _Fields(Sensors):
@@ -134,6 +139,11 @@ class _Fields(Sensors):
         left = state.left[self._rows]
         return state.with_left(left if self._gains is None else self._gains * left)
 
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
+        rows = np.zeros((self._unknowns.layout.local_size, columns.shape[1]))
+        rows[self._rows] = columns if self._gains is None else self._gains * columns
+        return rows
+
 
 class _Together(Sensors):
     """Fields beside other sensors, whose readings come first and belong to process 0."""
@@ -151,3 +161,7 @@ class _Together(Sensors):
     def read(self, state: Factors, theta: np.ndarray) -> Factors:
         first = self._functionals.read(state, theta).left[self._mine]
         return state.with_left(np.concatenate([first, self._fields.read(state, theta).left]))
+
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
+        first, rest = np.split(columns, [len(columns) - len(self._fields.keys)])
+        return self._functionals.transposed(self.comm.bcast(first)) + self._fields.transposed(rest)

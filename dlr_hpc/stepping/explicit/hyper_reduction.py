@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from dlr_hpc.errors import ParticleError
-from dlr_hpc.linalg import small
-from dlr_hpc.linalg.cur import AdaptiveCUR, Entries, PaperCUR
-from dlr_hpc.linalg.factors import Factors, side_by_side
+from dlr_hpc.linalg.cur import AdaptiveCUR, Entries, PaperCUR, guide, leading_directions
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.products import product
-from dlr_hpc.linalg.small import column_mean
-from dlr_hpc.models.protocol import Model, Modes, SampledTerm, Term
+from dlr_hpc.models.terms import Modes, SampledTerm, Term
 from dlr_hpc.settings import FilterSettings
 
 
@@ -43,46 +42,23 @@ class HyperReduction:
         """Factors of each variable's rows of the term. Collective."""
         # At the start Y has too few independent columns to guide the paper's sampling.
         rank, least = max(len(own) for own in state.columns) - 1, 1 + theta.shape[1]
-        guide = _leading if isinstance(self.cur, PaperCUR) and rank >= least else _guide
+        paper = isinstance(self.cur, PaperCUR) and rank >= least
+        Y = [state.Z[:, own[1:]] for own in state.columns]
         matrix = Entries(
             width=len(theta),
             columns=lambda particles: evaluate_on(particles, term, t, state, theta, self._blocks),
             rows=lambda rows: term.rows(t, state, theta, rows),
-            guide=lambda: guide(state, theta),
+            guide=lambda: leading_directions(Y) if paper else guide(Y, theta),
         )
         return self.cur(matrix, max(rank, least))
 
 
-def _directions(*parts: np.ndarray) -> np.ndarray:
-    """Leading directions of groups of columns, each group scaled to norm one."""
-    scaled = [part / (np.linalg.norm(part) or 1.0) for part in parts]
-    _, sigma, right = small.svd(side_by_side(scaled).T)
-    return right[:, sigma > 1e-9]
-
-
-def _coefficients(state: Modes) -> list[np.ndarray]:
-    return [state.Z[:, own[1:]] for own in state.columns]
-
-
-def _guide(state: Modes, theta: np.ndarray) -> np.ndarray:
-    """``orth[1, Y, θ]``."""
-    varying = _directions(*_coefficients(state), *(theta - column_mean(theta)).T[:, :, None])
-    return side_by_side([np.full((len(theta), 1), len(theta) ** -0.5), varying])
-
-
-def _leading(state: Modes, theta: np.ndarray) -> np.ndarray:
-    """``orth(Y)``."""
-    return _directions(*_coefficients(state))
-
-
-def hyper_reduction(model: Model, settings: FilterSettings, seed: int) -> HyperReduction | None:
-    """None if the model needs none, or the settings turn it off. Collective."""
-    if settings.hyper_reduction == "off" or not any(
-        isinstance(x, SampledTerm) for x in model.terms
-    ):
+def hyper_reduction(
+    layout: Layout, terms: Sequence[Term], settings: FilterSettings, seed: int
+) -> HyperReduction | None:
+    """None if the terms need none, or the settings turn it off. Collective."""
+    if settings.hyper_reduction == "off" or not any(isinstance(x, SampledTerm) for x in terms):
         return None
     if settings.hyper_reduction == "paper":
-        return HyperReduction(PaperCUR(model.layout), model.layout.blocks)
-    return HyperReduction(
-        AdaptiveCUR(model.layout, settings.hyper_tolerance, seed), model.layout.blocks
-    )
+        return HyperReduction(PaperCUR(layout), layout.blocks)
+    return HyperReduction(AdaptiveCUR(layout, settings.hyper_tolerance, seed), layout.blocks)

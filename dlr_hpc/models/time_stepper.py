@@ -10,9 +10,10 @@ from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.models.protocol import Metric, Model, Normals, Scene, Sensors, Term
+from dlr_hpc.models.protocol import Equation, Model, Normals, Output, Scene, Sensors
+from dlr_hpc.models.terms import Term
 from dlr_hpc.parallel import together, total
-from dlr_hpc.settings import NoiseSettings, SensorSettings, TimeSettings
+from dlr_hpc.settings import NoiseSettings, SensorSettings
 from dlr_hpc.stack import MPI
 
 Step = Callable[[float, float, np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
@@ -36,7 +37,7 @@ class TimeStepper(Model):
         defaults: settings for whatever a run leaves open, nested as in a case file.
     """
 
-    memory_order = "C"
+    orders = (1,)
 
     def __init__(
         self,
@@ -52,60 +53,22 @@ class TimeStepper(Model):
         self._start = np.array(initial, dtype=float).ravel()
         self._spread = np.broadcast_to(np.asarray(initial_std, dtype=float), self._start.shape)
         self.layout = Layout.even(comm, len(self._start))
-        self._rows = self.layout.keys.astype(np.intp)
+        self.output = _Profile(self.layout)
         self.parameters = list(parameters or ())
-        self._step, self._readers, self._dt = step, dict(sensors or {}), np.nan
+        self._step, self._readers = step, dict(sensors or {})
         self._defaults = {"parameters": parameters, **(defaults or {})}
         self._defaults["filter"] = {"rank": "full", **(self._defaults.get("filter") or {})}
         listed = {"sensors": [{"name": name} for name in self._readers]}
         self._defaults["observations"] = listed | dict(self._defaults.get("observations") or {})
-        self.terms = [_Increment(self)]
 
     def defaults(self) -> Mapping[str, Any]:
         return self._defaults
 
-    def configure(self, time: TimeSettings) -> None:
-        if time.order != 1 or time.scheme != "explicit":
-            key = "time.order" if time.order != 1 else "time.scheme"
-            raise InputError("this model brings its own scheme. Remove the setting.", key)
-
-    def initial_state(self, theta: np.ndarray, rng: Normals) -> Factors:
-        uncertain = np.flatnonzero(self._spread)
-        draws = rng.standard_normal((len(theta), len(uncertain)))
-        if len(uncertain) >= len(theta):
-            X = np.tile(self._start, (len(theta), 1))
-            X[:, uncertain] += self._spread[uncertain] * draws
-            return Factors(X.T[self._rows])
-        modes = (self._rows[:, None] == uncertain) * self._spread[uncertain]
-        return Factors(np.c_[self._start[self._rows], modes], np.c_[np.ones(len(theta)), draws])
-
-    def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
-        """Independent noise in each unknown."""
-        if self.layout.size > 1000:
-            raise InputError("independent noise is for at most 1,000 unknowns.", "model.noise")
-        return (self._rows[:, None] == np.arange(self.layout.size)) * (settings.std or 0.0)
+    def discretise(self) -> Equation:
+        return _SteppedEquation(self)
 
     def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
         return _StepperSensors(self, settings, self._readers)
-
-    def before_step(
-        self, t: float, dt: float, state: Factors, theta: np.ndarray, metric: Metric
-    ) -> None:
-        self._dt = dt
-
-    def advance(
-        self, t: float, dt: float, X: np.ndarray, theta: np.ndarray, metric: Metric
-    ) -> None:
-        X[...] = self._stepped(t, dt, X, theta)
-
-    def _stepped(self, t: float, dt: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        comm = self.layout.comm
-        whole, values = self.own_particles(X, theta)
-        with together(comm):
-            stepped = np.asarray(self._step(t, dt, whole, values)) if whole.size else whole
-            if stepped.shape != whole.shape:
-                raise RunError(f"step returned shape {stepped.shape} for X of shape {whole.shape}.")
-        return np.hstack(comm.alltoall(np.split(stepped, self.layout.offsets[1:-1])))
 
     def own_particles(
         self, X: np.ndarray, theta: np.ndarray
@@ -116,25 +79,74 @@ class TimeStepper(Model):
         own = np.array_split(theta, comm.size)[comm.rank]
         return whole, dict(zip(self.parameters, own.T.copy(), strict=True))
 
-    def pictures(self, scene: Scene) -> list[Picture]:
-        stride = -(-self.layout.size // 1000)
-        mine = self._rows % stride == 0
-        parts = self.layout.comm.allgather(np.array([rows[mine] for rows in scene.states.values()]))
-        layers = dict(zip(scene.states, np.hstack(parts), strict=True))
-        geometry = {"x": np.arange(0, self.layout.size, stride)}
-        return [Picture("state", "line", layers, geometry, axes=("index",))]
-
     def describe(self) -> list[str]:
         return ["a NumPy time stepper: every particle is stepped whole"]
 
 
-class _Increment(Term):
+class _SteppedEquation(Equation):
+    """r is the mean rate of change over the user's step."""
+
+    memory_order = "C"
+
     def __init__(self, model: TimeStepper) -> None:
-        self._model = model
+        self._model, self.layout, self.euler_step = model, model.layout, self._step_in_place
+        self._rows = self.layout.keys.astype(np.intp)
+
+    def initial_state(self, t: float, theta: np.ndarray, rng: Normals) -> Factors:
+        start, spread = self._model._start, self._model._spread
+        uncertain = np.flatnonzero(spread)
+        draws = rng.standard_normal((len(theta), len(uncertain)))
+        if len(uncertain) >= len(theta):
+            X = np.tile(start, (len(theta), 1))
+            X[:, uncertain] += spread[uncertain] * draws
+            return Factors(X.T[self._rows])
+        modes = (self._rows[:, None] == uncertain) * spread[uncertain]
+        return Factors(np.c_[start[self._rows], modes], np.c_[np.ones(len(theta)), draws])
+
+    def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
+        """Independent noise in each unknown."""
+        if self.layout.size > 1000:
+            raise InputError("independent noise is for at most 1,000 unknowns.", "model.noise")
+        return (self._rows[:, None] == np.arange(self.layout.size)) * (settings.std or 0.0)
+
+    def terms(self, dt: float, order: int) -> Sequence[Term]:
+        return [_Increment(self, dt)]
+
+    def _step_in_place(self, t: float, dt: float, X: np.ndarray, theta: np.ndarray) -> None:
+        X[...] = self.stepped(t, dt, X, theta)
+
+    def stepped(self, t: float, dt: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        comm = self.layout.comm
+        whole, values = self._model.own_particles(X, theta)
+        with together(comm):
+            stepped = np.asarray(self._model._step(t, dt, whole, values)) if whole.size else whole
+            if stepped.shape != whole.shape:
+                raise RunError(f"step returned shape {stepped.shape} for X of shape {whole.shape}.")
+        return np.hstack(comm.alltoall(np.split(stepped, self.layout.offsets[1:-1])))
+
+
+class _Increment(Term):
+    def __init__(self, equation: _SteppedEquation, dt: float) -> None:
+        self._equation, self._dt = equation, dt
 
     def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        dt = self._model._dt
-        return (self._model._stepped(t, dt, X, theta) - X) / dt
+        return (self._equation.stepped(t, self._dt, X, theta) - X) / self._dt
+
+
+class _Profile(Output):
+    """Draws the state against its index."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    def pictures(self, scene: Scene) -> list[Picture]:
+        layout = self._layout
+        stride = -(-layout.size // 1000)
+        mine = layout.keys.astype(np.intp) % stride == 0
+        parts = layout.comm.allgather(np.array([rows[mine] for rows in scene.states.values()]))
+        layers = dict(zip(scene.states, np.hstack(parts), strict=True))
+        geometry = {"x": np.arange(0, layout.size, stride)}
+        return [Picture("state", "line", layers, geometry, axes=("index",))]
 
 
 class _StepperSensors(Sensors):

@@ -7,12 +7,13 @@ import numpy as np
 
 from dlr_hpc.linalg import lazy
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.lazy import LazyFactors, LazyMatrix
-from dlr_hpc.linalg.products import inner, product
-from dlr_hpc.models.protocol import FactoredTerm, Model, Modes, SampledTerm, Term
+from dlr_hpc.linalg.products import DenseProducts
+from dlr_hpc.models.terms import FactoredTerm, Modes, SampledTerm, Term
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
-from dlr_hpc.stepping.hyper_reduction import HyperReduction, evaluate_on
+from dlr_hpc.stepping.explicit.hyper_reduction import HyperReduction, evaluate_on
 
 
 @dataclass(slots=True)
@@ -21,15 +22,16 @@ class _Product:
 
     L: np.ndarray
     G: np.ndarray
+    products: DenseProducts
 
     def times(self, Z: np.ndarray) -> np.ndarray:
-        return product(self.L, self.G.T @ Z)
+        return self.products.times(self.L, self.G.T @ Z)
 
     def project(self, comm: MPI.Comm, basis: np.ndarray, test: np.ndarray) -> np.ndarray:
-        return (test @ total(comm, inner(basis, self.L))) @ self.G.T
+        return (test @ self.products.inner(comm, basis, self.L)) @ self.G.T
 
     def copy(self) -> "_Product":
-        return _Product(self.L.copy("K"), self.G.copy("K"))
+        return _Product(self.L.copy("K"), self.G.copy("K"), self.products)
 
 
 @dataclass(slots=True)
@@ -108,19 +110,25 @@ class Residual:
         return Residual(self.comm, [summand.copy() for summand in self.summands])
 
 
-def _product(factors: Factors, rows: slice = slice(None)) -> _Product:
-    right = np.eye(factors.particles) if factors.right is None else factors.right
-    return _Product(factors.left[rows], right)
-
-
 def residuals(
-    model: Model, t: float, state: Modes, theta: np.ndarray, hyper: HyperReduction | None
+    layout: Layout,
+    terms: Sequence[Term],
+    t: float,
+    state: Modes,
+    theta: np.ndarray,
+    hyper: HyperReduction | None,
+    products: DenseProducts,
 ) -> list[Residual]:
-    """Each variable's residual, valid until the model's terms are next used. Collective."""
-    blocks = model.layout.blocks
+    """Each variable's residual, valid until the terms are next used. Collective."""
+    blocks = layout.blocks
     summands: list[list[_Summand]] = [[] for _ in blocks]
     fused: list[LazyFactors] = []
-    for term in model.terms:
+
+    def stored(factors: Factors, rows: slice = slice(None)) -> _Product:
+        right = np.eye(factors.particles) if factors.right is None else factors.right
+        return _Product(factors.left[rows], right, products)
+
+    for term in terms:
         # Factors as wide as the ensemble would save nothing, and take its memory.
         if isinstance(term, FactoredTerm) and term.width(state) < len(theta):
             for pair in term.factors(t, state, theta):
@@ -128,20 +136,19 @@ def residuals(
                     fused.append(pair)
                     continue
                 for own, rows in zip(summands, blocks, strict=True):
-                    own.append(_product(pair, rows))
+                    own.append(stored(pair, rows))
         elif isinstance(term, SampledTerm) and hyper is not None:
             for own, pair in zip(summands, hyper(term, t, state, theta), strict=True):
-                own.append(_product(pair))
+                own.append(stored(pair))
         else:
             for v, own in enumerate(summands):
                 own.append(_Streamed(term, t, state, theta, blocks, v))
     for v, (own, rows) in enumerate(zip(summands, blocks, strict=True)):
-        if pairs := [pair for pair in fused if pair.variable in (None, v)]:
+        pairs = [pair for pair in fused if pair.variable in (None, v)]
+        if products.by_petsc:
+            own += [stored(Factors(lazy.stored(p.left), lazy.stored(p.right))) for p in pairs]
+        elif pairs:
             own.append(_LazyProduct([p.left for p in pairs], [p.right for p in pairs], rows))
-        elif not own:
-            own.append(_Product(np.empty((rows.stop - rows.start, 0)), np.empty((len(theta), 0))))
-    return [Residual(model.layout.comm, own) for own in summands]
-
-
-def forcing_factors(model: Model, t: float, theta: np.ndarray) -> list[np.ndarray]:
-    return [g for term in model.terms if (g := term.forcing(t, theta)) is not None]
+        if not own:
+            own.append(stored(Factors(np.empty((layout.local_size, 0)), theta[:, :0]), rows))
+    return [Residual(layout.comm, own) for own in summands]

@@ -1,0 +1,113 @@
+"""An ensemble in a kept basis: ``X = B S``, with B distributed and S on every process."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.ensemble.base import Ensemble, Update
+from dlr_hpc.ensemble.rank import AutoRank, RankRule
+from dlr_hpc.linalg import small, tall
+from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.linalg.factors import Factors
+
+# Singular values below this share of the state's size are rounding.
+_NOISE_FLOOR = 1e-14
+
+
+class KeptEnsemble(Ensemble):
+    """B spans the modes and other recent directions, so an analysis moves S alone.
+
+    An automatic rank discards nothing here, and only counts the modes that matter.
+
+    Attributes:
+        S: (k, P). It lacks the rows of any columns that B has gained since it was set.
+    """
+
+    sigma: list[np.ndarray]
+
+    def __init__(self, basis: Basis, start: Factors, rule: RankRule) -> None:
+        """Collective."""
+        self.basis, self._rule, self._steps = basis, rule, 0
+        self._ranks = [0] * len(basis.norm.layout.blocks)
+        self.S = np.zeros((0, start.particles))
+        self.accept(self.plus(start))
+
+    def padded(self, coordinates: np.ndarray) -> np.ndarray:
+        """With zeros for the columns that B has gained."""
+        missing = len(self.basis) - len(coordinates)
+        return np.pad(coordinates, ((0, missing), (0, 0))) if missing else coordinates
+
+    @property
+    def state(self) -> Factors:
+        return Factors(self.basis.matrix.local[:, : len(self.S)], self.S.T)
+
+    def plus(self, change: Factors) -> np.ndarray:
+        """S with a change added, for which B is extended. Collective."""
+        self.basis.extend(change.left)
+        return self.padded(self.S) + change.with_left(self.basis.coordinates(change.left)).whole()
+
+    def accept(self, S: np.ndarray) -> None:
+        """Take S for the state, truncated if the rank is prescribed."""
+        self.S, self.sigma, rule = S.copy(), [], self._rule
+        for v, size in enumerate(self.basis.norm.layout.block_sizes):
+            rows = self.basis.variables == v
+            mean = S[rows].mean(axis=1, keepdims=True)
+            left, sigma = small.left_singular(anomalies := S[rows] - mean)
+            # As for modes of unit Euclidean length on an even mesh.
+            sigma = (
+                sigma[sigma > _NOISE_FLOOR * np.linalg.norm(S[rows])] * (size / S.shape[1]) ** 0.5
+            )
+            self.sigma.append(sigma)
+            if isinstance(rule, AutoRank):
+                self._ranks[v] = rule.needed(v, sigma)
+                continue
+            self._ranks[v] = min(rule.keep(v, sigma, self._ranks[v], self._steps), len(sigma))
+            modes = left[:, : self._ranks[v]]
+            self.S[rows] = mean + modes @ (modes.T @ anomalies)
+        self._steps += 1
+
+    def discarded(self) -> np.ndarray:
+        return super().discarded() * (not isinstance(self._rule, AutoRank))
+
+    def update(self, update: Update) -> None:
+        self.S = self.S + update.change(self._anomalies().T).T
+
+    def _anomalies(self) -> np.ndarray:
+        return self.S - self.S.mean(axis=1, keepdims=True)
+
+    def mix(self, mixer: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.S = np.ascontiguousarray(mixer(self.S.T).T)
+
+    def inflate(self, factor: np.ndarray | float) -> None:
+        if not isinstance(factor, np.ndarray):
+            self.S = self.S + (factor - 1) * self._anomalies()
+            return
+        left, sigma, right = small.svd(self.padded(self._anomalies()))
+        kept = sigma > _NOISE_FLOOR * sigma[:1]
+        modes = tall.times(self.basis.matrix, left[:, kept] * sigma[kept])
+        self.S = self.plus(Factors((factor[:, None] - 1) * modes, right[:, kept]))
+
+    def mean(self) -> np.ndarray:
+        return tall.times(self.basis.matrix, self.padded(self.S.mean(axis=1, keepdims=True)))[:, 0]
+
+    def ranks(self) -> list[int]:
+        return list(self._ranks)
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        return self.basis.matrix.local, {
+            "S": self.S,
+            "parts": self.basis.parts,
+            "ranks": np.array(self._ranks),
+            "sigma": {str(v): sigma for v, sigma in enumerate(self.sigma)},
+            "steps": np.array(self._steps),
+        }
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        self.basis.assign(rows, shared["parts"])
+        self.S, self._ranks, self._steps = (
+            shared["S"],
+            shared["ranks"].tolist(),
+            int(shared["steps"]),
+        )
+        self.sigma = [shared["sigma"][str(v)] for v in range(len(self._ranks))]

@@ -1,0 +1,114 @@
+"""A distributed basis that grows and shrinks, and the norm in which it is orthonormal."""
+
+import numpy as np
+
+from dlr_hpc.linalg import small, tall
+from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.qr import TSQR
+from dlr_hpc.linalg.tall import TallMatrix
+from dlr_hpc.parallel import total
+
+# What is left of a column after its projection is rounding below this share of the column.
+_ROUNDING = 1e-12
+_ROWS_AT_ONCE = 8192
+
+
+class Norm:
+    """Each variable's root mean square over the domain, so that a graded mesh does not matter.
+
+    A variable's rows form two parts: those that a boundary condition holds, and the rest. The
+    weights of each part sum to one, as a boundary value acts on the whole domain.
+
+    Attributes:
+        parts: for each local row, twice its variable's number, plus one if it is held.
+    """
+
+    def __init__(self, layout: Layout, volumes: np.ndarray, held: np.ndarray) -> None:
+        """Collective."""
+        self.layout, count = layout, len(layout.blocks)
+        sizes = [rows.stop - rows.start for rows in layout.blocks]
+        self.parts = 2 * np.repeat(np.arange(count), sizes) + held
+        sums = total(layout.comm, np.bincount(self.parts, volumes, 2 * count).astype(float))
+        self.weights, self.present = volumes / sums[self.parts], np.flatnonzero(sums).tolist()
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Of each pair of columns, (variables, columns). Collective."""
+        products = first * second
+        sums = [self.weights[rows] @ products[rows] for rows in self.layout.blocks]
+        return total(self.layout.comm, np.array(sums))
+
+
+class Basis:
+    """B, (local rows, k), orthonormal in a `Norm`. Every method is collective.
+
+    Each column lies within one part of the rows, so the variables' units never meet.
+
+    Attributes:
+        matrix: B as a PETSc dense matrix.
+        parts: the part of each column.
+    """
+
+    def __init__(self, norm: Norm) -> None:
+        self.norm, self._comm = norm, norm.layout.comm
+        self._rows = {part: np.flatnonzero(norm.parts == part) for part in norm.present}
+        self._tsqr = {p: TSQR(self._comm, len(r), kernels=False) for p, r in self._rows.items()}
+        self._memory = np.empty((len(norm.parts), 0), order="F")
+        self.parts = np.empty(0, int)
+        self.matrix = TallMatrix(self._comm, self._memory)
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    @property
+    def variables(self) -> np.ndarray:
+        """The variable of each column."""
+        return self.parts // 2
+
+    def coordinates(self, columns: np.ndarray) -> np.ndarray:
+        """Of the columns' projection, (k, columns)."""
+        return tall.inner(self._comm, self.matrix, self.norm.weights[:, None] * columns)
+
+    def extend(self, columns: np.ndarray, negligible: np.ndarray | float = 0.0) -> None:
+        """Add what the columns have beyond the span, unless its norm is `negligible`.
+
+        Args:
+            negligible: (variables, columns).
+        """
+        floor = np.maximum(_ROUNDING * np.sqrt(self.norm.inner(columns, columns)), negligible)
+        small.require_finite(floor)
+        floor[floor == 0] = np.inf
+        columns = self._beyond(self._beyond(columns))
+        for part, rows in self._rows.items():
+            root = np.sqrt(self.norm.weights[rows, None])
+            q, r = self._tsqr[part](root * columns[rows] / floor[part // 2])
+            left, sigma, _ = small.svd(r)
+            if count := np.count_nonzero(sigma > 1):
+                new = np.zeros((len(columns), count), order="F")
+                new[rows] = tall.times(q, left[:, :count]) / root
+                # Scaling up a small remainder has scaled up its rounding too.
+                new[rows] = self._tsqr[part](root * self._beyond(new)[rows])[0] / root
+                self._resize(np.r_[self.parts, np.full(count, part)])[:, -count:] = new
+
+    def _beyond(self, columns: np.ndarray) -> np.ndarray:
+        return columns - tall.times(self.matrix, self.coordinates(columns))
+
+    def rotate(self, rotation: np.ndarray, parts: np.ndarray) -> None:
+        """B becomes ``B @ rotation``, which has no more columns, in these `parts`."""
+        B = self.matrix.local
+        for start in range(0, len(B), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            B[rows, : len(parts)] = tall.times(B[rows], rotation)
+        self._resize(parts)
+
+    def assign(self, columns: np.ndarray, parts: np.ndarray) -> None:
+        """Take columns that are such a basis already."""
+        self._resize(parts)[...] = columns
+
+    def _resize(self, parts: np.ndarray) -> np.ndarray:
+        if len(parts) > self._memory.shape[1]:
+            # Pages that are not written yet take no memory.
+            self._memory = np.empty((len(self._memory), 2 * len(parts)), order="F")
+            self._memory[:, : len(self)] = self.matrix.local
+        self.matrix.destroy()
+        self.parts, self.matrix = parts, TallMatrix(self._comm, self._memory[:, : len(parts)])
+        return self.matrix.local

@@ -1,0 +1,145 @@
+"""Solves with one distributed PETSc matrix, for many right-hand sides."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from dlr_hpc.draws import generator
+from dlr_hpc.errors import RunError, SolveFailed
+from dlr_hpc.linalg.factors import assign
+from dlr_hpc.linalg.options import PREFIX, chosen_solver_prefix, default_options
+from dlr_hpc.linalg.small import require_finite
+from dlr_hpc.linalg.sparse import diagonal, multiply
+from dlr_hpc.linalg.tall import as_mat
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import MPI, PETSc
+
+# In three dimensions a factor's memory grows as the 4/3 power of the unknowns.
+_MULTIGRID_FROM = 100_000
+# MUMPS is fastest while its copies of the right-hand sides stay in the cache.
+_ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
+# PETSc's own threshold is absolute, and would refuse a model in small units.
+ZERO_PIVOT = {"pc_factor_zeropivot": "1e-300"}
+_DEFAULTS = {
+    "lu": ZERO_PIVOT,
+    # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
+    "cholesky": ZERO_PIVOT | {"mat_mumps_icntl_8": "0"},
+    # Squaring and copying the matrix's graph would set a parallel run's peak memory.
+    "gamg": {
+        "pc_gamg_aggressive_square_graph": "false",
+        "pc_gamg_low_memory_threshold_filter": "true",
+    },
+}
+
+
+class Solver:
+    """A sparse factorisation, or a Krylov method with algebraic multigrid for a large 3D mesh.
+
+    PETSc options such as ``-dlr_pc_type`` override that, and so do those without the prefix.
+
+    Args:
+        dimension: of the mesh.
+        rtol: where an iteration stops.
+
+    Raises:
+        SolveFailed: the matrix is singular, or an iteration does not converge.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        matrix: PETSc.Mat,
+        dimension: int = 2,
+        rtol: float = 1e-10,
+    ) -> None:
+        """Collective."""
+        self._comm, size = comm, matrix.size[0]
+        self._at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE * comm.size // max(size, 1))
+        self._symmetric = _is_symmetric(comm, matrix)
+        matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        prefix = PREFIX if (chosen := chosen_solver_prefix()) is None else chosen
+        direct, krylov = ("cholesky", "cg") if self._symmetric else ("lu", "gmres")
+        usual = "gamg" if dimension == 3 and size >= _MULTIGRID_FROM else direct
+        kind = PETSc.Options(prefix or None).getString("pc_type", usual)
+        exact = kind in ("cholesky", "lu")
+
+        self.ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(prefix or None)
+        ksp.setOperators(matrix)
+        try:
+            ksp.setType("preonly" if exact else krylov)
+            ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
+            ksp.getPC().setType(kind)
+            if exact:
+                ksp.getPC().setFactorSolverType("mumps")
+            with default_options(prefix, _DEFAULTS.get(kind, {})):
+                ksp.setFromOptions()
+                ksp.setUp()
+        except PETSc.Error as error:
+            raise RunError(
+                f"PETSc error {error.ierr} while setting up {kind}. Check the PETSc solver options."
+            ) from error
+        self._iterates = ksp.getType() != "preonly"
+        if not (exact or self._iterates):
+            raise RunError(
+                f"-ksp_type preonly would apply {kind} once, which is not a solve. "
+                f"Use -ksp_type {krylov}."
+            )
+        # PETSc reports a failure only to those who ask.
+        # Version 3.18 has no way to ask yet, and reports it at the first solve instead.
+        failed = getattr(ksp.getPC(), "getFailedReason", lambda: 0)
+        if reason := comm.allreduce(abs(failed()), MPI.MAX):
+            ksp.destroy()
+            raise _failure(f"factorisation, PETSc reason {reason}")
+        self._vectors = matrix.createVecs()
+
+    def __call__(
+        self, columns: np.ndarray, out: np.ndarray | None = None, transposed: bool = False
+    ) -> np.ndarray:
+        """Local rows of the solutions, in `out` if given, which may be `columns`. Collective."""
+        out = np.empty(columns.shape, order="F") if out is None else out
+        transposed = transposed and not self._symmetric
+        # matSolve would iterate column by column too, but report on the last only.
+        if self._iterates or transposed or not hasattr(self.ksp, "matSolve"):  # 3.18 has none
+            solution, right = self._vectors
+            for j in range(columns.shape[1]):
+                right.array_w[:] = columns[:, j]
+                (self.ksp.solveTranspose if transposed else self.ksp.solve)(right, solution)
+                self._require_converged(columns)
+                out[:, j] = solution.array_r
+            return out
+        width, most = columns.shape[1], self._at_once
+        for start, stop in pairwise([0, *range(most, width - most // 2, most), width]):
+            right, solutions = (np.empty((len(out), stop - start), order="F") for _ in range(2))
+            assign(right, columns[:, start:stop])
+            with as_mat(self._comm, right) as B, as_mat(self._comm, solutions) as X:
+                self.ksp.matSolve(B, X)
+            self._require_converged(right)
+            assign(out[:, start:stop], solutions)
+        return out
+
+    def _require_converged(self, columns: np.ndarray) -> None:
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            require_finite(total(self._comm, columns.sum(keepdims=True)))
+            raise _failure(f"PETSc reason {reason}")
+
+    def destroy(self) -> None:
+        """Free the factorisation now. Collective."""
+        for owner in (self.ksp, *self._vectors):
+            owner.destroy()
+
+
+def _is_symmetric(comm: MPI.Comm, matrix: PETSc.Mat) -> bool:
+    """To rounding, once it is scaled to a unit diagonal."""
+    sizes = np.sqrt(abs(diagonal(matrix)))[:, None]
+    sizes[sizes == 0] = 1.0
+    probe = generator(0, "symmetry", comm.rank).standard_normal(sizes.shape) / sizes
+    skew = multiply(comm, matrix, probe) - multiply(comm, matrix, probe, transposed=True)
+    return comm.allreduce(bool((abs(skew) <= 1e-10 * sizes).all()), MPI.LAND)
+
+
+def _failure(cause: str) -> SolveFailed:
+    return SolveFailed(
+        f"the linear solve of a step failed ({cause}). Check that the mass and diffusion terms are "
+        "positive, and any PETSc solver options."
+    )

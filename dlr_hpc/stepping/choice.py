@@ -1,0 +1,34 @@
+"""From the settings to a stepper."""
+
+from dataclasses import replace
+
+from dlr_hpc.ensemble.low_rank import ShareSeen
+from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.settings import FilterSettings
+from dlr_hpc.stepping.explicit.stepper import ExplicitStepper
+from dlr_hpc.stepping.implicit.stepper import ImplicitStepper
+from dlr_hpc.stepping.stepper import Dynamics, Stepper
+
+# A twin's truth has this share of the particles' error in time and in the basis.
+_ERROR_OF_TRUTH = 0.1
+
+
+def particle_stepper(
+    dynamics: Dynamics,
+    settings: FilterSettings,
+    sensors: Sensors,
+    share_seen: ShareSeen | None = None,
+) -> Stepper:
+    """Collective."""
+    if dynamics.time.scheme == "explicit":
+        return ExplicitStepper(dynamics, settings, share_seen)
+    return ImplicitStepper(dynamics, settings, sensors)
+
+
+def truth_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
+    """For a twin's one particle. An explicit twin is the paper's, with the filter's own step."""
+    if dynamics.time.scheme == "explicit":
+        return ExplicitStepper(dynamics, FilterSettings(particles=1, rank="full"))
+    settings = FilterSettings(particles=1, hyper_reduction="off")
+    adaptive = replace(dynamics, time=replace(dynamics.time, scheme="implicit", adaptive=True))
+    return ImplicitStepper(adaptive, settings, sensors, _ERROR_OF_TRUTH)

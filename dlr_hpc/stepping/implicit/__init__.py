@@ -1,0 +1,1 @@
+"""The implicit step, in which every particle solves its own equation."""

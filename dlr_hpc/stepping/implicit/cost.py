@@ -1,0 +1,34 @@
+"""Where low rank pays. It counts work and reads no clock, so that a run repeats exactly.
+
+The times are nanoseconds for one particle and step, fitted to ``benchmarks/implicit.py``. Only
+their ratios matter.
+"""
+
+from dlr_hpc.linalg.cur import AdaptiveCUR
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+
+# At full order, for each unknown, by dimension.
+_WHOLE = {1: 120.0, 2: 700.0, 3: 2500.0}
+# In a basis of k columns, for each of k².
+_IN_BASIS = 20.0
+# What updating the basis costs a step, whatever the particles.
+_UPKEEP = 6e6
+_FEWEST_COLUMNS = 30
+
+
+def _whole(linear: LinearPart) -> float:
+    return _WHOLE[linear.equation.dimension] * linear.layout.size
+
+
+def most_columns(linear: LinearPart) -> float:
+    """The basis in which a step costs as much as at full order."""
+    return (_whole(linear) * (1 if linear.is_all else 2) / _IN_BASIS) ** 0.5
+
+
+def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
+    return most_columns(linear) < _FEWEST_COLUMNS or particles * _whole(linear) < _UPKEEP
+
+
+def samples_too_many(cur: AdaptiveCUR, particles: int) -> bool:
+    """Whether the CUR evaluates a large part of the particles, or misses its tolerance even so."""
+    return len(cur.columns) > max(particles / 2, 12) or cur.error > 3 * cur.tolerance

@@ -1,0 +1,195 @@
+"""The implicit step of whole particles, a batch at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlr_hpc.ensemble.dense import DenseEnsemble
+from dlr_hpc.errors import SolveFailed
+from dlr_hpc.linalg.batched import BatchedSolver
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.options import chosen_solver_prefix
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import MPI
+from dlr_hpc.stepping.implicit import sdirk
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.newton import System, require_positive
+from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
+from dlr_hpc.stepping.implicit.sdirk import Step
+from dlr_hpc.stepping.implicit.tolerance import Accuracy
+
+# By dimension: up to these unknowns, a factorisation costs less than the iterations it saves.
+_SMALL_MESH = {1: 20_000, 2: 1200, 3: 400}
+_UNKNOWNS_IN_BATCH, _PARTICLES_SHARING = 120_000, 32
+# From this ratio of its stiffest to its softest part against W, a particle is factorised by itself.
+_MOST_CONTRAST = 20.0
+
+
+def is_small(linear: LinearPart) -> bool:
+    """Whether each particle's Jacobian is factorised, many at once."""
+    size = linear.layout.size
+    return size <= _SMALL_MESH[linear.equation.dimension] and chosen_solver_prefix() is None
+
+
+class _Whole(System):
+    """The equations of a batch of whole particles."""
+
+    def __init__(self, linear: LinearPart, step: Step, theta: np.ndarray) -> None:
+        self._linear, self._theta, self.shift = linear, theta, step.shift
+        self._probes = step.tolerance.probes
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self._linear.norm.inner(first, second)
+
+    def reading_norms(self, X: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(total(self._linear.layout.comm, self._probes.T @ X), axis=0)
+
+
+class _Batched(_Whole):
+    """On a small mesh each has its own Jacobian, and PETSc factorises them together."""
+
+    own_jacobians = True
+
+    def __init__(
+        self, linear: LinearPart, step: Step, theta: np.ndarray, solver: BatchedSolver
+    ) -> None:
+        super().__init__(linear, step, theta)
+        self._solver, self.exact = solver, linear.is_all
+
+    def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        linear = self._linear
+        a, c = linear.factors(t, self._theta)
+        entries = None if linear.is_all else linear.entries(t, self.shift, X, rate, self._theta)
+        require_positive(self._solver.factorise(a + self.shift * c, entries))
+
+    def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self._solver(self._linear.defect(t, X, rate, self._theta))
+
+
+class _Sharing(_Whole):
+    """They iterate with W, each times a number that suits its own stiffness."""
+
+    own_jacobians = exact = False
+
+    def __init__(
+        self,
+        linear: LinearPart,
+        step: Step,
+        theta: np.ndarray,
+        W: Preconditioner,
+        ratios: np.ndarray,
+    ) -> None:
+        super().__init__(linear, step, theta)
+        self._W, self._scale = W, np.sqrt(ratios[0] * ratios[1])
+        self.understatement = self._scale / ratios[0]
+
+    def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        """W serves the whole step."""
+
+    def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self._W.solve(self._linear.defect(t, X, rate, self._theta)) / self._scale
+
+
+class _Alone(_Whole):
+    """One particle, for which W is no use."""
+
+    own_jacobians, exact = True, False
+
+    def __init__(
+        self, linear: LinearPart, step: Step, theta: np.ndarray, J: Preconditioner
+    ) -> None:
+        super().__init__(linear, step, theta)
+        self._J = J
+
+    def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        self._J.fit(Reference(t, self.shift, self._theta, X))
+
+    def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self._J.solve(self._linear.defect(t, X, rate, self._theta))
+
+
+class FullOrder:
+    """All is collective."""
+
+    def __init__(self, linear: LinearPart, W: Preconditioner) -> None:
+        self._linear, self._W, self._own = linear, W, Preconditioner(linear)
+        self._solver = None
+        if is_small(linear):
+            self._solver = BatchedSolver(linear.layout, linear.matrices, linear.places)
+
+    def start(self, state: Factors) -> np.ndarray:
+        """Make the `ensemble`, and give the norms of its states."""
+        self.ensemble = DenseEnsemble(self._linear.layout, state, "C")
+        return np.sqrt(self._linear.norm.inner(self.ensemble.X, self.ensemble.X))
+
+    def attempt(
+        self, step: Step, theta: np.ndarray, noise: Factors | None
+    ) -> tuple[np.ndarray, Accuracy]:
+        """The states at the step's end, if `noise` is added first. The ensemble stays as it is."""
+        X0 = self.ensemble.X + noise.whole() if noise else self.ensemble.X
+        X, order, parts = np.empty_like(X0), [], []
+
+        def solve(particles: np.ndarray, system: System) -> None:
+            start = X0.take(particles, axis=1)
+            first, last = sdirk.stages(system, step, start, particles, self._linear.timed)
+            parts.append(sdirk.accuracy(system, step, first, last, particles))
+            order.append(particles)
+            X[:, particles] = last.X
+
+        alone = np.ones(len(theta), bool)
+        for particles, system in self._batches(step, theta):
+            try:
+                solve(particles, system)
+                alone[particles] = False
+            except SolveFailed as failure:
+                if failure.column is None or self._solver:
+                    raise failure.renumbered(particles) from None
+        for particles in np.flatnonzero(alone)[:, None]:
+            try:
+                solve(particles, _Alone(self._linear, step, theta[particles], self._own))
+            except SolveFailed as failure:
+                raise SolveFailed(str(failure), int(particles[0])) from None
+            finally:
+                self._own.destroy()
+        return X, Accuracy.joined(parts, np.concatenate(order))
+
+    def _batches(self, step: Step, theta: np.ndarray) -> Iterator[tuple[np.ndarray, System]]:
+        linear, layout = self._linear, self._linear.layout
+        if self._solver:
+            most = layout.comm.size * max(1, _UNKNOWNS_IN_BATCH // layout.size)
+            for particles in _split(np.arange(len(theta)), most):
+                yield particles, _Batched(linear, step, _frozen(theta[particles]), self._solver)
+            return
+        self._W.follow(step.t + step.dt / 2, step.shift, theta, self.ensemble.mean)
+        for particles in _split(np.arange(len(theta)), _PARTICLES_SHARING):
+            low, high = ratios = self._ratios(step, theta[particles])
+            if (near := (low > 0) & (high <= _MOST_CONTRAST * low)).any():
+                own = _frozen(theta[particles[near]])
+                yield particles[near], _Sharing(linear, step, own, self._W, ratios[:, near])
+
+    def _ratios(self, step: Step, theta: np.ndarray) -> np.ndarray:
+        """The least and the greatest ratio of each one's J to W, by their diagonals: (2, P)."""
+        linear, W = self._linear, self._W
+        a, c = linear.factors(step.t + step.dt / 2, theta)
+        capacity, free = linear.diagonal(step.shift * c), ~linear.held
+        has = W.capacity[:, 0] > 0
+        whole = (capacity + linear.diagonal(a) + W.nonlinear)[free] / W.diagonal[free]
+        ratios = np.vstack([whole, capacity[has] / W.capacity[has]])
+        extremes = np.array([-ratios.min(axis=0, initial=np.inf), ratios.max(axis=0, initial=0)])
+        linear.layout.comm.Allreduce(MPI.IN_PLACE, extremes := np.nan_to_num(extremes), MPI.MAX)
+        return extremes * [[-1], [1]]
+
+    def accept(self, X: np.ndarray, noise: Factors | None) -> None:
+        """Take the result of an `attempt`, and then add `noise`."""
+        self.ensemble.X = X
+        if noise:
+            self.ensemble.add(noise)
+
+
+def _split(particles: np.ndarray, most: int) -> list[np.ndarray]:
+    return np.array_split(particles, -(-len(particles) // most))
+
+
+def _frozen(theta: np.ndarray) -> np.ndarray:
+    theta.setflags(write=False)  # so that terms keep what they derive from it
+    return theta

@@ -1,0 +1,132 @@
+"""Each particle's equation, projected on the kept basis. Its unknowns are a column of S."""
+
+import numpy as np
+
+from dlr_hpc.errors import SolveFailed
+from dlr_hpc.linalg import sparse, tall
+from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.newton import System, require_positive
+from dlr_hpc.stepping.implicit.preconditioner import Reference
+from dlr_hpc.stepping.implicit.projection import Projection
+from dlr_hpc.stepping.implicit.sampling import SampledRemainder
+
+_PARTICLES_AT_ONCE = 128
+
+
+class Galerkin(System):
+    """``Bᵀ ρ(t, B s, B s_t) = 0``. Only a remainder makes it cost anything in the unknowns."""
+
+    def __init__(
+        self,
+        linear: LinearPart,
+        basis: Basis,
+        projection: Projection,
+        sampled: SampledRemainder | None,
+    ) -> None:
+        self._linear, self._basis, self._projection = linear, basis, projection
+        self._sampled, self.exact, self.own_jacobians = sampled, linear.is_all, sampled is None
+        self._inverted: tuple[np.ndarray, np.ndarray] | None = None
+
+    def take(self, theta: np.ndarray, shift: float) -> None:
+        """The parameters and the shift of the next stages, in the basis as it is now."""
+        self._theta, self.shift = theta, shift
+        variables = np.arange(len(self._linear.layout.blocks))
+        self._by_variable = 1.0 * (variables[:, None] == self._basis.variables)
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self._by_variable @ (first * second)
+
+    def reading_norms(self, X: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self._projection.readings @ X, axis=0)
+
+    def _weights(self, t: float, theta: np.ndarray, shift: float) -> np.ndarray:
+        a, c = self._projection.factors(t, theta)
+        return a + shift * c
+
+    def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        projection, (k, particles) = self._projection, X.shape
+        weights, s = self._weights(t, self._theta, self.shift), projection.checks
+        if not projection.tensors and self._inverted:
+            matrices, before = self._inverted
+            if matrices is projection.matrices and np.array_equal(weights, before):
+                return
+        self._inverted, self._inverse = None, np.empty((particles, k, k))
+        stacked = projection.matrices[s:].swapaxes(0, 1).reshape(weights.shape[1], k * k)
+        slopes = [(T[s:] + T[s:].swapaxes(1, 2)).reshape(k * k, k).T for T in projection.tensors]
+        g = [product.g(t, self._theta) for product in self._linear.products]
+        for some in _batches(particles if k else 0):
+            J = weights[some] @ stacked
+            for factor, slope in zip(g, slopes, strict=True):
+                J -= (factor[some] * X[:, some].T) @ slope
+            J = J.reshape(-1, k, k)
+            diagonal = np.einsum("pii->pi", J).copy()
+            try:
+                require_positive(np.nan_to_num(diagonal, nan=-1.0, posinf=-1.0).min(axis=1))
+                # Each equation over its diagonal, so that pivoting does not depend on units.
+                J /= diagonal[:, :, None]
+                np.divide(np.linalg.inv(J), diagonal[:, None], out=self._inverse[some])
+            except np.linalg.LinAlgError:
+                raise SolveFailed("a particle's equations are singular.") from None
+            except SolveFailed as failure:
+                raise failure.renumbered(range(some.start, particles)) from None
+        self._inverted = projection.matrices, weights
+
+    def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        defect = self.defect(t, X, rate)[self._projection.checks :]
+        return (self._inverse @ defect.T[:, :, None])[:, :, 0].T
+
+    def _operands(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """``aᵢ s + cᵢ s_t``, (operators, k, P)."""
+        a, c = self._projection.factors(t, self._theta)
+        operands = a.T[:, None] * S
+        for i in np.flatnonzero(c.any(axis=0)):
+            operands[i] += c[:, i] * rate
+        return operands
+
+    def defect(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """``Tᵀ ρ``, (s + k, P)."""
+        projection, theta, (k, particles) = self._projection, self._theta, S.shape
+        tests, operators, _ = projection.matrices.shape
+        operands = self._operands(t, S, rate).reshape(operators * k, particles)
+        defect = -projection.matrices.reshape(tests, operators * k) @ operands
+        for number, load in enumerate(self._linear.loads):
+            defect += projection.load(number, t) @ load.g(t, theta).T
+        for product, tensor in zip(self._linear.products, projection.tensors, strict=True):
+            g = product.g(t, theta)[:, 0]
+            for some in _batches(particles if k else 0):
+                half = (tensor.reshape(-1, k) @ S[:, some]).reshape(tests, k, -1)
+                defect[:, some] += np.einsum("iap,ap->ip", half, g[some] * S[:, some])
+        for rows, part in self._sampled.parts(t, S, rate, theta) if self._sampled else ():
+            defect += part.with_left(projection.test_rows(part.left, rows)).whole()
+        return defect
+
+    def whole_defect(self, t: float, S: np.ndarray, rate: np.ndarray, Z: np.ndarray) -> np.ndarray:
+        """Local rows of ``ρ Z``, for a few combinations Z of the particles, (P, any)."""
+        linear, B, theta = self._linear, self._basis.matrix, self._theta
+        defect = np.zeros((linear.layout.local_size, Z.shape[1]), order="F")
+        for A, operand in zip(self._projection.operators, self._operands(t, S, rate), strict=True):
+            defect -= sparse.multiply(linear.layout.comm, A, tall.times(B, operand @ Z))
+        for load in linear.loads:
+            defect += tall.times(load.vectors(t), load.g(t, theta).T @ Z)
+        for product in linear.products:
+            for column, z in zip(defect.T, (product.g(t, theta) * Z).T, strict=True):
+                mixed = tall.times(B, (S * z) @ S.T)[product.a]
+                column[product.rows] += product.weights * np.einsum(
+                    "ij,ij->i", mixed, B.local[product.b]
+                )
+        for rows, part in self._sampled.parts(t, S, rate, theta) if self._sampled else ():
+            defect[rows] += part.left @ (np.transpose(np.asarray(part.right)) @ Z)
+        return defect
+
+    def softness(self, t: float, reference: Reference) -> np.ndarray:
+        """By how much W understates each particle's error, as far as diagonals tell: (P,)."""
+        diagonals = np.einsum("kik->ik", self._projection.matrices[self._projection.checks :])
+        own = self._weights(t, self._theta, self.shift) @ diagonals
+        central = self._weights(reference.t, reference.theta, reference.shift) @ diagonals
+        ratios = abs(central) / np.maximum(abs(own), 1e-300)
+        return ratios.max(axis=1, initial=0.1).clip(max=1e3)
+
+
+def _batches(particles: int) -> list[slice]:
+    return [slice(p, p + _PARTICLES_AT_ONCE) for p in range(0, particles, _PARTICLES_AT_ONCE)]

@@ -1,0 +1,89 @@
+"""Keeps a step from passing over a jump or a pulse in the equation's known functions of time."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from dlr_hpc.parallel import together
+from dlr_hpc.stack import MPI
+
+Values = Callable[[float], np.ndarray]
+
+# Times this close, beside their size, are one time but for rounding.
+_ROUNDING = 2e-14
+# Samples for each step, at least; and for a step as long as all the time that has passed.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 9, 1000
+# As shares of an input's range: the least jump, and the most that it may bend within a step.
+_LEAST_JUMP, _MOST_BEND = 1e-3, 0.04
+_MOST_SHORTENINGS = 8
+
+
+def just_before(end: float, t: float) -> float:
+    """A time within the step from `t`, at which an input has its limit from the left at `end`."""
+    return end - min(_ROUNDING * max(abs(t), abs(end)), (end - t) / 4)
+
+
+class InputWatch:
+    """A step evaluates its inputs at two times only, so this looks between them."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._extremes = np.empty((0, 0))
+
+    def end_of_step(self, inputs: Values, t: float, end: float, start: float) -> float:
+        """`end`, or the earlier time at which the step must stop. Collective."""
+        with together(self._comm):
+            end = self._end_of_step(
+                lambda s: np.nan_to_num(inputs(s), posinf=0, neginf=0), t, end, start
+            )
+        return self._comm.bcast(end)
+
+    def _end_of_step(self, inputs: Values, t: float, end: float, start: float) -> float:
+        for _ in range(_MOST_SHORTENINGS):
+            last = just_before(end, t)
+            count = max(_FEWEST_SAMPLES, int(_MOST_SAMPLES * (end - t) / (end - start)))
+            if not inputs(last).size:
+                break
+            times = np.linspace(t + (end - last), last, count)
+            values = np.array([inputs(s) for s in times.tolist()])
+            seen = np.vstack([values, self._extremes]) if self._extremes.size else values
+            low, high = self._extremes = np.array([seen.min(axis=0), seen.max(axis=0)])
+            ranges = np.maximum(high - low, 1e-9 * abs(high)) + 1e-300
+            if (jump := _first_jump(inputs, times, values, ranges)) is not None:
+                end = jump
+                continue
+            bend = (abs(values - np.linspace(values[0], values[-1], count)) / ranges).max()
+            if bend <= _MOST_BEND:
+                break
+            end = t + (end - t) * 0.9 * (_MOST_BEND / bend) ** 0.5
+        return end
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {"extremes": self._extremes}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._extremes = state["extremes"]
+
+
+def _first_jump(
+    inputs: Values, times: np.ndarray, values: np.ndarray, ranges: np.ndarray
+) -> float | None:
+    """The first time with a new value, by bisection wherever a change stands out."""
+    changes = abs(np.diff(values, axis=0)) / ranges
+    around = np.pad(changes, ((1, 1), (0, 0)), constant_values=np.inf)
+    excess = changes - 1.5 * np.minimum(around[:-2], around[2:])
+    for i in np.flatnonzero(excess.max(axis=1) > _LEAST_JUMP):
+        low, high, before, after = times[i], times[i + 1], values[i], values[i + 1]
+        suspects = (excess[i] > _LEAST_JUMP) / (abs(after - before) + 1e-300)
+        while high - low > _ROUNDING / 8 * max(abs(times[0]), abs(high)):
+            middle = inputs(between := (low + high) / 2)
+            # A smooth change halves with the interval, and a jump does not.
+            if (abs(middle - before) * suspects).max() > 0.5:
+                high, after = between, middle
+            elif (abs(after - middle) * suspects).max() > 0.4:
+                low, before = between, middle
+            else:
+                break
+        else:
+            return float(high)
+    return None

@@ -1,0 +1,203 @@
+"""The implicit step at low rank: the paper's BUG step, with its basis updated only on demand.
+
+1. Galerkin step: solve each particle's k × k equations.
+2. Check: estimate the error that the basis leaves in each particle.
+3. Basis update: if that is too large, add ``W⁻¹ ρ Z₀`` to B and go back to 1.
+4. Now and then, truncate B to what the recent states used.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from dlr_hpc.ensemble.kept import KeptEnsemble
+from dlr_hpc.ensemble.rank import rank_rule
+from dlr_hpc.errors import SolveFailed
+from dlr_hpc.linalg import small
+from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.linalg.cur import AdaptiveCUR
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.settings import FilterSettings
+from dlr_hpc.stepping.implicit import sdirk
+from dlr_hpc.stepping.implicit.galerkin import Galerkin
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
+from dlr_hpc.stepping.implicit.projection import PROBES_OF_VARIABLE, Projection
+from dlr_hpc.stepping.implicit.sampling import SampledRemainder
+from dlr_hpc.stepping.implicit.sdirk import Stage, Step
+from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
+
+_ALL = slice(None)
+# The share of a step's tolerance that the basis may take.
+_BASIS_SHARE = 0.3
+# Of the basis's tolerance: the part of a new direction, and of an old one, that can go.
+_NEGLIGIBLE, _UNUSED = 1e-3, 0.03
+_MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
+# B is truncated once it has grown by this factor and these columns.
+_GROWTH, _SPARE = 1.3, 8
+
+
+class TooManyColumns(Exception):
+    """The basis has outgrown the size up to which it pays."""
+
+
+class KeptBasis:
+    """All is collective. B lasts from step to step, and from pass to pass.
+
+    Attributes:
+        most_columns: from here on, full order is the better choice.
+    """
+
+    def __init__(
+        self, linear: LinearPart, W: Preconditioner, settings: FilterSettings, seed: int
+    ) -> None:
+        self._linear, self._W, self._settings = linear, W, settings
+        self.basis, self.most_columns = Basis(linear.norm), np.inf
+        self._projection = Projection(linear, self.basis, W)
+        self.sampled = None
+        if linear.remainder:
+            off = settings.hyper_reduction == "off"
+            cur = None if off else AdaptiveCUR(linear.layout, settings.hyper_tolerance, seed)
+            self.sampled = SampledRemainder(linear.remainder, self.basis, self._projection, W, cur)
+        self._system = Galerkin(linear, self.basis, self._projection, self.sampled)
+        # A triangle of the states since the last truncation, over their tolerance; and their count.
+        self._used, self._states, self._truncated_to = np.empty((0, 0)), 0, 0
+
+    @property
+    def cur(self) -> AdaptiveCUR | None:
+        return self.sampled.cur if self.sampled else None
+
+    def start(self, state: Factors) -> np.ndarray:
+        """Make the `ensemble`, and give the norms of its states."""
+        rule = rank_rule(self._settings, len(self._linear.layout.names))
+        self.ensemble = KeptEnsemble(self.basis, state, rule)
+        self._system.take(np.empty((0, 0)), 0.0)
+        return self._system.norms(self.ensemble.S)
+
+    def attempt(
+        self, step: Step, theta: np.ndarray, noise: Factors | None
+    ) -> tuple[np.ndarray, Accuracy]:
+        """The states at the step's end, if `noise` is added first. The ensemble stays as it is."""
+        S0 = self.ensemble.plus(noise) if noise else self.ensemble.S
+        self._W.follow(step.t + step.dt / 2, step.shift, theta, self.ensemble.mean)
+        try:
+            return self._solve(step, theta, S0)
+        except (SolveFailed, small.NotFinite):
+            if not (self.sampled and self.cur):
+                raise
+        # The CUR may be at fault, and it hides which particle is.
+        self.sampled.suspended = True
+        try:
+            return self._solve(step, theta, S0)
+        finally:
+            self.sampled.suspended = False
+
+    def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[np.ndarray, Accuracy]:
+        system, resamplings = self._system, 0
+        for _ in range(_MOST_UPDATES):
+            self._projection.update(step.tolerance.probes)
+            system.take(theta, step.shift)
+            S0 = self.ensemble.padded(S0)
+            first, last = sdirk.stages(system, step, S0, _ALL, self._linear.timed)
+            if self._updated_basis(step, first, last):
+                if len(self.basis) > 2 * self.most_columns:
+                    raise TooManyColumns
+            elif resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
+                resamplings += 1
+            else:
+                return last.X, sdirk.accuracy(system, step, first, last, _ALL)
+        raise SolveFailed("the basis does not settle.")
+
+    def _resampled(self, step: Step, last: Stage, theta: np.ndarray) -> bool:
+        rate = step.shift * (last.X - last.Z)
+        return self.sampled is not None and self.sampled.resampled(last.t, last.X, rate, theta)
+
+    def _updated_basis(self, step: Step, first: Stage, last: Stage) -> bool:
+        """Check both stages, and extend B by the defect of the first that fails."""
+        system, reference = self._system, self._W.reference
+        assert reference
+        change, size = system.norms(last.X - first.Z), system.norms(last.X)
+        variables, particles = size.shape
+        for t, S, Z in (last, first):
+            rate, softness = step.shift * (S - Z), system.softness(t, reference)
+            errors = softness * system.defect(t, S, rate)[: self._projection.checks]
+            small.require_finite(errors)
+            of_state, of_readings = np.split(errors, [variables * PROBES_OF_VARIABLE])
+            of_state = of_state.reshape(variables, -1, particles)
+            # Where the basis has nothing yet, the error is the only measure of the state.
+            missed = np.linalg.norm(of_state, axis=1)
+            self._allowed, allowed_readings = step.tolerance.allowed(
+                _ALL, change + missed, size + missed, _BASIS_SHARE * step.share
+            )
+            of_state, of_readings = (
+                of_state / self._allowed[:, None],
+                of_readings / allowed_readings,
+            )
+            worst = np.maximum(
+                (missed / self._allowed).max(axis=0), np.linalg.norm(of_readings, axis=0)
+            )
+            if worst.max() <= 1:
+                continue
+            # Z₀ holds the leading directions of the errors on the particles' side.
+            _, sigma, Z0 = small.svd(np.vstack([*of_state, of_readings]) * (worst > 0.3))
+            Z0 = Z0[:, sigma > max(0.3, 1e-3 * sigma[0])]
+            Z0 *= (softness / self._allowed[(missed / self._allowed).max(axis=1).argmax()])[:, None]
+            Z0 /= abs(Z0).max()
+            negligible = _NEGLIGIBLE * np.sqrt((self._allowed / softness) ** 2 @ Z0**2)
+            before = len(self.basis)
+            self.basis.extend(self._W.solve(system.whole_defect(t, S, rate, Z0)), negligible)
+            # If nothing is new, what the check sees is the rounding or the tolerance of the solves.
+            if len(self.basis) > before:
+                return True
+        return False
+
+    def accept(self, S: np.ndarray, noise: Factors | None) -> None:
+        """Take the result of an `attempt`, and then add `noise`."""
+        ensemble, basis = self.ensemble, self.basis
+        scaled = (S / self._allowed[basis.variables]).T / S.shape[1] ** 0.5
+        used = np.pad(self._used, ((0, 0), (0, len(basis) - self._used.shape[1])))
+        self._used, self._states = small.triangle(np.vstack([used, scaled])), self._states + 1
+        ensemble.accept(S)
+        if len(basis) > min(_GROWTH * self._truncated_to + _SPARE, self.most_columns):
+            self._truncate(np.vstack([self._used / self._states**0.5, 10 * scaled]))
+        if noise:
+            ensemble.S = ensemble.plus(noise)
+        if len(basis) > self.most_columns:
+            raise TooManyColumns
+
+    def _truncate(self, states: np.ndarray) -> None:
+        """Keep the directions that these rows of coordinates, over their tolerance, need."""
+        basis, blocks, parts = self.basis, [], []
+        order = np.argsort(basis.parts, kind="stable")
+        for part in np.unique(basis.parts):
+            _, sigma, right = small.svd(states[:, basis.parts == part])
+            blocks.append(right[:, sigma > _UNUSED])
+            parts += [part] * blocks[-1].shape[1]
+        rotation = scipy.linalg.block_diag(*blocks)[np.argsort(order)]
+        self.ensemble.S = rotation.T @ self.ensemble.S
+        basis.rotate(rotation, np.array(parts, int))
+        self._projection.rotate(rotation)
+        # The past counts for less each time, so that what is no longer used does go.
+        self._used = 0.3 * self._used @ rotation
+        self._truncated_to = len(basis)
+
+    def state(self, tolerance: Tolerance) -> dict[str, Any]:
+        return {
+            "projection": self._projection.state(),
+            "probes": tolerance.signature(),
+            "used": self._used,
+            "counts": np.array([self._states, self._truncated_to]),
+            "cur": self.cur.state() if self.cur else {},
+        }
+
+    def restore(self, state: Mapping[str, Any], tolerance: Tolerance) -> None:
+        """After the ensemble and W."""
+        before, now = state["probes"], tolerance.signature()
+        same = before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=0)
+        self._projection.restore(state["projection"] if same else {}, tolerance.probes)
+        self._used = state["used"]
+        self._states, self._truncated_to = state["counts"].tolist()
+        if self.cur:
+            self.cur.restore(state["cur"])

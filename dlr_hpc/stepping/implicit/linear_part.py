@@ -1,0 +1,81 @@
+"""An equation as the implicit step sees it: one defect, with the Dirichlet rows in it.
+
+The defect is ``ρ = loads + nonlinear terms − Σᵢ Aᵢ (aᵢ x + cᵢ x_t)``. A stage puts
+``x_t = shift (x − z)`` and solves ``ρ = 0``, with the Jacobian ``J = −∂ρ/∂x``.
+"""
+
+import numpy as np
+
+from dlr_hpc.linalg.basis import Norm
+from dlr_hpc.linalg.sparse import from_diagonal
+from dlr_hpc.models.protocol import DifferentiableEquation
+
+
+class LinearPart:
+    """The Aᵢ: those of the capacity, those of r, and the identity on the held rows.
+
+    Attributes:
+        loads: those of r, and the boundary values.
+        places: the global rows and columns of the nonlinear terms' `entries`.
+    """
+
+    def __init__(self, equation: DifferentiableEquation) -> None:
+        """Collective."""
+        self.equation, self.layout = equation, equation.layout
+        self.remainder, self.products = equation.remainder, equation.products
+        self._terms = [equation.capacity.term, *filter(None, [equation.linear])]
+        self.matrices = [matrix for term in self._terms for matrix in term.operators.matrices]
+        self.loads, self.held = list(equation.loads), np.zeros(self.layout.local_size, bool)
+        if equation.boundary:
+            self.held = equation.boundary.held
+            self.matrices.append(from_diagonal(self.layout, 1.0 * self.held))
+            self.loads.append(equation.boundary.values)
+        self.norm = Norm(self.layout, equation.volumes, self.held)
+        self.timed = any(term.g.timed for term in self._terms)
+        self.is_all = not (self.remainder or self.products)
+
+        first, none = int(self.layout.offsets[self.layout.comm.rank]), np.empty(0, int)
+        places = [(none, none), *(product.places(first) for product in self.products)]
+        places += [self.remainder.places] if self.remainder else []
+        rows, columns = map(np.concatenate, zip(*places, strict=True))
+        self.places = rows, columns
+
+    def factors(self, t: float, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """a and c, each (P, matrices). Local."""
+        a, c = np.zeros((2, len(theta), len(self.matrices)))
+        capacity, *linear = (term.g(t, theta) for term in self._terms)
+        first = capacity.shape[1]
+        c[:, :first], a[:, first:] = capacity, 1.0
+        for g in linear:
+            a[:, first : first + g.shape[1]] = -g
+        return a, c
+
+    def diagonal(self, weights: np.ndarray) -> np.ndarray:
+        """That of ``Σᵢ weights[p, i] Aᵢ``, (local rows, P)."""
+        result, first = np.outer(self.held, weights[:, -1]), 0
+        for term in self._terms:
+            own = term.operators.diagonals
+            result += own @ weights[:, first : first + own.shape[1]].T
+            first += own.shape[1]
+        return result
+
+    def entries(
+        self, t: float, shift: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """What the nonlinear terms add to J, (places, P). Collective."""
+        parts = [np.empty((0, len(theta))), *(term.jacobian(t, X, theta) for term in self.products)]
+        if self.remainder:
+            by_state, by_rate = self.remainder.jacobians(t, X, rate, theta)
+            parts.append(by_state if by_rate is None else by_state + shift * by_rate)
+        return -np.vstack(parts)
+
+    def defect(self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """ρ for whole particles, (local rows, P). Collective."""
+        capacity, *linear = self._terms
+        defect = -capacity.evaluate(t, rate, theta)
+        for term in (*linear, *self.loads, *self.products):
+            term.add_to(defect, t, X, theta)
+        if self.remainder:
+            defect += self.remainder.evaluate(t, X, rate, theta)
+        defect[self.held] -= X[self.held]
+        return defect

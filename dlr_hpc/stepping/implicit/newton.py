@@ -1,0 +1,138 @@
+"""Solves the equation of one stage for many particles at once, each to its own tolerance."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from dlr_hpc.errors import SolveFailed
+
+Allowed = Callable[[np.ndarray], np.ndarray]
+"""Maps states to the error that each variable of each particle may have, (variables, P)."""
+
+_MOST_ITERATIONS = 50
+_ITERATES_KEPT = 8
+_SLOW = 0.25
+
+
+class System(ABC):
+    """The equations of some particles, whose states are columns. All is collective.
+
+    Attributes:
+        shift: a stage has the rate ``shift (x − z)``.
+        exact: whether one `correction` solves a stage.
+        own_jacobians: whether `linearise` gives each particle its own Jacobian at its own state.
+        understatement: the factor by which a correction may be smaller than the error, (P,).
+    """
+
+    shift: float
+    exact: bool
+    own_jacobians: bool
+    understatement: np.ndarray | float = 1.0
+
+    @abstractmethod
+    def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        """Make the matrices J that `correction` solves with."""
+
+    @abstractmethod
+    def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """``J⁻¹ ρ``, a new array shaped as X."""
+
+    @abstractmethod
+    def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Of each pair of states, (variables, P)."""
+
+    @abstractmethod
+    def reading_norms(self, X: np.ndarray) -> np.ndarray:
+        """The root mean square of each state's readings over their noise, (P,)."""
+
+    def norms(self, X: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.inner(X, X))
+
+
+def require_positive(least_diagonal: np.ndarray) -> None:
+    """Given J's for each particle. A step that outruns a growth would damp it, or flip its sign."""
+    if not (least_diagonal > 0).all():
+        raise SolveFailed(
+            "its equations are not finite, or make it grow faster than any step can follow. Check "
+            "that the capacity and the diffusivity are positive there.",
+            int(np.argmin(least_diagonal > 0)),
+        )
+
+
+def _require_finite(by_particle: np.ndarray) -> None:
+    if not (finite := np.isfinite(by_particle)).all():
+        raise SolveFailed(
+            "its equations are not finite. Look for a division by zero, or a root or logarithm of "
+            "a negative number.",
+            int(finite.argmin()),
+        )
+
+
+def solve_stage(
+    system: System, t: float, Z: np.ndarray, X: np.ndarray, allowed: Allowed, bearable: float = 1.0
+) -> np.ndarray:
+    """The root of ``ρ(t, x, shift (x − z))`` for each column z of Z, from the guess X.
+
+    It is Newton's method where each particle has its own Jacobian, and keeps that while it serves.
+    With any other matrix the iteration is accelerated by Anderson's method.
+
+    Args:
+        bearable: the multiple of the `allowed` error that will do if the iteration stalls, as it
+            does at a jump in a nonlinearity.
+    """
+    previous, mixing = np.inf, _Anderson(system)
+    for iteration in range(_MOST_ITERATIONS):
+        rate = system.shift * (X - Z)
+        correction = system.correction(t, X, rate)
+        if system.exact:
+            _require_finite(system.norms(X := X + correction).sum(axis=0))
+            return X
+        if iteration % 2 == 0:
+            weights = allowed(X + correction) ** -2.0
+        errors = np.sqrt((system.inner(correction, correction) * weights).sum(axis=0))
+        _require_finite(errors)
+        errors *= system.understatement
+        worst = float(errors.max())
+        # What the correction leaves is smaller again, by about the rate of convergence.
+        if worst * (np.clip(10 * worst / previous, 0.01, 1) if iteration else 1) <= 1:
+            return X + correction
+        if system.own_jacobians and worst > _SLOW * previous:
+            system.linearise(t, X, rate)
+            correction = system.correction(t, X, rate)
+        previous = worst
+        X = X + correction if system.own_jacobians else mixing(X, correction, weights)
+    if worst <= bearable:
+        return X
+    raise SolveFailed("the iteration for its equations does not converge.", int(errors.argmax()))
+
+
+class _Anderson:
+    """Combines each particle's last iterates so that their corrections nearly cancel."""
+
+    def __init__(self, system: System) -> None:
+        self._inner = system.inner
+        self._iterates: list[np.ndarray] = []
+        self._corrections: list[np.ndarray] = []
+        self._gram: np.ndarray = np.empty((0, 0, 0, 0))
+
+    def __call__(self, X: np.ndarray, correction: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        old = slice(len(self._iterates) == _ITERATES_KEPT, None)
+        self._iterates = [*self._iterates[old], X + correction]
+        self._corrections = [*self._corrections[old], correction]
+        count = len(self._iterates)
+        gram = np.empty((count, count, *weights.shape))
+        if count > 1:
+            gram[:-1, :-1] = self._gram[old, old]
+        gram[-1] = gram[:, -1] = [self._inner(correction, other) for other in self._corrections]
+        self._gram = gram
+
+        products = np.einsum("ijvp,vp->pij", gram, weights)
+        inverse_sizes = 1 / np.sqrt(np.maximum(np.einsum("pii->pi", products), 1e-100))[:, :, None]
+        cosines = products * inverse_sizes * inverse_sizes.swapaxes(1, 2) + 1e-10 * np.eye(count)
+        shares = (inverse_sizes * np.linalg.solve(cosines, inverse_sizes))[:, :, 0]
+        shares /= shares.sum(axis=1, keepdims=True)
+        mixed = self._iterates[0] * shares[:, 0]
+        for iterate, share in zip(self._iterates[1:], shares.T[1:], strict=True):
+            mixed += iterate * share
+        return mixed

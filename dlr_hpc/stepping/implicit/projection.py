@@ -1,0 +1,194 @@
+"""The small matrices of an equation in a kept basis B, brought up to date as B changes.
+
+Each is tested with ``T = [D, B]``. The rows of B give the Galerkin equations. Those of
+``D = W⁻ᵀ [Ω, Ψ]`` turn a defect into an estimate of the error that it leaves: along a few random
+vectors Ω in each variable, and along the readings' probes Ψ (Smetana, Zahm and Patera 2019).
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.draws import normal_by_key
+from dlr_hpc.linalg import sparse, tall
+from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.linalg.tall import TallMatrix
+from dlr_hpc.models.terms import NodalProduct
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import PETSc
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
+
+PROBES_OF_VARIABLE = 6
+
+
+class Projection:
+    """With s columns in D and k in B. All is collective.
+
+    The remainder's Jacobians at W's reference count as two more operators. Only what they leave of
+    the remainder is then sampled, and every particle's small Jacobian has their stiffness.
+
+    Attributes:
+        operators: the PETSc matrices Aᵢ.
+        matrices: ``Tᵀ Aᵢ B``, (s + k, operators, k).
+        tensors: ``Tᵀ (w ∘ B_a ∘ B_b)`` for each nodal product, (s + k, k, k).
+        readings: ``Ψᵀ B``.
+        slopes: the remainder's Jacobians by the state and by the rate, each times B.
+    """
+
+    def __init__(self, linear: LinearPart, basis: Basis, W: Preconditioner) -> None:
+        self._linear, self._basis, self._W, self._comm = linear, basis, W, linear.layout.comm
+        self.operators = list(linear.matrices)
+        self._reference: Reference | None = None
+        self._probes = np.empty((0, 0))
+        self.dual = TallMatrix(self._comm, np.empty((linear.layout.local_size, 0)))
+        self.forget()
+
+    def forget(self) -> None:
+        """B has been replaced."""
+        self.matrices = np.zeros((self.checks, len(self.operators), 0))
+        self.tensors = [np.zeros((self.checks, 0, 0)) for _ in self._linear.products]
+        self._stale = True
+
+    @property
+    def checks(self) -> int:
+        """s."""
+        return self.dual.local.shape[1]
+
+    def factors(self, t: float, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `LinearPart.factors`, for all `operators`."""
+        a, c = self._linear.factors(t, theta)
+        if not (extra := len(self.operators) - a.shape[1]):
+            return a, c
+        more = np.tile(-np.eye(2, extra)[:, None], (len(theta), 1))
+        return np.hstack([a, more[0]]), np.hstack([c, more[1]])
+
+    def test(self, columns: np.ndarray) -> np.ndarray:
+        """``Tᵀ columns``."""
+        return np.vstack(
+            [tall.inner(self._comm, T, columns) for T in (self.dual, self._basis.matrix)]
+        )
+
+    def test_rows(self, columns: np.ndarray, rows: slice) -> np.ndarray:
+        """`test` for columns that are given on some `rows`, and are zero elsewhere."""
+        parts = [T.local[rows].T @ columns for T in (self.dual, self._basis.matrix)]
+        return total(self._comm, np.vstack(parts))
+
+    def load(self, number: int, t: float) -> np.ndarray:
+        """``Tᵀ bᵢ`` for one of the loads."""
+        load = self._linear.loads[number]
+        if load.moving or number not in self._loads:
+            self._loads[number] = self.test(load.vectors(t))
+        return self._loads[number]
+
+    def update(self, probes: np.ndarray) -> None:
+        """Follow W, the readings' `probes`, and the columns that B has gained."""
+        if self._W.reference is not self._reference or probes is not self._probes:
+            self._make_dual(probes)
+            self._project_dual()
+        if (known := self.matrices.shape[2]) < len(self._basis):
+            self._project_columns(known)
+        if self._stale:
+            self._loads: dict[int, np.ndarray] = {}
+            B, own = self._basis.matrix, self.operators[len(self._linear.matrices) :]
+            self.readings = tall.inner(self._comm, probes, B)
+            self.slopes = [sparse.multiply(self._comm, J, B) for J in own]
+            self._stale = False
+
+    def _make_dual(self, probes: np.ndarray) -> None:
+        linear, layout, at = self._linear, self._linear.layout, self._W.reference
+        assert at
+        count = PROBES_OF_VARIABLE
+        signs = np.sign([normal_by_key(layout.keys, 0, "check", j) for j in range(count)]).T
+        signs *= np.sqrt(linear.norm.weights / count)[:, None]
+        columns = np.zeros((layout.local_size, count * len(layout.blocks)))
+        for v, rows in enumerate(layout.blocks):
+            columns[rows, v * count : (v + 1) * count] = signs[rows]
+        self.dual.destroy()
+        self.dual = TallMatrix(self._comm, self._W.solve_transposed(np.hstack([columns, probes])))
+        self._reference, self._probes, self._stale = at, probes, True
+        if remainder := linear.remainder:
+            for old in self.operators[len(linear.matrices) :]:
+                old.destroy()
+            found = remainder.jacobians(at.t, at.x, 0 * at.x, at.theta)
+            self.operators = linear.matrices + [
+                sparse.from_entries(layout, *remainder.places, entries[:, 0])
+                for entries in found
+                if entries is not None
+            ]
+
+    def _project_dual(self) -> None:
+        """The rows of D, and all rows of the remainder's Jacobians, for the known columns."""
+        k, s, fixed = self.matrices.shape[2], self.checks, len(self._linear.matrices)
+        old, before = self.matrices, len(self.matrices) - k
+        self.matrices = np.zeros((s + k, len(self.operators), k))
+        self.matrices[s:, :fixed] = old[before:, :fixed]
+        for i, A in enumerate(self.operators if k else ()):
+            self.matrices[:s, i] = self._tested(self.dual, A)[:, :k]
+            if i >= fixed:
+                self.matrices[s:, i] = self._tested(self._basis.matrix, A)[:k, :k]
+        for i, product in enumerate(self._linear.products):
+            rows = [self._slice(product, T, k) for T in self.dual.local.T]
+            self.tensors[i] = np.concatenate([np.array(rows), self.tensors[i][before:]])
+
+    def _tested(self, tests: tall.Tall, A: PETSc.Mat) -> np.ndarray:
+        """``testsᵀ A B``, by a product with the few `tests`."""
+        images = sparse.multiply(self._comm, A, tests, transposed=True)
+        return tall.inner(self._comm, images, self._basis.matrix)
+
+    def _slice(self, product: NodalProduct, test: np.ndarray, k: int) -> np.ndarray:
+        B, weights = self._basis.matrix.local[:, :k], product.weights * test[product.rows]
+        return total(self._comm, (B[product.a].T * weights) @ B[product.b])
+
+    def _project_columns(self, known: int) -> None:
+        B, s = self._basis.matrix.local, self.checks
+        k, new = B.shape[1], TallMatrix(self._comm, B[:, known:])
+        more = (0, k - known)
+        self.matrices = np.pad(self.matrices, (more, (0, 0), more))
+        for i, A in enumerate(self.operators):
+            self.matrices[s + known :, i] = self._tested(new, A)
+            self.matrices[:, i, known:] = self.test(sparse.multiply(self._comm, A, new))
+        new.destroy()
+        for i, product in enumerate(self._linear.products):
+            tensor = self.tensors[i] = np.pad(self.tensors[i], (more, more, more))
+            a, b, rows = product.a, product.b, product.rows
+            # Slices are equal on one process only if that has no rows, so compare the variables.
+            one, all_one = product.variables[0] == product.variables[1], product.is_square
+            for j in range(known, k):
+                tensor[:, j] = self.test_rows((product.weights * B[a, j])[:, None] * B[b], rows)
+                tensor[:, :, j] = (
+                    tensor[:, j]
+                    if one
+                    else self.test_rows((product.weights * B[b, j])[:, None] * B[a], rows)
+                )
+                tensor[s + j] = tensor[s:, j] if all_one else self._slice(product, B[:, j], k)
+        self._stale = True
+
+    def rotate(self, rotation: np.ndarray) -> None:
+        """B has become ``B @ rotation``."""
+
+        def rotated(array: np.ndarray) -> np.ndarray:
+            array = array @ rotation
+            return np.concatenate(
+                [array[: self.checks], np.tensordot(rotation.T, array[self.checks :], 1)]
+            )
+
+        self.matrices = rotated(self.matrices)
+        self.tensors = [rotation.T @ rotated(tensor) for tensor in self.tensors]
+        self._stale = True
+
+    def state(self) -> dict[str, Any]:
+        """The matrices hold the rounding of their history, which a resume is to repeat."""
+        current = self._reference is not None and self._reference is self._W.reference
+        tensors = {str(i): tensor for i, tensor in enumerate(self.tensors)}
+        return {"matrices": self.matrices, "tensors": tensors} if current else {}
+
+    def restore(self, state: Mapping[str, Any], probes: np.ndarray) -> None:
+        """After W and B. An empty `state` has everything made anew."""
+        self._reference = None
+        self.forget()
+        if state:
+            self._make_dual(probes)
+            self.matrices = state["matrices"]
+            self.tensors = [state["tensors"][str(i)] for i in range(len(self.tensors))]

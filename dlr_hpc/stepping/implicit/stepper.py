@@ -1,0 +1,215 @@
+"""Implicit steps of an ensemble: chosen, tried, and shortened until they are accurate."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from dlr_hpc.errors import InputError, ParticleError, RunError, SolveFailed
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.small import NotFinite
+from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
+from dlr_hpc.settings import FilterSettings
+from dlr_hpc.stepping.implicit import cost
+from dlr_hpc.stepping.implicit.control import StepControl
+from dlr_hpc.stepping.implicit.full_order import FullOrder
+from dlr_hpc.stepping.implicit.inputs import InputWatch
+from dlr_hpc.stepping.implicit.kept_basis import KeptBasis, TooManyColumns
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
+from dlr_hpc.stepping.implicit.sdirk import Step
+from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
+from dlr_hpc.stepping.stepper import Dynamics, Stepper
+
+# Errors that add up get their whole share in a run of this many steps, and never less than a part.
+_STEPS_OF_A_RUN, _LEAST_SHARE = 50, 0.03
+_MOST_FAILURES_AT_LOW_RANK = 4
+# The estimate of a step's error over the error that it leaves in a dissipative problem.
+_OVERESTIMATE = 5.0
+_BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is valid."
+
+
+class ImplicitStepper(Stepper):
+    """`scale` multiplies the tolerances."""
+
+    _method: FullOrder | KeptBasis
+
+    def __init__(
+        self, dynamics: Dynamics, settings: FilterSettings, sensors: Sensors, scale: float = 1.0
+    ) -> None:
+        super().__init__(dynamics)
+        if not isinstance(equation := dynamics.equation, DifferentiableEquation):
+            raise InputError(
+                'this model has no Jacobian, and is stepped explicitly. Use "explicit".',
+                "time.scheme",
+            )
+        self._settings, self._inputs, self._linear = settings, equation.inputs, LinearPart(equation)
+        self._tolerance = Tolerance(equation.layout, sensors, scale)
+        self._W = Preconditioner(self._linear)
+        self._kept: KeptBasis | None = None
+        self._full: FullOrder | None = None
+        automatic = settings.rank == "auto" and settings.rank_threshold is None
+        self._may_switch = automatic and dynamics.full_order_fits
+
+    def expect(self, weights: np.ndarray, times: int) -> None:
+        self._tolerance.expect(weights, times)
+
+    def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
+        self.equation.check(t, theta)
+        self._started, self._control = t, StepControl(self.dynamics.time)
+        self._watch = InputWatch(self.equation.layout.comm)
+        self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
+        if self._settings.rank == "full":
+            size = self._hold_whole(state)
+        elif self._may_switch and cost.too_small_for_low_rank(self._linear, len(theta)):
+            size = self._hold_whole(state)
+            self._note_full_order(t, "on so small a problem that is faster")
+        else:
+            size = self._hold_in_basis(state)
+        self._tolerance.start(size)
+
+    def _hold_whole(self, state: Factors) -> np.ndarray:
+        self._method = self._full = self._full or FullOrder(self._linear, self._W)
+        size = self._full.start(state)
+        self.ensemble, self._kept = self._full.ensemble, None
+        return size
+
+    def _hold_in_basis(self, state: Factors) -> np.ndarray:
+        if self._kept is None:
+            self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics.seed)
+            if self._may_switch:
+                self._kept.most_columns = cost.most_columns(self._linear)
+        size = self._kept.start(state)
+        self._method, self.ensemble = self._kept, self._kept.ensemble
+        return size
+
+    def _switch(self, t: float, reason: str) -> None:
+        self._hold_whole(self.ensemble.state)
+        self._note_full_order(t, reason)
+
+    def step(self, t: float, stop: float, theta: np.ndarray) -> float:
+        self.equation.check(t, theta)
+        control, tolerance, failures, first_tried = self._control, self._tolerance, 0, 0.0
+        while True:
+            step = self._next_step(t, stop, theta)
+            first_tried = first_tried or step.dt
+            # Half the noise on either side keeps the second order, and the step's error sees it.
+            before, after = (self.dynamics.noise(t, step.dt / 2, len(theta), n) for n in (0, 1))
+            try:
+                states, accuracy = self._attempt(step, theta, before)
+            except TooManyColumns:
+                self._switch(t, "the basis had grown so large that this is faster")
+                continue
+            except SolveFailed as failure:
+                cause, particle = str(failure), failure.column
+                if (
+                    self._kept
+                    and self._may_switch
+                    and (failures := failures + 1) >= _MOST_FAILURES_AT_LOW_RANK
+                ):
+                    self._switch(t, "the equations in the basis could not be solved")
+                control.failed(t, step.end)
+            else:
+                errors = np.nan_to_num(tolerance.errors(accuracy), nan=np.inf)
+                cause, particle = "its solution changes ever faster.", int(errors.argmax())
+                if control.accepts(t, step.end, float(errors[particle])):
+                    break
+                tolerance.rejected(accuracy)
+            self.repeated += 1
+            if control.has_collapsed(t, first_tried):
+                _give_up(f"no step from t = {t:g} is short enough", cause, particle)
+
+        if not control.adapts(t):
+            self._fixed_errors += (np.median(accuracy.reading_error) ** 2, 1)
+        tolerance.accepted(accuracy, arrived=step.end == stop)
+        self._accept(step.end, states, after, len(theta))
+        if control.crawls(step.end, stop):
+            cause = "its solution is too rough, as it is where a switch chatters."
+            _give_up(f"the steps have shrunk to {step.dt:.2g} at t = {t:g}", cause, particle)
+        return step.end
+
+    def _next_step(self, t: float, stop: float, theta: np.ndarray) -> Step:
+        end = self._control.end_of_step(t, stop)
+        if self._control.adapts(t):
+            end = self._watch.end_of_step(lambda s: self._inputs(s, theta), t, end, self._started)
+        dt = float(f"{end - t:.10g}")
+        share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
+        return Step(t, end, dt, share, self._tolerance)
+
+    def _attempt(
+        self, step: Step, theta: np.ndarray, noise: Factors | None
+    ) -> tuple[np.ndarray, Accuracy]:
+        try:
+            with np.errstate(all="ignore"):
+                states, accuracy = self._method.attempt(step, theta, noise)
+        except NotFinite:
+            raise SolveFailed("the equations are not finite.") from None
+        # A nonlinear equation may never come back from where a long fixed step has taken it.
+        unguarded = not (self._linear.is_all or self._control.adapts(step.t))
+        if unguarded and (wild := self._tolerance.overshoots(accuracy)).any():
+            raise SolveFailed("its solution overshoots.", int(wild.argmax()))
+        return states, accuracy
+
+    def _accept(self, t: float, states: np.ndarray, noise: Factors | None, particles: int) -> None:
+        try:
+            self._method.accept(states, noise)
+        except TooManyColumns:
+            self._switch(t, "the basis had grown so large that this is faster")
+        cur = self._kept.cur if self._kept and self._may_switch else None
+        if cur and cost.samples_too_many(cur, particles):
+            self._switch(t, "the nonlinear terms differ too much between particles to be sampled")
+
+    @property
+    def sampling_error(self) -> float | None:
+        return self._kept.cur.error if self._kept and self._kept.cur else None
+
+    def warnings(self) -> list[str]:
+        squares, steps = self._fixed_errors
+        shift = np.sqrt(squares / max(steps, 1) * self._tolerance.readings) / _OVERESTIMATE
+        if not shift > 1:
+            return []
+        return [
+            f"The fixed step of {self.dynamics.time.step:g} is long for data so exact: its error "
+            f"may move the estimates by {shift:.2g} standard deviations. Shorten time.step, or let "
+            'it adapt with time.scheme = "implicit" and time.adaptive = true.'
+        ]
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        rows, shared = super().snapshot()
+        reference, shared["preconditioner"] = self._W.snapshot()
+        return np.hstack([rows, reference]), shared | {
+            "tolerance": self._tolerance.state(),
+            "control": self._control.state(),
+            "inputs": self._watch.state(),
+            "fixed_errors": self._fixed_errors,
+            "basis": self._kept.state(self._tolerance) if self._kept else {},
+        }
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        super().restore(rows, shared)
+        held = shared["ensemble"]
+        if "control" not in shared:  # format 1, which has the state and nothing else of use
+            self._kept, state = None, Factors(rows, held.get("Z"))
+            whole = "Z" not in held or isinstance(self._method, FullOrder)
+            self._tolerance.start((self._hold_whole if whole else self._hold_in_basis)(state))
+            return
+        rows, reference = rows[:, :-1], rows[:, -1:]
+        self._W.restore(reference, shared["preconditioner"])
+        if "S" in held:
+            self._kept = None
+            self._hold_in_basis(Factors(rows[:, :0], held["S"][:0].T))
+            self.ensemble.restore(rows, held)
+            assert isinstance(self._method, KeptBasis)
+            self._method.restore(shared["basis"], self._tolerance)
+        else:
+            self._hold_whole(Factors(rows))
+        self._tolerance.restore(shared["tolerance"])
+        self._control.restore(shared["control"])
+        self._watch.restore(shared["inputs"])
+        self._fixed_errors = shared["fixed_errors"]
+
+
+def _give_up(what: str, cause: str, particle: int | None) -> NoReturn:
+    if particle is None:
+        raise RunError(f"{what}: {cause}")
+    raise ParticleError(f"{what} for particle {{particle}}: {cause} {_BEYOND_HELP}", particle)

@@ -1,0 +1,146 @@
+"""How large an error may be: small beside the data's noise, and beside the state's own change."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dlr_hpc.draws import normal_by_key
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import MPI
+
+# The estimated error of a step over how far the variable has moved: at most, and at least.
+_LOOSEST, _TIGHTEST = 1e-3, 1e-7
+# Errors of e noises in n readings move an estimate by at most e √n of its standard deviations.
+# This bounds that product for the estimated error, which is several times the true one.
+_STANDARD_DEVIATIONS = 0.25
+_FEWEST_READINGS = 16
+_READING_PROBES = 8
+_ROUNDING = 1e-10
+# A variable this far below the largest is taken for the rounding of that one.
+_ZERO = 1e-13
+_SIZES = ("_path", "_peak", "_ahead")
+
+
+class Accuracy(NamedTuple):
+    """Norms for each particle of a step: (variables, P), but for the readings (P,)."""
+
+    change: np.ndarray
+    size: np.ndarray
+    error: np.ndarray
+    reading_error: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Accuracy"], order: np.ndarray) -> "Accuracy":
+        """Of batches that hold the particles in this `order`."""
+        places = np.argsort(order)
+        return cls(*(np.concatenate(f, axis=-1)[..., places] for f in zip(*parts, strict=True)))
+
+
+class Tolerance:
+    """Free of units, offsets and the mesh. The same on every process.
+
+    Attributes:
+        probes: (local rows, at most 8). ``|probesᵀ x|`` is the root mean square of the readings of
+            x over their noise; with more readings than that, a random estimate of it.
+    """
+
+    def __init__(self, layout: Layout, sensors: Sensors, scale: float = 1.0) -> None:
+        """Collective. `scale` multiplies every tolerance."""
+        self._layout, self._sensors, self._scale = layout, sensors, scale
+        self._weights = np.zeros(len(sensors.keys))
+        self.probes = np.empty((layout.local_size, 0))
+        self._sensitivity = np.zeros((len(layout.blocks), 1))
+        self._active = self.readings = 0
+
+    def start(self, size: np.ndarray) -> None:
+        """Given the norms of the first states."""
+        self._path, self._peak, self._ahead = 0 * size, size, 0 * size
+
+    def expect(self, weights: np.ndarray, times: int) -> None:
+        """As `Stepper.expect`. Collective."""
+        sensors, layout = self._sensors, self._layout
+        if sensors.comm.allreduce(not np.array_equal(weights, self._weights), MPI.LOR):
+            self._weights, active = weights.copy(), np.flatnonzero(weights)
+            self._active = sensors.comm.allreduce(len(active))
+            if sensors.comm.allreduce(len(weights)) <= _READING_PROBES and not self._is_split():
+                mixtures = np.eye(len(weights))[:, active]
+            else:
+                draws = [normal_by_key(sensors.keys, 0, "probe", j) for j in range(_READING_PROBES)]
+                mixtures = np.sign(draws).T / _READING_PROBES**0.5
+            mixtures *= weights[:, None] / max(self._active, 1) ** 0.5
+            self.probes = np.asfortranarray(sensors.transposed(mixtures))
+
+            ones = np.zeros((layout.local_size, len(layout.blocks)))
+            for v, rows in enumerate(layout.blocks):
+                ones[rows, v] = 1.0
+            seen = abs(sensors.read(Factors(ones), np.empty((0, 0))).left) * weights[:, None]
+            self._sensitivity = seen.max(axis=0, initial=0.0)[:, None]
+            sensors.comm.Allreduce(MPI.IN_PLACE, self._sensitivity, MPI.MAX)
+        self.readings = self._active * times
+
+    def _is_split(self) -> bool:
+        return self._sensors.comm is self._layout.comm
+
+    def signature(self) -> np.ndarray:
+        """Tells one set of probes from another. Collective."""
+        return total(self._layout.comm, (self.probes**2).sum(axis=0))
+
+    def allowed(
+        self, particles: np.ndarray | slice, change: np.ndarray, size: np.ndarray, share: float = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A `share` of the error that the variables may have, and the readings over their noise.
+
+        Args:
+            change, size: the norms of a step of these `particles`, and of its result.
+        """
+        peak = np.maximum(self._peak[:, particles], size)
+        moved = np.minimum(self._path[:, particles] + change, peak)
+        moved = np.maximum(moved, self._ahead[:, particles])
+        moved = np.maximum(moved, 1e-3 * _median(moved))
+        # A particle whose readings are far larger than most is far from the data too.
+        signal = (self._sensitivity * moved).max(axis=0) + 1e-100
+        noise = _STANDARD_DEVIATIONS / max(self.readings, _FEWEST_READINGS) ** 0.5
+        noise = np.maximum(noise * np.maximum(signal / _median(signal), 1), _TIGHTEST * signal)
+        share *= self._scale
+        state = np.maximum(share * np.minimum(noise / signal, _LOOSEST) * moved, _ROUNDING * peak)
+        zero = _ZERO * peak.max(axis=0) + 1e-100
+        readings = np.maximum(share * noise, _ROUNDING * (self._sensitivity * peak).max(axis=0))
+        return np.where(peak < zero, 10 * zero, state), readings
+
+    def errors(self, accuracy: Accuracy) -> np.ndarray:
+        """Each particle's error over its tolerance."""
+        state, readings = self.allowed(slice(None), accuracy.change, accuracy.size)
+        return np.maximum((accuracy.error / state).max(axis=0), accuracy.reading_error / readings)
+
+    def overshoots(self, accuracy: Accuracy) -> np.ndarray:
+        """The particles whose error is like their whole state, and not for starting from rest."""
+        return ((accuracy.error > 0.3 * self._peak) & (accuracy.size < 2 * self._peak)).any(axis=0)
+
+    def accepted(self, accuracy: Accuracy, arrived: bool) -> None:
+        """Note a step, and whether it reached the time at which the state is wanted."""
+        self._path = self._path + accuracy.change
+        self._peak = np.maximum(self._peak, accuracy.size)
+        self._ahead = self._ahead * (not arrived)
+
+    def rejected(self, accuracy: Accuracy) -> None:
+        """A step that was too long still shows how far the state is about to move.
+
+        Without that, the relative error of a start from rest would not fall with the step.
+        """
+        self._ahead = np.fmax(self._ahead, 0.05 * accuracy.change)
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {name[1:]: getattr(self, name) for name in _SIZES}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        for name in _SIZES:
+            setattr(self, name, state[name[1:]])
+
+
+def _median(a: np.ndarray) -> np.ndarray:
+    middle = a.shape[-1] // 2
+    return np.partition(a, middle, axis=-1)[..., middle : middle + 1]

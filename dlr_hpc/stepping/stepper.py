@@ -1,0 +1,104 @@
+"""What every stepper offers. It owns an ensemble, and the time steps that move it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.draws import generator, moment
+from dlr_hpc.ensemble.base import Ensemble
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.protocol import Equation
+from dlr_hpc.settings import TimeSettings
+from dlr_hpc.stepping.grid import TimeGrid
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """How particles move between analyses.
+
+    Attributes:
+        noise_modes: N in the model noise ``N dB``, for a Brownian motion B.
+        stream: the purpose of the noise's draws, which keeps the truth's apart from the filter's.
+        drifting: whether θ changes between analyses.
+        full_order_fits: whether there is memory for an automatic rank to go to full order.
+    """
+
+    equation: Equation
+    time: TimeSettings
+    noise_modes: np.ndarray | None = None
+    seed: int = 0
+    stream: str = "model noise"
+    drifting: bool = False
+    full_order_fits: bool = True
+
+    @property
+    def start(self) -> float:
+        """The first time, which is negative if there is a spin-up."""
+        return float(TimeGrid.of(self.time).snap(0.0 - self.time.spin_up))
+
+    def noise(self, t: float, dt: float, particles: int, *part: int) -> Factors | None:
+        """What a step from `t`, or a numbered `part` of it, adds to the particles."""
+        if self.noise_modes is None:
+            return None
+        shape = (particles, self.noise_modes.shape[1])
+        draws = generator(self.seed, self.stream, moment(t), *part).standard_normal(shape)
+        return Factors(self.noise_modes, dt**0.5 * draws)
+
+
+class Stepper(ABC):
+    """All methods are collective. θ is (P, n), in the user's units.
+
+    Attributes:
+        repeated: how many steps were taken again, shorter or in a larger basis.
+        notes: what the user should know of the choices that it made, by topic.
+    """
+
+    ensemble: Ensemble
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.equation = dynamics, dynamics.equation
+        self.repeated = 0
+        self.notes: dict[str, str] = {}
+
+    @abstractmethod
+    def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
+        """Make a new `ensemble`, as at the start of a pass."""
+
+    @abstractmethod
+    def step(self, t: float, stop: float, theta: np.ndarray) -> float:
+        """Take one step from `t` towards `stop`, and return the time reached.
+
+        Raises:
+            RunError: no step is possible, or the steps are unstable.
+        """
+
+    def expect(self, weights: np.ndarray, times: int) -> None:  # noqa: B027
+        """Learn of data at that many `times`, with one over each local reading's noise."""
+
+    def finish(self, t: float, theta: np.ndarray) -> None:
+        """Raise, as `step` would, if the last few steps have gone wrong unnoticed."""
+        self.ensemble.require_finite()
+
+    @property
+    def sampling_error(self) -> float | None:
+        """That of the hyper-reduction, if there is one."""
+        return None
+
+    def warnings(self) -> list[str]:
+        return []
+
+    def _note_full_order(self, t: float, reason: str) -> None:
+        self.notes["rank"] = f'filter.rank = "auto" went to full order at t = {t:g}: {reason}.'
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        """What `restore` needs: an array of local rows, and what all processes share."""
+        rows, ensemble = self.ensemble.snapshot()
+        notes = {topic: np.array(note) for topic, note in self.notes.items()}
+        return rows, {"ensemble": ensemble, "repeated": np.array(self.repeated), "notes": notes}
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        self.repeated = int(shared["repeated"])
+        self.notes = {topic: str(note) for topic, note in shared["notes"].items()}
