@@ -8,8 +8,9 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.arteries import BloodFlow
 from dlr_hpc.models.arteries.inlets import FlowTable
 from dlr_hpc.models.arteries.network import NAMED_OUTLETS, Network, Outlet, Vessel
-from dlr_hpc.settings import SensorSettings, TimeSettings
+from dlr_hpc.settings import SensorSettings
 from dlr_hpc.stack import MPI
+from dlr_hpc.stepping.explicit.scheme import ExplicitScheme
 
 DENSITY = 1050.0
 OPEN = NAMED_OUTLETS["non-reflecting"]
@@ -54,25 +55,30 @@ def loop(outlets, inlet, junctions="total", **more):
 
 
 def ready(network, step=None, comm=MPI.COMM_SELF, parameters=(), cell_size=2e-3, **options):
-    """A configured model and its step, by default 70% of the limit."""
+    """A model and a step that it accepts, by default 70% of the limit."""
     model = BloodFlow(comm, network, parameters, cell_size, **options)
     step = step or 0.7 * model.step_limit.largest
-    model.configure(TimeSettings(step=step))
+    model.discretise().check(0.0, model.nominal[None], step)
     return model, step
 
 
 def at_rest(model, particles=1):
-    return np.repeat(model.initial_state(model.nominal[None], None).left, particles, axis=1)
+    rest = model.discretise().initial_state(0.0, model.nominal[None], None)
+    return np.repeat(rest.left, particles, axis=1)
+
+
+def euler(model):
+    return ExplicitScheme(model.discretise(), 1)
 
 
 def record(model, step, end, probes, X=None, start=0.0, every=1):
     """Times, and the readings of (vessel, at, quantity) probes. Steps X in place."""
     X = at_rest(model) if X is None else X
-    theta = model.nominal[None]
+    theta, scheme = model.nominal[None], euler(model)
     sensors = model.sensors([SensorSettings("probe", at, str(v), q) for v, at, q in probes])
     times, readings = [], []
     for k in range(round((end - start) / step)):
-        model.advance(start + k * step, step, X, theta, None)
+        scheme.advance(start + k * step, step, X, theta)
         if (k + 1) % every == 0:
             times.append(start + (k + 1) * step)
             readings.append(sensors.read(Factors(X), theta).left[:, 0])
@@ -88,7 +94,6 @@ def cycles_until_periodic(network, cell_size=None, tolerance=1e-3, most=40):
     period, samples = network.inlet.period, 400
     every = int(np.ceil(period / samples / (0.7 * model.step_limit.largest)))
     step = period / samples / every
-    model.configure(TimeSettings(step=step))
     vessels = network.vessels
     probes = [(vessel.label, 0.5, "pressure") for vessel in vessels]
     probes += [(network.root.label, 0.0, "flow")]

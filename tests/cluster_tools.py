@@ -15,6 +15,7 @@ from toy_models import Linear
 
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.io.case.source import case_from_mapping
+from dlr_hpc.models.protocol import Output
 from dlr_hpc.run.experiment import Destination, Watcher, run_filter
 
 HERE = Path(__file__)
@@ -136,5 +137,6 @@ def troubled(request):
 
     trouble("setup")
     model.terms[0].evaluate, model.sensors = evaluate, sensors
-    model.write_fields = lambda directory, fields: trouble("output")
+    model.output = Output()
+    model.output.write_fields = lambda directory, fields: trouble("output")
     return model

@@ -1,10 +1,13 @@
 """Small models with known answers, written straight against the model protocol."""
 
 import numpy as np
+import scipy.sparse
 
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.models.protocol import FactoredTerm, Metric, Model, SampledTerm, Sensors
+from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.models.protocol import Capacity, Equation, Model, Sensors
+from dlr_hpc.models.terms import FactoredTerm, OperatorTerm, SampledTerm
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
@@ -78,16 +81,35 @@ class Affine(FactoredTerm):
         return theta
 
 
-class DenseMetric(Metric):
-    def __init__(self, layout, W):
-        rows = layout.keys.astype(int)
-        self.layout, self.W, self.inverse = layout, W[rows], np.linalg.inv(W)[rows]
+class One:
+    """The factor of an operator that depends on nothing."""
 
-    def solve(self, columns):
-        return self.inverse @ whole(self.layout, columns)
+    timed, uncertain = False, ()
 
-    def apply(self, columns):
-        return self.W @ whole(self.layout, columns)
+    def __call__(self, t, theta):
+        return np.ones((len(theta), 1))
+
+
+def dense_capacity(layout, W):
+    """W is numbered by the keys, and PETSc's columns by process."""
+    own = layout.keys.astype(int)
+    rows = scipy.sparse.csr_matrix(W[np.ix_(own, gathered(layout.comm, own))])
+    return Capacity(OperatorTerm(Operators(layout, [rows]), One()), nodal=W.diagonal()[own])
+
+
+class ToyEquation(Equation):
+    def __init__(self, model):
+        self.layout, self._terms = model.layout, model.terms
+        self._start = model.start[self.layout.keys.astype(int)]
+        if model.weighted:
+            self.capacity = dense_capacity(self.layout, model.W)
+
+    def initial_state(self, t, theta, rng):
+        draws = rng.standard_normal((len(theta), self._start.shape[1] - 1))
+        return Factors(self._start.copy(), np.c_[np.ones(len(theta)), draws])
+
+    def terms(self, dt, order):
+        return self._terms
 
 
 class Linear(Model):
@@ -117,17 +139,13 @@ class Linear(Model):
             "filter": {"particles": 30},
         }
 
-    def initial_state(self, theta, rng):
-        right = np.c_[np.ones(len(theta)), rng.standard_normal((len(theta), len(self.start.T) - 1))]
-        return Factors(self.start[self.layout.keys.astype(int)], right)
+    def discretise(self):
+        return ToyEquation(self)
 
     def sensors(self, settings):
         if settings[0].field:
             return FieldSensors(self.layout)
         return MatrixSensors(self.layout, self.H[: len(settings)], settings)
-
-    def metric(self):
-        return DenseMetric(self.layout, self.W) if self.weighted else Metric()
 
 
 class Saturating(SampledTerm):

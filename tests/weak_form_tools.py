@@ -10,8 +10,11 @@ from dolfinx import fem, mesh
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.mesh.domain import Domain
-from dlr_hpc.models.protocol import Modes
-from dlr_hpc.settings import TimeSettings
+from dlr_hpc.models.terms import Modes
+from dlr_hpc.settings import FilterSettings, TimeSettings
+from dlr_hpc.stepping.choice import particle_stepper
+from dlr_hpc.stepping.grid import TimeGrid
+from dlr_hpc.stepping.stepper import Dynamics
 
 
 def unit_domain(comm, cell, n):
@@ -51,23 +54,30 @@ def random_modes(layout, rank, particles):
     return Modes(V, Z, columns)
 
 
-def march(model, theta, steps, step, scheme="semi-implicit"):
-    """The particles after steps of the given lengths, or that many of length `step`."""
-    model.configure(TimeSettings(step=step, scheme=scheme))
+def started(model, theta, step, scheme="semi-implicit", rank="full", **time):
+    """A stepper at t = 0 that expects no data, for a (P, n) `theta`."""
+    equation = model.discretise()
+    dynamics = Dynamics(equation, TimeSettings(step=step, scheme=scheme, **time))
+    settings = FilterSettings(particles=len(theta), rank=rank)
+    stepper = particle_stepper(dynamics, settings, model.sensors([]))
+    stepper.start(0.0, equation.initial_state(0.0, theta, np.random.default_rng(0)), theta)
+    return stepper
+
+
+def march(model, theta, steps, step, scheme="semi-implicit", rank="full", **time):
+    """The particles after stops the given lengths apart, or that many of length `step`."""
     theta = np.array(theta, dtype=float, ndmin=2)
-    X = np.array(model.initial_state(theta, np.random.default_rng(0)).rows(slice(None)), order="C")
-    metric = model.metric()
-    metric.adapt(theta)
-    t = 0.0
-    for dt in [step] * steps if isinstance(steps, int) else steps:
-        model.advance(t, dt, X, theta, metric)
-        t += dt
-    return X
+    stepper, t = started(model, theta, step, scheme, rank, **time), 0.0
+    stops = np.cumsum([step] * steps if isinstance(steps, int) else steps)
+    for stop in TimeGrid.of(stepper.dynamics.time).snap(stops).tolist():
+        while t < stop:
+            t = stepper.step(t, stop, theta)
+    return np.array(stepper.ensemble.state.whole(), order="C")
 
 
 def l2_error(model, state, exact):
     """Against a Python function of x, on a unit domain whose cells have one size."""
-    found = model.function(state)
+    found = model.output.function(state, "u")
     V, grid = found.function_space, found.function_space.mesh
     points, weights = compat.quadrature(compat.cell_name(grid), 8)
     owned = compat.owned_cells(grid)
