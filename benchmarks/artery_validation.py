@@ -16,7 +16,7 @@ from dlr_hpc.models.arteries import read_network
 from dlr_hpc.resources import shipped
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from artery_tools import PUBLISHED, at_rest, benchmark_errors, cycles_until_periodic, ready
+from artery_tools import PUBLISHED, at_rest, benchmark_errors, cycles_until_periodic, euler, ready
 
 
 def eleventh_singular_value(cell_size, predictor, particles=24):
@@ -30,9 +30,9 @@ def eleventh_singular_value(cell_size, predictor, particles=24):
         predictor=predictor,
     )
     theta = model.nominal + 1e5 * np.random.default_rng(0).normal(size=(particles, 2))
-    X = at_rest(model, particles)
+    X, scheme = at_rest(model, particles), euler(model)
     for k in range(round(0.4 / step)):
-        model.advance(k * step, step, X, theta, None)
+        scheme.advance(k * step, step, X, theta)
     velocity = X[model.layout.blocks[1]]
     values = np.linalg.svd(velocity - velocity.mean(axis=1, keepdims=True), compute_uv=False)
     return values[10] / values[0]

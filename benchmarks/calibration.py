@@ -40,13 +40,15 @@ def experiment(task):
     case, grid, prior = problem.case, problem.grid, Prior(problem.case.parameters)
     dynamics = replace(problem.dynamics, seed=seed)
     truth = prior.to_user(prior.sample(seed, 1, "truth"))[0]
-    twin = Twin(dynamics, problem.sensors, case.observations, truth, grid, 0.0)
+    twin = Twin(
+        dynamics, problem.sensors, case.observations, dict(zip(prior.names, truth, strict=True))
+    )
     data = [twin.observation(step) for step in range(round(problem.end / grid.step))]
     records = []
     for variant in variants:
         cycle = Cycle(dynamics, problem.sensors, prior, replace(case.filter, variant=variant))
         for step, observation in enumerate(data):
-            cycle.forecast(step * grid.step, grid.step)
+            cycle.forecast(step * grid.step, (step + 1) * grid.step)
             cycle.assimilate(cycle.predict(), observation)
         theta = cycle.theta
         low, high = np.quantile(theta, [0.05, 0.95], axis=0)

@@ -4,9 +4,20 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+
+@contextmanager
+def simulated(case: str, settings: Mapping[str, Any]) -> Iterator[Path]:
+    """An observation file. On a fine mesh, an implicit twin's truth costs more than the filter."""
+    changes = [f"--set={key}={value}" for key, value in settings.items()]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "dlr_hpc", "simulate", case, *changes, "--quiet"]
+        subprocess.run([*command, "--out", folder], check=True, timeout=600)
+        yield Path(folder, "observations.csv")
 
 
 def start(

@@ -2,8 +2,9 @@
 
     ./dev python benchmarks/collectives.py
 
-Each figure is the median over a run's later steps, on the busier of two processes. The twin's
-true state and the stop decision are left out.
+Each figure is the median over a run's later steps, on the busier of two processes. An implicit step
+solves only when it updates its basis, so the last column has the mean over all steps too. The
+twin's true state and the stop decision are left out.
 """
 
 import ctypes
@@ -55,8 +56,9 @@ def _measure(case: str, changes: list[str]) -> None:
     later = np.median(steps[len(steps) // 2 :], axis=0)
     typical = np.max(world.allgather(later), axis=0).astype(int).tolist()
     sizes = {"unknowns": problem.model.layout.size, "particles": len(run.cycle.theta)}
+    mean = {"mean_collectives": world.allreduce(round(np.mean(steps, axis=0)[0]), max)}
     if world.rank == 0:
-        print(json.dumps(sizes | dict(zip(NAMES, typical, strict=True))), flush=True)
+        print(json.dumps(sizes | dict(zip(NAMES, typical, strict=True)) | mean), flush=True)
 
 
 def sized(case: str, size: float, particles: int) -> Run:
@@ -77,13 +79,12 @@ def main() -> None:
     studies = [
         ("explicit, 8 sensors", [sized("fisher-kpp-sensors", *s) for s in sizes], ""),
         ("explicit, all nodes", [sized("fisher-kpp", *s) for s in sizes], ""),
-        ("direct solve", implicit, ""),
-        ("MUMPS", implicit, "-pc_factor_mat_solver_type mumps"),
-        ("multigrid", implicit, "-pc_type gamg"),
+        ("implicit, MUMPS", implicit, ""),
+        ("implicit, multigrid", implicit, "-pc_type gamg"),
         ("arteries", arteries, ""),
     ]
-    columns = ("unknowns", "particles", *NAMES)
-    print(f"| step | {' | '.join(columns).replace('_', ' ')} |\n|{'---|' * 7}")
+    columns = ("unknowns", "particles", *NAMES, "mean_collectives")
+    print(f"| step | {' | '.join(columns).replace('_', ' ')} |\n|{'---|' * 8}")
     with tempfile.TemporaryDirectory() as folder:
         for title, runs, options in studies:
             for found in count(runs, Path(folder), options):

@@ -5,24 +5,26 @@
 
 from pathlib import Path
 
-from cluster_runs import start
+from cluster_runs import simulated, start
 
 SETTINGS = {
     "model.mesh": Path(__file__).absolute().parents[1] / "meshes" / "cube.geo",
     "model.mesh_size": 0.095,
     "model.refine": 3,
+    "time.scheme": "semi-implicit",
     "time.step": 0.002,
     "time.end": 0.004,
     "filter.rank": 4,
 }
 
 peaks = []
-for processes in (1, 2):
-    summary = start("heat", SETTINGS, processes)()
-    peaks.append(summary["largest_process_mb"])
-    print(
-        f"{summary['unknowns']:,} unknowns on {processes}: largest process {peaks[-1]} MB, "
-        f"diffusivity {summary['parameters']['diffusivity']['mean']:.8f}",
-        flush=True,
-    )
+with simulated("heat", SETTINGS | {"model.refine": 0}) as file:
+    for processes in (1, 2):
+        summary = start("heat", SETTINGS | {"observations.file": file}, processes)()
+        peaks.append(summary["largest_process_mb"])
+        print(
+            f"{summary['unknowns']:,} unknowns on {processes}: largest process {peaks[-1]} MB, "
+            f"diffusivity {summary['parameters']['diffusivity']['mean']:.8f}",
+            flush=True,
+        )
 print(f"two over one: {peaks[1] / peaks[0]:.0%} (target: at most 65%)")

@@ -24,8 +24,8 @@ from comparisons.findings import Findings
 BY_DEFAULT = {
     "fisher-kpp": "fisher_kpp.all_nodes",
     "fisher-kpp-sensors": "fisher_kpp.sensors",
-    "fisher-kpp-coarse": "fisher_kpp.coarse",
-    "fisher-kpp-large": "fisher_kpp.large",
+    "fisher-kpp-coarse": "fisher_kpp_large.coarse",
+    "fisher-kpp-large": "fisher_kpp_large.large",
     "arteries": "arteries.by_particles",
     "million": "resources.million",
     "growth": "resources.growth",

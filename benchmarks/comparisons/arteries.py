@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise, product
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -10,10 +11,10 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander2d
 from comparisons.findings import Agreement, Figure, Findings
 from comparisons.ours import OurFilter, Simulation, shared_problem
 from comparisons.timing import Entry, race
-from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.inference.priors import Prior
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.run.problem import Problem
+from dlr_hpc.stepping.explicit.scheme import ExplicitScheme
 
 _TARGETS = {100: None, 200: 1, 400: 1, 1000: 8}
 _ROUNDS = 7
@@ -29,7 +30,7 @@ def spun_up(problem: Problem, particles: int) -> Callable[[np.ndarray], Factors]
     No data has come by then, so it is a smooth function of the two parameters. A small Chebyshev
     grid of them goes through the whole spin-up, and the rest is interpolation.
     """
-    model, case = problem.model, problem.case
+    equation, case = problem.dynamics.equation, problem.case
     prior = Prior(case.parameters)
     drawn = prior.to_user(prior.sample(case.seed, particles))
     centre, radius = (drawn.max(axis=0) + drawn.min(axis=0)) / 2, np.ptp(drawn, axis=0) / 2
@@ -38,22 +39,23 @@ def spun_up(problem: Problem, particles: int) -> Callable[[np.ndarray], Factors]
     def polynomials(theta: np.ndarray) -> np.ndarray:
         return chebvander2d(*((theta - centre) / radius).T, [_DEGREE] * 2)
 
-    ensemble = DenseEnsemble(problem.dynamics, model.initial_state(grid, np.random.default_rng(0)))
-    metric, t = model.metric(), problem.start
-    metric.adapt(grid)
+    scheme, t = ExplicitScheme(equation, case.time.order), problem.start
+    X = np.ascontiguousarray(equation.initial_state(t, grid, np.random.default_rng(0)).whole())
     while t < 0:
         end, dt = problem.grid.next(t, 0.0)
-        ensemble.forecast(t, dt, grid, metric)
+        scheme.advance(t, dt, X, grid)
         t = end
-    coefficients = np.linalg.solve(polynomials(grid), ensemble.X.T).T
+    coefficients = np.linalg.solve(polynomials(grid), X.T).T
     return lambda theta: Factors(coefficients, polynomials(theta))
 
 
-def _filter_from(
-    state: Callable[[np.ndarray], Factors], problem: Problem, particles: int
+def filter_from(
+    state: Callable[[np.ndarray], Factors], problem: Problem, **settings: Any
 ) -> OurFilter:
-    with patch.object(problem.model, "initial_state", lambda theta, _: state(theta)):
-        ours = OurFilter(problem, particles=particles)
+    """A filter that starts at t = 0."""
+    equation = problem.dynamics.equation
+    with patch.object(equation, "initial_state", lambda _t, theta, _rng: state(theta)):
+        ours = OurFilter(problem, **settings)
     ours.run.t = 0.0
     return ours
 
@@ -63,7 +65,7 @@ def by_particles() -> Findings:
     state = spun_up(problem, max(_TARGETS))
     pairs, entries = {}, {}
     for particles in _TARGETS:
-        low = _filter_from(state, problem, particles)
+        low = filter_from(state, problem, particles=particles)
         low.advance(_STEPS_TO_SETTLE)
         pairs[particles] = low, low.at_full_order()
         entries[f"low rank, P = {particles}"] = Entry(low, _BLOCK)
@@ -77,7 +79,7 @@ def by_particles() -> Findings:
         names = f"full order, P = {particles}", f"low rank, P = {particles}"
         gains.append(found.add_ratio(*names, at_least=_TARGETS[particles]))
         found.agreements.append(low.agreement(names[0], full, _STEPS_TO_SETTLE))
-        columns.append(str(len(low.run.cycle.ensemble.hyper.cur.columns)))
+        columns.append(str(len(low.run.cycle.stepper._hyper.cur.columns)))
     found.add_ratio(f"low rank, P = {max(_TARGETS)}", "one simulation")
     found.notes.append(
         f"{break_even(list(_TARGETS), gains)} The steps follow the spin-up, and each has an "

@@ -1,5 +1,6 @@
-"""A full-order DEnKF for Fisher-KPP in plain NumPy and SciPy. It imports nothing of the product."""
+"""Fisher-KPP in plain NumPy and SciPy: a model run and a full-order DEnKF, without the product."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,16 +12,18 @@ import scipy.sparse.linalg
 from comparisons.timing import Stepper
 
 GROWTH = 75.0
+_GAMMA = 1 - 0.5**0.5
+_DELTA = 1 - 0.5 / _GAMMA
 
 
 @dataclass(frozen=True)
 class Task:
-    """All that a rival is given. A step is ``W (u⁺ − u) = dt (75 m u (1 − u) − Σ gᵢ Aᵢ u)``.
+    """All that a rival is given. The equation is ``m u_t = 75 m u (1 − u) − Σ gᵢ Aᵢ u``.
 
     Attributes:
         stiffness: the Aᵢ, one above the other; g is (1, θ).
         mass: the lumped mass m, as a column.
-        references: for each step, the ḡ in ``W = m + dt Σ ḡᵢ Aᵢ``. Empty if W is m.
+        centre: the prior's mean of θ. Empty if the steps are explicit.
         H: the sensors' rows. Empty if every node is observed.
         X, theta: the particles at the position `start`, (d, P) and (P, n).
         values, std: the data of each step from position 0, and its noise.
@@ -29,7 +32,7 @@ class Task:
     dt: float
     stiffness: scipy.sparse.csr_matrix
     mass: np.ndarray
-    references: np.ndarray
+    centre: np.ndarray
     H: np.ndarray
     start: int
     X: np.ndarray
@@ -54,36 +57,70 @@ class Task:
         return [self.stiffness[at : at + size] for at in range(0, self.stiffness.shape[0], size)]
 
 
+def _factorised(
+    mass: np.ndarray, weights: np.ndarray, operators: Sequence[scipy.sparse.csr_matrix]
+) -> scipy.sparse.linalg.SuperLU:
+    """``mass + Σ weightsᵢ Aᵢ``, with the ordering that suits a symmetric matrix."""
+    stiff = sum(weight * A for weight, A in zip(weights, operators, strict=True))
+    return scipy.sparse.linalg.splu(
+        (scipy.sparse.diags(mass.ravel()) + stiff).tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+
+
+class PlainRun(Stepper):
+    """One set of parameters by BDF2 with the reaction extrapolated: one solve a step, of order 2.
+
+    Its first step factorises, and stands an explicit step backwards in for the state before it.
+    """
+
+    def __init__(
+        self,
+        dt: float,
+        operators: Sequence[scipy.sparse.csr_matrix],
+        mass: np.ndarray,
+        theta: np.ndarray,
+        u: np.ndarray,
+    ) -> None:
+        self._dt, self._operators, self._mass, self._g = (
+            dt,
+            operators,
+            mass.ravel(),
+            np.r_[1, theta],
+        )
+        self.u, self._before = u, None
+
+    def step(self) -> None:
+        dt, mass, u = self._dt, self._mass, self.u
+        if self._before is None:
+            self._factors = _factorised(1.5 * mass, dt * self._g, self._operators)
+            stiff = sum(g * (A @ u) for g, A in zip(self._g, self._operators, strict=True))
+            self._before = u - dt * (GROWTH * u * (1 - u) - stiff / mass)
+        guess = 2 * u - self._before
+        right = mass * (2 * u - self._before / 2 + dt * GROWTH * guess * (1 - guess))
+        self._before, self.u = u, self._factors.solve(right)
+
+
 class NumpyFilter(Stepper):
+    """Takes Euler's explicit step, or the second-order ARS(2,2,2) of Ascher, Ruuth and Spiteri.
+
+    That is our own scheme for the diffusion at the prior's mean, and explicit in the reaction and
+    in each particle's departure from that mean. So it needs one factorisation, which is not timed,
+    and two solves a step, and no particle depends on another. It suits only a narrow prior.
+    """
+
     def __init__(self, task: Task) -> None:
         self.task, self.position = task, int(task.start)
         self.X, self.theta = task.X.copy("C"), task.theta.copy()
-        self.implicit = bool(len(task.references))
+        self.implicit = bool(len(task.centre))
         # dt, and an explicit step's division by m, go into the operators once.
         scale = task.dt / (np.ones_like(task.mass) if self.implicit else task.mass)
         self._growth = GROWTH * scale * task.mass
         self._operators = [(scipy.sparse.diags(scale[:, 0]) @ A).tocsr() for A in task.operators()]
-        self._reference = None
-
-    def advance(self, steps: int) -> float:
-        seconds = 0.0
-        for _ in range(steps):
-            self.prepare()
-            seconds += super().advance(1)
-        return seconds / steps
-
-    def prepare(self) -> None:
-        """Factorise W if it has changed. A rival is not charged for that."""
-        task = self.task
-        if self.implicit and not np.array_equal(self._reference, task.references[self.position]):
-            self._reference = task.references[self.position]
-            stiff = sum(g * A for g, A in zip(self._reference, self._operators, strict=True))
-            self._factors = scipy.sparse.linalg.splu(
-                (scipy.sparse.diags(task.mass[:, 0]) + stiff).tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
+        if self.implicit:
+            self._factors = _factorised(task.mass, _GAMMA * np.r_[1, task.centre], self._operators)
 
     def step(self) -> None:
         self.forecast()
@@ -91,16 +128,28 @@ class NumpyFilter(Stepper):
         self.position += 1
 
     def forecast(self) -> None:
-        X = self.X
+        X, mass = self.X, self.task.mass
+        if not self.implicit:
+            change = self._explicit_part(X, self.theta)
+            change -= self._operators[0] @ X
+            X += change
+            return
+        departure = self.theta - self.task.centre
+        first = self._explicit_part(X, departure)
+        stage = np.ascontiguousarray(self._factors.solve(mass * X + _GAMMA * first))
+        right = (1 - _DELTA) * self._explicit_part(stage, departure) + (_DELTA + _GAMMA - 1) * first
+        right += mass * (X + (1 / _GAMMA - 1) * (stage - X))
+        X[...] = self._factors.solve(right)
+
+    def _explicit_part(self, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
         change = 1 - X
         change *= X
         change *= self._growth
-        change -= self._operators[0] @ X
-        for A, weights in zip(self._operators[1:], self.theta.T.copy(), strict=True):
+        for A, weights in zip(self._operators[1:], theta.T.copy(), strict=True):
             image = A @ X
             image *= weights
             change -= image
-        X += self._factors.solve(change) if self.implicit else change
+        return change
 
     def readings(self) -> np.ndarray:
         return self.task.H @ self.X if self.task.H.size else self.X

@@ -13,7 +13,6 @@ def status(ours: OurFilter) -> dict[str, Any]:
         "unknowns": ours.run.problem.model.layout.size,
         "rank": ours.run.highest_rank,
         "peak_memory_mb": peak_memory_mb(),
-        "refactoring": ours.refactoring,
     }
 
 

@@ -1,5 +1,6 @@
-"""Our own contenders: the filter, one plain simulation, and the limit of a low-rank step."""
+"""Our own contenders: the filter, and one simulation."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -20,15 +21,15 @@ class Recording(Data):
     """Twin data that is made once, so that filters can read it each at its own pace."""
 
     def __init__(self, twin: Data) -> None:
-        self._twin, self.greatest_weights = twin, twin.greatest_weights
+        self.twin, self.greatest_weights = twin, twin.greatest_weights
         self._made: list[Observation] = []
 
     def time(self, index: int) -> float:
-        return self._twin.time(index)
+        return self.twin.time(index)
 
     def observation(self, index: int) -> Observation:
         while len(self._made) <= index:
-            self._made.append(self._twin.observation(len(self._made)))
+            self._made.append(self.twin.observation(len(self._made)))
         return self._made[index]
 
 
@@ -40,9 +41,6 @@ def shared_problem(case: str, *overrides: str) -> Problem:
 class OurFilter(Contender):
     """Timed as ``seconds.filter`` is: forecast plus analysis, by the run's own stopwatch.
 
-    A median would drop the rare step that factorises W anew. So such steps are kept out of the
-    blocks, and `refactoring` is their cost spread over all steps.
-
     Attributes:
         thetas: the parameters after each step, by the number of observations used.
     """
@@ -51,7 +49,6 @@ class OurFilter(Contender):
         case = replace(problem.case, filter=replace(problem.case.filter, **settings))
         self.run = Assimilation(replace(problem, case=case), Stopwatch())
         self.thetas = {0: self.theta}
-        self._refactoring_seconds = 0.0
 
     @property
     def theta(self) -> np.ndarray:
@@ -62,12 +59,12 @@ class OurFilter(Contender):
         return self.run.next_observation
 
     @property
-    def refactoring(self) -> float:
-        return self._refactoring_seconds / self.run.total_steps
+    def seconds(self) -> float:
+        return sum(self.run.stopwatch.seconds[phase] for phase in ("forecast", "analysis"))
 
-    @property
-    def factorisations(self) -> int:
-        return getattr(self.run.cycle.metric, "factorisations", 0)
+    def sizes(self) -> str:
+        unknowns = self.run.problem.model.layout.size
+        return f"{unknowns:,} unknowns, P = {len(self.theta)}, R = {self.run.highest_rank}"
 
     def dense(self) -> np.ndarray:
         return self.run.cycle.ensemble.state.whole()
@@ -75,30 +72,23 @@ class OurFilter(Contender):
     def at_full_order(self) -> "OurFilter":
         """A full-order filter that goes on from these very particles."""
         full = OurFilter(self.run.problem, rank="full")
-        full.run.cycle.restore(self.dense(), self.run.cycle.snapshot()[1])
+        rows, shared = self.run.cycle.snapshot()
+        steppers_own = rows[:, self.run.cycle.ensemble.snapshot()[0].shape[1] :]
+        shared["stepper"]["ensemble"] = {}
+        full.run.cycle.restore(np.hstack([self.dense(), steppers_own]), deepcopy(shared))
         for name in ("t", "steps", "total_steps", "next_observation"):
             setattr(full.run, name, getattr(self.run, name))
         return full
 
-    def step(self) -> float | None:
-        """Its seconds, or None if it factorised."""
-        factorisations, before = self.factorisations, self._seconds()
+    def step(self) -> None:
         self.run.step(np.inf)
         self.thetas[self.position] = self.theta
-        if self.factorisations == factorisations:
-            return self._seconds() - before
-        self._refactoring_seconds += self._seconds() - before
-        return None
 
     def advance(self, steps: int) -> float:
-        seconds: list[float] = []
-        while len(seconds) < steps:
-            if (taken := self.step()) is not None:
-                seconds.append(taken)
-        return sum(seconds) / steps
-
-    def _seconds(self) -> float:
-        return sum(self.run.stopwatch.seconds[phase] for phase in ("forecast", "analysis"))
+        before = self.seconds
+        for _ in range(steps):
+            self.step()
+        return (self.seconds - before) / steps
 
     def agreement(self, name: str, rival: Any, start: int) -> Agreement:
         """With a rival that took over this filter's particles at the position `start`."""
@@ -109,26 +99,12 @@ class OurFilter(Contender):
 
 
 class Simulation(Stepper):
-    """The model alone, at the true parameters."""
+    """The model alone, at the true parameters, by explicit steps."""
 
     def __init__(self, problem: Problem) -> None:
         case, self._grid = problem.case, problem.grid
-        truth = np.array([parameter.true for parameter in case.parameters.values()])
-        self._twin = Twin(
-            problem.dynamics, problem.sensors, case.observations, truth, self._grid, problem.start
-        )
+        truth = {name: parameter.true for name, parameter in case.parameters.items()}
+        self._twin = Twin(problem.dynamics, problem.sensors, case.observations, truth)
 
     def step(self) -> None:
         self._twin.advance(self._grid.next(self._twin.t, np.inf)[0])
-
-
-class Limit(Stepper):
-    """What no low-rank step can avoid: each Aᵢ and W times R + 1 columns, and R + 1 solves."""
-
-    def __init__(self, low_rank: OurFilter) -> None:
-        self._cycle = low_rank.run.cycle
-        self._V = self._cycle.ensemble.state.left.copy("F")
-
-    def step(self) -> None:
-        self._cycle.model.terms[0].operators(self._V)
-        self._cycle.metric.solve(self._cycle.metric.apply(self._V))

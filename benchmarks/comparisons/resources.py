@@ -8,8 +8,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+
+from cluster_runs import simulated
 
 from comparisons.findings import Figure, Findings
 from comparisons.timing import Entry, race
@@ -19,7 +22,7 @@ from comparisons.workers import Worker
 _72_000 = ("model.mesh_size=0.016", "model.refine=2")
 _720_000 = ("model.mesh_size=0.0101", "model.refine=3")
 _MILLION = ("model.mesh_size=0.0085", "model.refine=3")
-_LARGE_STEP = 4.4e-4
+_STEPS, _LARGE_STEP = 20, 4.4e-4
 _IMPORTS = """
 import importlib.util
 if importlib.util.find_spec("dolfinx_solver"):
@@ -36,10 +39,17 @@ def _run_command(case: str, out: str, *overrides: str) -> list[str]:
     return [sys.executable, "-m", "dlr_hpc", "run", case, "--out", out, "--overwrite", *settings]
 
 
+@contextmanager
+def _data_from_a_coarse_mesh() -> Iterator[tuple[str, str]]:
+    """Settings for a run of the first steps."""
+    end = _STEPS * _LARGE_STEP
+    with simulated("fisher-kpp-large", {"model.mesh_size": 0.025, "time.end": end}) as file:
+        yield f"time.end={end}", f"observations.file={file}"
+
+
 def million(mesh: Sequence[str] = _MILLION) -> Findings:
-    settings = (*mesh, "filter.particles=10000", f"time.end={20 * _LARGE_STEP}")
-    with tempfile.TemporaryDirectory() as out:
-        command = _run_command("fisher-kpp-large", out, *settings)
+    with _data_from_a_coarse_mesh() as data, tempfile.TemporaryDirectory() as out:
+        command = _run_command("fisher-kpp-large", out, *mesh, *data, "filter.particles=10000")
         subprocess.run(["mpiexec", "-n", "2", *command, "--quiet"], check=True, timeout=1200)
         summary = json.loads((Path(out) / "summary.json").read_text())
     unknowns, particles, seconds = summary["unknowns"], summary["particles"], summary["seconds"]
@@ -60,17 +70,22 @@ def million(mesh: Sequence[str] = _MILLION) -> Findings:
 
 
 def growth(meshes: Sequence[Sequence[str]] = (_72_000, _720_000)) -> Findings:
-    first, second = ((sys.executable, "our_worker", "fisher-kpp-large", *mesh) for mesh in meshes)
-    with Worker(*first) as small, Worker(*second) as big:
-        # The warm-up lets the rank grow.
-        entries = {"small": Entry(small, 8, warm_up=5), "big": Entry(big, 2, warm_up=5)}
-        seconds = race(entries, rounds=6)
+    """Over the first steps, in which the basis is built."""
+    with _data_from_a_coarse_mesh() as data:
+        first, second = (
+            (sys.executable, "our_worker", "fisher-kpp-large", *m, *data) for m in meshes
+        )
+        with Worker(*first) as small, Worker(*second) as big:
+            small.wait()
+            big.wait()
+            entries = {"small": Entry(small, 2, warm_up=0), "big": Entry(big, 2, warm_up=0)}
+            seconds = race(entries, rounds=_STEPS // 2)
     statuses = small.status, big.status
     names = [f"{status['unknowns']:,} unknowns" for status in statuses]
     memory = [status["peak_memory_mb"] for status in statuses]
-    found = Findings(f"growth: fisher-kpp-large, R = {big.status['rank']}")
-    for name, times, status in zip(names, seconds.values(), statuses, strict=True):
-        found.add_times({name: times + status["refactoring"]})
+    found = Findings(f"growth: {_STEPS} steps of fisher-kpp-large, R = {big.status['rank']}")
+    for name, times in zip(names, seconds.values(), strict=True):
+        found.add_times({name: times.mean(keepdims=True)})
     found.add_ratio(names[1], names[0], at_most=13)
     found.figures.append(Figure("the same in peak memory", [memory[1] / memory[0]], at_most=11))
     for name, megabytes in zip(names, memory, strict=True):

@@ -2,10 +2,13 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
+
+Name = TypeVar("Name", bound=Hashable)
 
 
 class Contender(ABC):
@@ -29,22 +32,20 @@ class Stepper(Contender):
 
 @dataclass(frozen=True)
 class Entry:
-    """A contender with the steps of its block. A slow one may leave after a few `rounds`."""
+    """A contender with the steps of its block."""
 
     contender: Contender
     block: int
-    rounds: int | None = None
     warm_up: int = 1
 
 
-def race(entries: Mapping[str, Entry], rounds: int) -> dict[str, np.ndarray]:
+def race(entries: Mapping[Name, Entry], rounds: int) -> dict[Name, np.ndarray]:
     """Each one's seconds a step, round by round."""
     for entry in entries.values():
         if entry.warm_up:
             entry.contender.advance(entry.warm_up)
-    seconds: dict[str, list[float]] = {name: [] for name in entries}
-    for turn in range(rounds):
+    seconds: dict[Name, list[float]] = {name: [] for name in entries}
+    for _ in range(rounds):
         for name, entry in entries.items():
-            if turn < (entry.rounds or rounds):
-                seconds[name].append(entry.contender.advance(entry.block))
+            seconds[name].append(entry.contender.advance(entry.block))
     return {name: np.array(values) for name, values in seconds.items()}

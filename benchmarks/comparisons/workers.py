@@ -34,6 +34,10 @@ class Worker(Contender):
         seconds, self.status = json.loads(line)
         return seconds
 
+    def wait(self) -> None:
+        """Until it is set up, so that this slows no other's turn."""
+        self.advance(0)
+
     def __enter__(self) -> "Worker":
         return self
 
@@ -47,5 +51,5 @@ def serve(make: Callable[[], Contender], status: Callable[[Any], Mapping[str, An
     os.dup2(2, 1)
     contender = make()
     for line in sys.stdin:
-        seconds = contender.advance(int(line))
+        seconds = contender.advance(steps) if (steps := int(line)) else 0.0
         print(json.dumps([seconds, status(contender)]), file=replies, flush=True)

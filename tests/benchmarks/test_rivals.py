@@ -2,16 +2,20 @@
 
 from dataclasses import replace
 
+import kernels
 import numpy as np
 import pytest
 from comparisons import arteries, dapper_rival
 from comparisons.fenicsx import Forms, ParticleLoop
 from comparisons.findings import Agreement, Figure, Findings
+from comparisons.fisher_kpp_large import plain_twin
 from comparisons.numpy_filter import NumpyFilter
-from comparisons.ours import Limit, OurFilter, Simulation, shared_problem
+from comparisons.ours import OurFilter, Simulation, shared_problem
+
+from dlr_hpc.linalg.options import kernels_allowed
 
 STEPS = 6
-# All nodes (more readings than particles), sensors, and semi-implicit steps.
+# All nodes (more readings than particles), sensors, and implicit steps.
 STARTS = {"fisher-kpp": 0, "fisher-kpp-sensors": 200, "fisher-kpp-large": 20}
 
 
@@ -32,7 +36,9 @@ def assert_same_particles(rival, task, full):
     rival.advance(STEPS)
     moved = abs(full.theta - task.theta).max()
     assert moved > 1e-4
-    np.testing.assert_allclose(rival.theta, full.theta, rtol=0, atol=1e-6 * moved)
+    # The implicit rival has another scheme of the same order.
+    share = 1e-2 if len(task.centre) else 1e-6
+    np.testing.assert_allclose(rival.theta, full.theta, rtol=0, atol=share * moved)
 
 
 def test_numpy_filter_equals_full_order(handed_over):
@@ -42,6 +48,8 @@ def test_numpy_filter_equals_full_order(handed_over):
 
 def test_particle_loop_equals_full_order(handed_over):
     _, forms, task, full = handed_over
+    if len(task.centre):
+        pytest.skip("the loop takes explicit steps only")
     assert_same_particles(ParticleLoop(forms, task), task, full)
 
 
@@ -60,12 +68,42 @@ def test_agreement_passes_full_order_but_not_a_filter_with_other_noise(handed_ov
     assert not low.agreement("wrong", wrong, task.start).holds
 
 
-def test_limit_and_simulation_leave_the_filter_alone(handed_over):
+def test_a_simulation_leaves_the_filter_alone(handed_over):
     low = handed_over[0]
     before = low.dense()
-    Limit(low).advance(2)
     Simulation(low.run.problem).advance(2)
     np.testing.assert_array_equal(low.dense(), before)
+
+
+def test_the_plain_run_converges_to_our_truth_at_second_order():
+    end, errors = 0.02, []
+    twin = shared_problem("fisher-kpp-large", "model.mesh_size=0.1", "time.step=1e-4").data.twin
+    twin.advance(end)
+    for steps in (20, 40):
+        plain = plain_twin("model.mesh_size=0.1", f"time.step={end / steps}")[1].plain_run()
+        plain.advance(steps)
+        errors.append(abs(plain.u - twin.truth.mean()).max())
+    assert 3.3 < errors[0] / errors[1] < 4.7
+
+
+def test_a_plain_twin_has_the_data_of_a_twin():
+    ours = shared_problem("fisher-kpp-large", "model.mesh_size=0.1").data.observation(20)
+    plain = plain_twin("model.mesh_size=0.1")[0].data.observation(20)
+    assert abs((plain.values - ours.values) * ours.weights).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("variant", "fused"),
+    [("all on", True), ("all off", False), ("products off", False), ("TSQR off", True)],
+)
+def test_a_variant_of_the_kernels_is_what_it_says(variant, fused):
+    if not kernels_allowed():
+        pytest.skip("the kernels are off for the whole session")
+    study = kernels.Study(("fisher-kpp", "model.mesh_size=0.2", "filter.particles=12"), 3, 1, 1)
+    contender = kernels.Variant(study, variant)
+    assert contender.advance(2) > 0
+    assert contender.filter.run.problem.dynamics.equation.linear.operators.fused == fused
+    assert kernels_allowed()
 
 
 def test_interpolated_spin_up_matches_the_real_one():
