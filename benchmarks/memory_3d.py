@@ -15,6 +15,8 @@ SETTINGS = {
     "time.step": 0.002,
     "time.end": 0.004,
     "filter.rank": 4,
+    # The case's own sensors would move with the mesh.
+    "observations.sensors": '[{name="a", at=[0.1, 0.5, 0.5]}, {name="b", at=[0.9, 0.5, 0.5]}]',
 }
 
 peaks = []
