@@ -9,8 +9,8 @@ from dlr_hpc.stepping.explicit.stepper import ExplicitStepper
 from dlr_hpc.stepping.implicit.stepper import ImplicitStepper
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
-# A twin's truth has this share of the particles' error in time and in the basis.
-_ERROR_OF_TRUTH = 0.1
+# A twin's truth has this share of the tolerances that adaptive steps of its particles would have.
+_ERROR_OF_TRUTH = 0.2
 
 
 def particle_stepper(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dlr_hpc.errors import SolveFailed
-from dlr_hpc.linalg import sparse, tall
+from dlr_hpc.linalg import lazy, sparse, tall
 from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
@@ -27,12 +27,23 @@ class Galerkin(System):
         self._linear, self._basis, self._projection = linear, basis, projection
         self._sampled, self.exact, self.own_jacobians = sampled, linear.is_all, sampled is None
         self._inverted: tuple[np.ndarray, np.ndarray] | None = None
+        self._tensors_of: np.ndarray | None = None
 
     def take(self, theta: np.ndarray, shift: float) -> None:
         """The parameters and the shift of the next stages, in the basis as it is now."""
         self._theta, self.shift = theta, shift
         variables = np.arange(len(self._linear.layout.blocks))
         self._by_variable = 1.0 * (variables[:, None] == self._basis.variables)
+        if self._tensors_of is not self._projection.matrices:
+            self._tensors_of, s, k = (
+                self._projection.matrices,
+                self._projection.checks,
+                self._projection.matrices.shape[2],
+            )
+            sums = [T + T.swapaxes(1, 2) for T in self._projection.tensors if k]
+            self._slopes = [T[s:].reshape(k * k, k).T for T in sums]
+            a, b = np.triu_indices(k)
+            self._packed = [np.ascontiguousarray((T[:, a, b] / (1 + (a == b))).T) for T in sums]
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._by_variable @ (first * second)
@@ -53,11 +64,10 @@ class Galerkin(System):
                 return
         self._inverted, self._inverse = None, np.empty((particles, k, k))
         stacked = projection.matrices[s:].swapaxes(0, 1).reshape(weights.shape[1], k * k)
-        slopes = [(T[s:] + T[s:].swapaxes(1, 2)).reshape(k * k, k).T for T in projection.tensors]
         g = [product.g(t, self._theta) for product in self._linear.products]
         for some in _batches(particles if k else 0):
             J = weights[some] @ stacked
-            for factor, slope in zip(g, slopes, strict=True):
+            for factor, slope in zip(g, self._slopes, strict=True):
                 J -= (factor[some] * X[:, some].T) @ slope
             J = J.reshape(-1, k, k)
             diagonal = np.einsum("pii->pi", J).copy()
@@ -84,22 +94,33 @@ class Galerkin(System):
             operands[i] += c[:, i] * rate
         return operands
 
-    def defect(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        """``Tᵀ ρ``, (s + k, P)."""
+    def defect(
+        self, t: float, S: np.ndarray, rate: np.ndarray, count: int | None = None
+    ) -> np.ndarray:
+        """``Tᵀ ρ``, (s + k, P), or its first `count` rows."""
         projection, theta, (k, particles) = self._projection, self._theta, S.shape
-        tests, operators, _ = projection.matrices.shape
-        operands = self._operands(t, S, rate).reshape(operators * k, particles)
-        defect = -projection.matrices.reshape(tests, operators * k) @ operands
+        matrices = projection.matrices[:count]
+        operands = self._operands(t, S, rate).reshape(matrices.shape[1] * k, particles)
+        defect = -(matrices.reshape(len(matrices), len(operands)) @ operands)
         for number, load in enumerate(self._linear.loads):
-            defect += projection.load(number, t) @ load.g(t, theta).T
-        for product, tensor in zip(self._linear.products, projection.tensors, strict=True):
-            g = product.g(t, theta)[:, 0]
-            for some in _batches(particles if k else 0):
-                half = (tensor.reshape(-1, k) @ S[:, some]).reshape(tests, k, -1)
-                defect[:, some] += np.einsum("iap,ap->ip", half, g[some] * S[:, some])
+            defect += projection.load(number, t)[:count] @ load.g(t, theta).T
+        for product, packed in zip(self._linear.products, self._packed, strict=False):
+            pairs = lazy.pairs(
+                np.asfortranarray(S.T), np.ascontiguousarray(product.g(t, theta)[:, 0])
+            )
+            defect += lazy.times([pairs], packed[:, :count], slice(0, particles)).T
         for rows, part in self._sampled.parts(t, S, rate, theta) if self._sampled else ():
-            defect += part.with_left(projection.test_rows(part.left, rows)).whole()
+            defect += part.with_left(projection.test_rows(part.left, rows)[:count]).whole()
         return defect
+
+    def missed(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """``Dᵀ ρ`` at a solution, less what is only the rest of its iteration: (s, P)."""
+        if self.own_jacobians:
+            return self.defect(t, S, rate, self._projection.checks)
+        errors, defect = np.split(self.defect(t, S, rate), [self._projection.checks])
+        rest = (self._inverse @ defect.T[:, :, None])[:, :, 0].T
+        checks = self._projection.matrices[: len(errors)]
+        return errors - np.tensordot(checks, self._operands(t, rest, self.shift * rest), 2)
 
     def whole_defect(self, t: float, S: np.ndarray, rate: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """Local rows of ``ρ Z``, for a few combinations Z of the particles, (P, any)."""

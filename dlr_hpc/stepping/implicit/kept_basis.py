@@ -21,19 +21,19 @@ from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import sdirk
+from dlr_hpc.stepping.implicit.check import Allowance, norms
 from dlr_hpc.stepping.implicit.galerkin import Galerkin
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
-from dlr_hpc.stepping.implicit.projection import PROBES_OF_VARIABLE, Projection
+from dlr_hpc.stepping.implicit.projection import Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
 from dlr_hpc.stepping.implicit.sdirk import Stage, Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
+from dlr_hpc.stepping.stepper import Dynamics
 
 _ALL = slice(None)
-# The share of a step's tolerance that the basis may take.
-_BASIS_SHARE = 0.3
-# Of the basis's tolerance: the part of a new direction, and of an old one, that can go.
-_NEGLIGIBLE, _UNUSED = 1e-3, 0.03
+# A direction goes once the states need it to less than this share of their tolerance.
+_UNUSED = 0.5
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 # B is truncated once it has grown by this factor and these columns.
 _GROWTH, _SPARE = 1.3, 8
@@ -51,15 +51,17 @@ class KeptBasis:
     """
 
     def __init__(
-        self, linear: LinearPart, W: Preconditioner, settings: FilterSettings, seed: int
+        self, linear: LinearPart, W: Preconditioner, settings: FilterSettings, dynamics: Dynamics
     ) -> None:
         self._linear, self._W, self._settings = linear, W, settings
         self.basis, self.most_columns = Basis(linear.norm), np.inf
         self._projection = Projection(linear, self.basis, W)
-        self.sampled = None
+        self._end, self.sampled = dynamics.time.end or np.inf, None
         if linear.remainder:
             off = settings.hyper_reduction == "off"
-            cur = None if off else AdaptiveCUR(linear.layout, settings.hyper_tolerance, seed)
+            cur = (
+                None if off else AdaptiveCUR(linear.layout, settings.hyper_tolerance, dynamics.seed)
+            )
             self.sampled = SampledRemainder(linear.remainder, self.basis, self._projection, W, cur)
         self._system = Galerkin(linear, self.basis, self._projection, self.sampled)
         # A triangle of the states since the last truncation, over their tolerance; and their count.
@@ -96,12 +98,13 @@ class KeptBasis:
 
     def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[np.ndarray, Accuracy]:
         system, resamplings = self._system, 0
+        growth = self._growth(step.t)
         for _ in range(_MOST_UPDATES):
             self._projection.update(step.tolerance.probes)
             system.take(theta, step.shift)
             S0 = self.ensemble.padded(S0)
             first, last = sdirk.stages(system, step, S0, _ALL, self._linear.timed)
-            if self._updated_basis(step, first, last):
+            if self._updated_basis(step, first, last, theta, growth):
                 if len(self.basis) > 2 * self.most_columns:
                     raise TooManyColumns
             elif resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
@@ -114,40 +117,34 @@ class KeptBasis:
         rate = step.shift * (last.X - last.Z)
         return self.sampled is not None and self.sampled.resampled(last.t, last.X, rate, theta)
 
-    def _updated_basis(self, step: Step, first: Stage, last: Stage) -> bool:
+    def _growth(self, t: float) -> float:
+        """The logarithm of the most that an error made now can grow until the end.
+
+        Ahead of a Fisher front, the smallest error becomes a front itself.
+        """
+        if len(self._linear.layout.blocks) > 1:  # the coupling may make it grow, too
+            return np.inf
+        rate = self._W.growth_rate()
+        return rate * (self._end - t if t < self._end else np.inf) if rate > 0 else 0.0
+
+    def _updated_basis(
+        self, step: Step, first: Stage, last: Stage, theta: np.ndarray, growth: float
+    ) -> bool:
         """Check both stages, and extend B by the defect of the first that fails."""
         system, reference = self._system, self._W.reference
         assert reference
         change, size = system.norms(last.X - first.Z), system.norms(last.X)
-        variables, particles = size.shape
+        softness = system.softness(last.t, reference)
         for t, S, Z in (last, first):
-            rate, softness = step.shift * (S - Z), system.softness(t, reference)
-            errors = softness * system.defect(t, S, rate)[: self._projection.checks]
-            small.require_finite(errors)
-            of_state, of_readings = np.split(errors, [variables * PROBES_OF_VARIABLE])
-            of_state = of_state.reshape(variables, -1, particles)
-            # Where the basis has nothing yet, the error is the only measure of the state.
-            missed = np.linalg.norm(of_state, axis=1)
-            self._allowed, allowed_readings = step.tolerance.allowed(
-                _ALL, change + missed, size + missed, _BASIS_SHARE * step.share
-            )
-            of_state, of_readings = (
-                of_state / self._allowed[:, None],
-                of_readings / allowed_readings,
-            )
-            worst = np.maximum(
-                (missed / self._allowed).max(axis=0), np.linalg.norm(of_readings, axis=0)
-            )
-            if worst.max() <= 1:
-                continue
-            # Z₀ holds the leading directions of the errors on the particles' side.
-            _, sigma, Z0 = small.svd(np.vstack([*of_state, of_readings]) * (worst > 0.3))
-            Z0 = Z0[:, sigma > max(0.3, 1e-3 * sigma[0])]
-            Z0 *= (softness / self._allowed[(missed / self._allowed).max(axis=1).argmax()])[:, None]
-            Z0 /= abs(Z0).max()
-            negligible = _NEGLIGIBLE * np.sqrt((self._allowed / softness) ** 2 @ Z0**2)
+            small.require_finite(errors := system.missed(t, S, rate := step.shift * (S - Z)))
+            if S is last.X:
+                # Where the basis has nothing yet, the error is the only measure of the state.
+                missed = softness * norms(errors, len(size))[:-1]
+                self._allowance = Allowance.of(step, theta, change + missed, size + missed, growth)
+            Z0, negligible = self._allowance.directions(errors, softness)
             before = len(self.basis)
-            self.basis.extend(self._W.solve(system.whole_defect(t, S, rate, Z0)), negligible)
+            if Z0.size:
+                self.basis.extend(self._W.solve(system.whole_defect(t, S, rate, Z0)), negligible)
             # If nothing is new, what the check sees is the rounding or the tolerance of the solves.
             if len(self.basis) > before:
                 return True
@@ -156,12 +153,12 @@ class KeptBasis:
     def accept(self, S: np.ndarray, noise: Factors | None) -> None:
         """Take the result of an `attempt`, and then add `noise`."""
         ensemble, basis = self.ensemble, self.basis
-        scaled = (S / self._allowed[basis.variables]).T / S.shape[1] ** 0.5
+        scaled = self._allowance.scaled(S, basis.variables)
         used = np.pad(self._used, ((0, 0), (0, len(basis) - self._used.shape[1])))
         self._used, self._states = small.triangle(np.vstack([used, scaled])), self._states + 1
         ensemble.accept(S)
         if len(basis) > min(_GROWTH * self._truncated_to + _SPARE, self.most_columns):
-            self._truncate(np.vstack([self._used / self._states**0.5, 10 * scaled]))
+            self._truncate(np.vstack([self._used / self._states**0.5, 3 * scaled]))
         if noise:
             ensemble.S = ensemble.plus(noise)
         if len(basis) > self.most_columns:
@@ -179,9 +176,7 @@ class KeptBasis:
         self.ensemble.S = rotation.T @ self.ensemble.S
         basis.rotate(rotation, np.array(parts, int))
         self._projection.rotate(rotation)
-        # The past counts for less each time, so that what is no longer used does go.
-        self._used = 0.3 * self._used @ rotation
-        self._truncated_to = len(basis)
+        self._used, self._states, self._truncated_to = np.empty((0, 0)), 0, len(basis)
 
     def state(self, tolerance: Tolerance) -> dict[str, Any]:
         return {

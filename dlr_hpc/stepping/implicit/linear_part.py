@@ -4,10 +4,13 @@ The defect is ``ρ = loads + nonlinear terms − Σᵢ Aᵢ (aᵢ x + cᵢ x_t)`
 ``x_t = shift (x − z)`` and solves ``ρ = 0``, with the Jacobian ``J = −∂ρ/∂x``.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from dlr_hpc.linalg.basis import Norm
-from dlr_hpc.linalg.sparse import from_diagonal
+from dlr_hpc.linalg.ghosts import Ghosts
+from dlr_hpc.linalg.sparse import from_diagonal, multiply
 from dlr_hpc.models.protocol import DifferentiableEquation
 
 
@@ -39,6 +42,8 @@ class LinearPart:
         places += [self.remainder.places] if self.remainder else []
         rows, columns = map(np.concatenate, zip(*places, strict=True))
         self.places = rows, columns
+        self._ghosts = Ghosts(self.layout, rows)
+        self._rows = self._ghosts.locate(rows)
 
     def factors(self, t: float, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """a and c, each (P, matrices). Local."""
@@ -68,6 +73,19 @@ class LinearPart:
             by_state, by_rate = self.remainder.jacobians(t, X, rate, theta)
             parts.append(by_state if by_rate is None else by_state + shift * by_rate)
         return -np.vstack(parts)
+
+    def row_sums(self, entries: np.ndarray) -> np.ndarray:
+        """Of the matrix with these `entries`, (places,), as (local rows, 1). Collective."""
+        sums = np.bincount(self._rows, entries, self._ghosts.size).astype(float)
+        return self._ghosts.collected(sums[:, None])
+
+    @cached_property
+    def images_of_one(self) -> np.ndarray:
+        """The row sums of the Aᵢ, (local rows, matrices), without their rounding. Collective."""
+        ones = np.ones((self.layout.local_size, 1))
+        sums = np.hstack([multiply(self.layout.comm, A, ones) for A in self.matrices])
+        sums[abs(sums) < 1e-10 * abs(self.diagonal(np.eye(len(self.matrices))))] = 0.0
+        return sums
 
     def defect(self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """ρ for whole particles, (local rows, P). Collective."""

@@ -47,6 +47,7 @@ class Preconditioner:
         """Make W anew if it no longer suits the particles, whose `mean` state is (local rows,)."""
         x = np.zeros(self._layout.local_size) if self._linear.is_all else mean()
         centre = Reference(t, shift, np.median(theta, axis=0, keepdims=True), x[:, None])
+        self._centre = centre
         if self.reference is not None:
             diagonal, capacity, _ = self._diagonals(centre)
             drift = abs(np.log(diagonal / self.diagonal)).max(initial=0) <= np.log(_DRIFT)
@@ -69,15 +70,25 @@ class Preconditioner:
         a, c = linear.factors(at.t, at.theta)
         capacity, nonlinear = linear.diagonal(at.shift * c), np.zeros_like(at.x)
         if not linear.is_all:
-            own = linear.places[0] == linear.places[1]
-            rows, entries = linear.places[0][own], self._entries(at)[own]
-            matrix = sparse.from_entries(self._layout, rows, rows, entries)
-            nonlinear[:, 0] = sparse.diagonal(matrix)
-            matrix.destroy()
+            nonlinear = linear.row_sums(self._entries(at) * (linear.places[0] == linear.places[1]))
         return capacity + linear.diagonal(a) + nonlinear, capacity, nonlinear
 
     def _entries(self, at: Reference) -> np.ndarray:
         return self._linear.entries(at.t, at.shift, at.x, 0 * at.x, at.theta)[:, 0]
+
+    def growth_rate(self) -> float:
+        """The fastest at which the equation makes a uniform disturbance grow, anywhere.
+
+        It is for the particles that W last followed, and 0 if there is no growth.
+        """
+        linear, at = self._linear, self._centre
+        a, c = linear.factors(at.t, at.theta)
+        capacity, decay = linear.images_of_one @ c.T, linear.images_of_one @ a.T
+        if not linear.is_all:
+            decay += linear.row_sums(self._entries(at._replace(shift=0.0)))
+        # The rows of a quadratic triangle's vertices have no capacity in their sum.
+        rows = capacity > 0.5 * linear.diagonal(c)
+        return self._layout.comm.allreduce((-decay[rows] / capacity[rows]).max(initial=0), MPI.MAX)
 
     def fit(self, at: Reference) -> None:
         """Factorise the Jacobian there."""

@@ -21,6 +21,8 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 
 PROBES_OF_VARIABLE = 6
+# Images that share one pass over B.
+_COLUMNS_AT_ONCE = 32
 
 
 class Projection:
@@ -137,6 +139,12 @@ class Projection:
         images = sparse.multiply(self._comm, A, tests, transposed=True)
         return tall.inner(self._comm, images, self._basis.matrix)
 
+    def _images(self, operators: list[PETSc.Mat], of: TallMatrix, transposed: bool) -> np.ndarray:
+        images = np.empty((len(of.local), of.local.shape[1] * len(operators)), order="F")
+        for A, out in zip(operators, np.hsplit(images, len(operators)), strict=True):
+            sparse.multiply(self._comm, A, of, out, transposed)
+        return images
+
     def _slice(self, product: NodalProduct, test: np.ndarray, k: int) -> np.ndarray:
         B, weights = self._basis.matrix.local[:, :k], product.weights * test[product.rows]
         return total(self._comm, (B[product.a].T * weights) @ B[product.b])
@@ -146,9 +154,15 @@ class Projection:
         k, new = B.shape[1], TallMatrix(self._comm, B[:, known:])
         more = (0, k - known)
         self.matrices = np.pad(self.matrices, (more, (0, 0), more))
-        for i, A in enumerate(self.operators):
-            self.matrices[s + known :, i] = self._tested(new, A)
-            self.matrices[:, i, known:] = self.test(sparse.multiply(self._comm, A, new))
+        at_once = max(1, _COLUMNS_AT_ONCE // (k - known))
+        for first in range(0, len(self.operators), at_once):
+            some = slice(first, first + at_once)
+            shape = (len(self.operators[some]), k - known)
+            images = self._images(self.operators[some], new, transposed=False)
+            self.matrices[:, some, known:] = self.test(images).reshape(s + k, *shape)
+            images = self._images(self.operators[some], new, transposed=True)
+            rows = tall.inner(self._comm, images, self._basis.matrix).reshape(*shape, k)
+            self.matrices[s + known :, some] = rows.swapaxes(0, 1)
         new.destroy()
         for i, product in enumerate(self._linear.products):
             tensor = self.tensors[i] = np.pad(self.tensors[i], (more, more, more))

@@ -76,7 +76,7 @@ class ImplicitStepper(Stepper):
 
     def _hold_in_basis(self, state: Factors) -> np.ndarray:
         if self._kept is None:
-            self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics.seed)
+            self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics)
             if self._may_switch:
                 self._kept.most_columns = cost.most_columns(self._linear)
         size = self._kept.start(state)
