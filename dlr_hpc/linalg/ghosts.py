@@ -89,4 +89,5 @@ def _forest(comm: MPI.Comm, roots: int, owners: np.ndarray, places: np.ndarray) 
 
 @cache
 def _row_type(width: int) -> MPI.Datatype:
-    return MPI.DOUBLE.Create_contiguous(width).Commit()
+    # PETSc cannot sum a derived type that holds a single number.
+    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()
