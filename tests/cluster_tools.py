@@ -69,6 +69,22 @@ def assert_identical(first, second):
         assert second[1].get(key) == first[1].get(key)
 
 
+def assert_alike(first, second):
+    """As `assert_identical`, but only to rounding on several processes: for implicit steps."""
+    if first[0].problem.comm.size == 1:
+        return assert_identical(first, second)
+    expected, found = outcome(first[0]), outcome(second[0])
+    assert found.keys() == expected.keys()
+    for name, values in expected.items():
+        if values.dtype.kind == "f":
+            size = abs(values[np.isfinite(values)]).max(initial=0.0)
+            np.testing.assert_allclose(found[name], values, 0, 1e-9 * size, err_msg=name)
+        else:
+            np.testing.assert_array_equal(found[name], values, name)
+    for key in ("status", "time", "steps", "rank"):
+        assert second[1][key] == first[1][key]
+
+
 def summary_of(directory):
     return json.loads((directory / "summary.json").read_text())
 

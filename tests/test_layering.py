@@ -15,7 +15,9 @@ LAYERS = [
     ["__init__"],
     ["api", "reproduction", "cluster"],
     ["run"],
-    ["report", "cases", "filter"],
+    ["report", "cases", "inference"],
+    ["stepping"],
+    ["ensemble"],
     ["models"],
     ["io"],
     ["linalg"],
@@ -23,6 +25,8 @@ LAYERS = [
     ["kernels", "draws", "errors", "resources", "settings", "signals", "stack"],
 ]
 HEIGHT = {name: -level for level, names in enumerate(LAYERS) for name in names}
+FOR_ANY_MODEL = ("inference", "stepping", "ensemble")
+MODEL_INTERFACE = ("dlr_hpc.models.protocol.", "dlr_hpc.models.terms.")
 
 
 def imported(tree):
@@ -43,8 +47,8 @@ def test_layer(part):
             package, other, *_ = [*name.split("."), None]
             if package == "dlr_hpc" and other not in (part, "__version__"):
                 assert HEIGHT[other] < HEIGHT[part], f"{file} imports {name}"
-                if (part, other) == ("filter", "models"):
-                    assert name.startswith("dlr_hpc.models.protocol."), f"{file} imports {name}"
+                if part in FOR_ANY_MODEL and other == "models":
+                    assert name.startswith(MODEL_INTERFACE), f"{file} imports {name}"
         prints = any(isinstance(node, ast.Name) and node.id == "print" for node in ast.walk(tree))
         assert part == "cli" or not prints, f"{file} prints"
 

@@ -8,7 +8,8 @@ from launch import launch
 
 TESTS = Path(__file__).parent
 MARK = "pytest.mark" + ".mpi"
-FOLDERS = sorted({p.parent.name for p in TESTS.glob("*/test_*.py") if MARK in p.read_text()})
+MARKED = [path for path in TESTS.glob("*/**/test_*.py") if MARK in path.read_text()]
+FOLDERS = sorted({path.relative_to(TESTS).parts[0] for path in MARKED})
 
 
 @pytest.mark.timeout(660)

@@ -115,12 +115,12 @@ def test_bad_settings_are_named_before_the_run(comm, override, message):
     ],
 )
 def test_a_particle_that_cannot_be_stepped_is_named(column, value, message):
-    model = problem("parameters.Rt_4.std=0.1").model
-    theta, metric = np.tile(model.nominal, (6, 1)), model.metric()
-    metric.adapt(theta)
+    made = problem("parameters.Rt_4.std=0.1")
+    theta, equation = np.tile(made.model.nominal, (6, 1)), made.dynamics.equation
+    equation.check(0.0, theta, made.case.time.step)
     theta[4, column] = value
     with pytest.raises(ParticleError, match=message):
-        metric.adapt(theta)
+        equation.check(0.0, theta, made.case.time.step)
 
 
 def test_simulate_agrees_on_any_number_of_processes(tmp_path):

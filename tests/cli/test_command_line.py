@@ -134,7 +134,7 @@ def test_results_are_never_overwritten_unasked(here):
 def test_an_unstable_step_is_refused_with_one_that_works(here):
     finer = ["fisher-kpp-sensors", "--set", "model.mesh_size=0.02", "--set", "time.end=0.004"]
     message = refusal(here, "run", *finer, processes=2)
-    assert "semi-implicit" in message
+    assert 'time.scheme = "implicit"' in message
     step = re.search(r"Set time.step = ([\d.e-]+\d)", message)[1]
     succeeds(here, "run", *finer, "--set", f"time.step={step}")
 
@@ -177,7 +177,8 @@ def test_init_writes_a_case_that_checks_and_recovers_its_truth(here):
         here, "check", "plate/case.toml", "--set=observations.sensors[0].at=[2, 0]"
     )
     report = succeeds(here, "check", "plate/case.toml", processes=2)
-    assert "assembled once" in report and "800 semi-implicit steps" in report
+    steps = re.search(r"roughly ([\d,]+) implicit steps that adapt, of at most 0.005", report)[1]
+    assert "assembled once" in report and int(steps.replace(",", "")) >= 800
     assert not (here / "runs").exists()
     succeeds(here, "run", "plate/case.toml", "--set", "model.mesh_size=0.2")
     for name, prior_std in {"conductivity": 0.3, "transfer": 0.6}.items():

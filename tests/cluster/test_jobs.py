@@ -145,6 +145,7 @@ def test_a_weak_study_keeps_an_explicit_step_stable_and_the_steps_as_many():
 
 def test_a_weak_study_writes_its_table_and_plots(tmp_path):
     study = [*COMMAND, "scaling", "heat", "--weak", "--processes", "2,1", "--out", tmp_path]
+    study += ["--set", "time.adaptive=false"]
     assert launch(*study).returncode == 0
     with (tmp_path / "scaling.csv").open() as file:
         one, two = ({k: float(v) for k, v in row.items()} for row in csv.DictReader(file))

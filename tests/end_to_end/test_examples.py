@@ -18,7 +18,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def assert_low_rank_agrees(build):
-    low, full = (dlr_hpc.estimate(build, filter={"rank": r}) for r in ("auto", "full"))
+    low, full = (dlr_hpc.estimate(build, filter={"rank": r}) for r in (40, "full"))
     for name, found in low.parameters.items():
         wanted = full.parameters[name]
         assert abs(found.mean - wanted.mean) < 0.2 * wanted.std

@@ -36,15 +36,17 @@ def test_a_second_run_on_a_model_leaves_the_first_as_it_was(rod):
 def test_data_faster_than_a_semi_implicit_step(rod, tmp_path):
     times = np.arange(1, 11) / 50
     (tmp_path / "y.csv").write_text("time,near\n" + "".join(f"{t},{2 * t}\n" for t in times))
+    data = {"file": tmp_path / "y.csv"}
     long, matched = (
-        estimate(rod, time={"step": step}, observations={"file": tmp_path / "y.csv"})
+        estimate(rod, time={"step": step, "scheme": "semi-implicit"}, observations=data)
         for step in (0.1, 0.02)
     )
-    assert long.parameters == matched.parameters and "lowered" in long.summary["notes"][0]
-    running = Filter(rod, time={"step": 0.1})
+    assert long.parameters == matched.parameters
+    assert any("lowered" in note for note in long.summary["notes"])
+    running = Filter(rod, time={"step": 0.1, "scheme": "semi-implicit"})
     for t in times:
         running.assimilate(t, [2 * t])
-    assert "Lower time.step" in running.result().warnings[0]
+    np.testing.assert_allclose(running.result().samples["k"], matched.samples["k"], rtol=1e-9)
 
 
 def test_feeding_after_a_file_with_coordinates_uses_its_points_and_noise(rod, tmp_path):

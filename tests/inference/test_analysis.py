@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toy_models import SPLITS, own_rows
 
-from dlr_hpc.inference.analysis import Moments, Observation, analyse
+from dlr_hpc.ensemble.moments import Moments
+from dlr_hpc.inference.analysis import Observation, analyse
 from dlr_hpc.linalg.factors import Factors
 
 pytestmark = pytest.mark.mpi

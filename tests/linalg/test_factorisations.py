@@ -8,7 +8,8 @@ from toy_models import SPLITS, gathered, own_rows
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.qr import TSQR, compress
-from dlr_hpc.linalg.sparse import Solver, SparseOperator, from_local_rows
+from dlr_hpc.linalg.solver import Solver
+from dlr_hpc.linalg.sparse import SparseOperator, from_local_rows
 from dlr_hpc.linalg.svd import LowRankSVD
 from dlr_hpc.parallel import total
 

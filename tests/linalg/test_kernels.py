@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toy_models import SPLITS, own_rows
 
-from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import lazy, small
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.layout import Layout
@@ -74,7 +73,10 @@ def test_sparse_operators_of_like_and_unlike_patterns(comm, count, width, alike,
     layout = Layout(comm, {"x": rows.stop - rows.start}, np.arange(size)[rows])
     operators = Operators(layout, [scipy.sparse.csr_matrix(A[rows]) for A in dense])
     X, g = rng.standard_normal((size, width)), rng.standard_normal((width, count))
-    close(operators(laid_out(X[rows], order)), np.hstack([A @ X for A in dense])[rows])
+    images = np.hstack([A @ X for A in dense])[rows]
+    close(operators(laid_out(X[rows], order)), images)
+    if operators.fused:
+        close(stored(operators.lazy(laid_out(X[rows], order))), images)
     combined = operators.combine(laid_out(X[rows], order), g, np.full(X[rows].shape, np.nan))
     close(combined, sum(A @ X * weights for A, weights in zip(dense, g.T, strict=True))[rows])
 
@@ -101,16 +103,9 @@ def test_an_indefinite_matrix_has_no_positive_inverse(entry):
 
 
 @given(st.integers(1, 600), st.integers(1, 8), orders)
-def test_centring_and_the_range_over_a_box(rows, columns, order):
+def test_centring(rows, columns, order):
     rng = np.random.default_rng([rows, columns])
     a = rng.standard_normal((rows, columns))
     centred = laid_out(a, order)
     close(small.centre(centred), a.mean(axis=0))
     close(centred, a - a.mean(axis=0))
-    origin, middle, reach = rng.random((3, columns))
-    corners = middle + reach * (2 * np.indices([2] * columns).reshape(columns, -1).T - 1)
-    values = (a - origin) @ corners.T
-    a = np.asfortranarray(a)
-    close(_native.range_over_box(a, origin, middle, reach), (values.min(), values.max()))
-    a[-1, 0] = np.nan
-    assert np.isnan(_native.range_over_box(a, origin, middle, reach)).all()

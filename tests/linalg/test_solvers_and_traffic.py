@@ -5,16 +5,19 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import pytest
 import scipy.sparse
-from cluster_tools import COMMAND, assert_identical, run, run_until_crash, summary_of
+from cluster_tools import COMMAND, assert_alike, run, run_until_crash, summary_of
 from collectives import count, sized
 from launch import launch
 from toy_models import SPLITS, own_rows
 
 from dlr_hpc.errors import RunError
-from dlr_hpc.linalg import sparse, substructures
+from dlr_hpc.linalg import solver, sparse
+from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.resources import shipped
 from dlr_hpc.run.experiment import Watcher
 from dlr_hpc.stack import MPI, PETSc
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 
 
 @contextmanager
@@ -29,6 +32,19 @@ def petsc_options(**options):
             del database[name]
 
 
+@pytest.fixture
+def solvers_made(monkeypatch):
+    """The preconditioner of each solver that is made."""
+    kinds, make = [], Solver.__init__
+
+    def recording(self, *arguments, **options):
+        make(self, *arguments, **options)
+        kinds.append(self.ksp.getPC().getType())
+
+    monkeypatch.setattr(Solver, "__init__", recording)
+    return kinds
+
+
 def laplacian(comm, split="even", side=20):
     line = scipy.sparse.diags([-1.0, 2.1, -1.0], [-1, 0, 1], (side, side))
     matrix = scipy.sparse.kronsum(line, line).tocsr()
@@ -39,11 +55,14 @@ def laplacian(comm, split="even", side=20):
 @pytest.mark.mpi
 @pytest.mark.parametrize("split", SPLITS)
 @pytest.mark.parametrize("preconditioner", ["gamg", "jacobi"])
-def test_naming_only_a_preconditioner_still_solves(preconditioner, split, comm):
+@pytest.mark.parametrize("prefix", ["", "dlr_"])
+def test_naming_only_a_preconditioner_still_solves(prefix, preconditioner, split, comm):
     matrix, rows, petsc = laplacian(comm, split)
     x = np.random.default_rng(0).random((matrix.shape[0], 3)) * [1, 0, 1e-12]
-    with petsc_options(pc_type=preconditioner):
-        found = sparse.Solver(comm, petsc)((matrix @ x)[rows])
+    with petsc_options(**{f"{prefix}pc_type": preconditioner}):
+        solve = Solver(comm, petsc)
+    assert solve.ksp.getPC().getType() == preconditioner
+    found = solve((matrix @ x)[rows])
     assert (abs(found - x[rows]) <= 1e-8 * x.max(axis=0)).all()
 
 
@@ -60,48 +79,49 @@ def test_no_column_fails_silently(options, message, comm):
     matrix, rows, petsc = laplacian(comm)
     first_only = np.ones((matrix.shape[0], 2)) * [1, 0]
     with petsc_options(**options), pytest.raises(RunError, match=message):
-        sparse.Solver(comm, petsc)(first_only[rows])
+        Solver(comm, petsc)(first_only[rows])
 
 
 @pytest.mark.mpi
-def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(comm, shared_tmp, monkeypatch):
+def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(
+    comm, shared_tmp, monkeypatch, solvers_made
+):
     settings = {
         "model": {"mesh": shipped("meshes/cube.geo"), "mesh_size": 0.35, "refine": 1},
         "time": {"step": 0.002, "end": 0.008},
-        "filter": {"rank": 3, "particles": 10},
+        "filter": {"rank": 10, "particles": 10},
     }
     direct = run("heat", comm, None, settings)[0]
-    monkeypatch.setattr(sparse, "_MULTIGRID_FROM", 100)
+    assert set(solvers_made) == {"cholesky"}
+    solvers_made.clear()
+    monkeypatch.setattr(solver, "_MULTIGRID_FROM", 100)
     multigrid = run("heat", comm, None, settings)
-    kinds = [r.cycle.metric._solver._ksp.getPC().getType() for r in (direct, multigrid[0])]
-    assert kinds[0] != kinds[1] == "gamg"
+    assert set(solvers_made) == {"gamg"}
     np.testing.assert_allclose(multigrid[0].cycle.theta, direct.cycle.theta, rtol=1e-6)
     run_until_crash("heat", comm, shared_tmp, settings, 2)
     resumed = run("heat", comm, shared_tmp, settings, resume=True)
-    assert_identical(multigrid, resumed)
+    assert_alike(multigrid, resumed)
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("split", SPLITS)
-@pytest.mark.parametrize("limit", [None, "_MOST_KEPT", "_MOST_TOUCHED", "_MOST_SHARED"])
-def test_each_route_of_the_direct_solve(limit, split, comm, monkeypatch):
-    if limit:
-        monkeypatch.setattr(substructures, limit, 0)
-        monkeypatch.setattr(substructures, "_CHEAP", 0)
+def test_the_direct_solve(split, comm):
     matrix, rows, petsc = laplacian(comm, split)
     x = np.random.default_rng(0).random((matrix.shape[0], 3))
-    np.testing.assert_allclose(sparse.Solver(comm, petsc)((matrix @ x)[rows]), x[rows], atol=1e-12)
+    np.testing.assert_allclose(Solver(comm, petsc)((matrix @ x)[rows]), x[rows], atol=1e-12)
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("dimension", [2, 3], ids=["direct", "multigrid"])
-def test_a_large_solve_repeats_to_the_last_bit(comm, dimension, monkeypatch):
-    """From 10,000 rows on, MUMPS's own parallel solve does not."""
-    monkeypatch.setattr(sparse, "_MULTIGRID_FROM", 100)
+def test_a_large_solve_repeats(comm, dimension, monkeypatch):
+    """To the last bit, but for MUMPS across processes."""
+    monkeypatch.setattr(solver, "_MULTIGRID_FROM", 100)
     matrix, rows, petsc = laplacian(comm, side=150)
     right = np.random.default_rng(0).random((matrix.shape[0], 2))[rows]
-    solvers = [sparse.Solver(comm, petsc, dimension) for _ in range(3)]
-    assert len({solve(right).tobytes() for solve in solvers * 2}) == 1
+    solvers = [Solver(comm, petsc, dimension) for _ in range(3)]
+    first, *others = [solve(right) for solve in solvers * 2]
+    for other in others:
+        np.testing.assert_allclose(other, first, rtol=1e-12 * (comm.size > 1 and dimension == 2))
 
 
 @pytest.mark.mpi
@@ -109,7 +129,7 @@ def test_a_large_solve_repeats_to_the_last_bit(comm, dimension, monkeypatch):
 def test_a_solver_leaves_no_options_behind(comm, preconditioner):
     with petsc_options(pc_type=preconditioner):
         before = PETSc.Options().getAll()
-        sparse.Solver(comm, laplacian(comm)[2])
+        Solver(comm, laplacian(comm)[2])
         assert PETSc.Options().getAll() == before
 
 
@@ -147,18 +167,25 @@ def spare_communicators():
 
 
 @pytest.mark.mpi
-def test_steps_factorisations_and_checkpoints_use_up_no_communicators(comm, shared_tmp):
+@pytest.mark.parametrize("rank", [40, "full"])
+def test_steps_factorisations_and_checkpoints_use_up_no_communicators(
+    comm, shared_tmp, solvers_made, rank
+):
     class Refactoring(Watcher):
         def started(self, problem):
-            self.spare, self.metric = [], problem.model.metric()
-            self.metric.adapt(np.ones((2, 1)))
+            self.spare, self.W = [], Preconditioner(LinearPart(problem.dynamics.equation))
+            self.state = np.zeros((problem.model.layout.local_size, 1))
 
         def advanced(self, share, t):
-            self.metric.adapt(np.full((2, 1), 3.0 ** (len(self.spare) + 1)))
+            self.W.fit(Reference(t, 3.0 ** len(self.spare), np.ones((1, 1)), self.state))
             self.spare.append(spare_communicators() if len(self.spare) % 12 == 0 else None)
 
-    settings = {"model": {"mesh_size": 0.3}, "output": {"checkpoint_every": 1}}
+    settings = {
+        "model": {"mesh_size": 0.3},
+        "filter": {"rank": rank},
+        "output": {"checkpoint_every": 1},
+    }
     watcher = Refactoring()
     run("heat", comm, shared_tmp, settings, watcher)
-    assert watcher.metric.factorisations > 25
+    assert len(solvers_made) > 25
     assert watcher.spare[24] >= watcher.spare[12] > 0

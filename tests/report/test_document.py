@@ -6,8 +6,9 @@ import pytest
 from launch import launch
 from report_tools import NAME, Page, decay, quietly
 
-from dlr_hpc import RunError, TimeStepper
+from dlr_hpc import RunError
 from dlr_hpc.cli.main import main
+from dlr_hpc.models.time_stepper import _Profile
 from dlr_hpc.report import document
 
 FIGURES = [
@@ -89,7 +90,7 @@ def test_a_stopped_run_with_warnings_and_no_numbers(copy):
 @pytest.mark.parametrize("damage", ["removed", "cut"])
 def test_what_is_left_of_a_directory_is_reported(finished, copy, capsys, file, damage):
     content = (copy / file).read_bytes()
-    (copy / file).write_bytes(content[: len(content) // 2] + b'"')
+    (copy / file).write_bytes(content[: len(content) // 2] + b'\n"')
     if damage == "removed":
         (copy / file).unlink()
     assert main(["report", str(copy)]) == 0
@@ -101,7 +102,7 @@ def test_what_is_left_of_a_directory_is_reported(finished, copy, capsys, file, d
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("owner, name", [(document, "_single"), (TimeStepper, "pictures")])
+@pytest.mark.parametrize("owner, name", [(document, "_single"), (_Profile, "pictures")])
 def test_a_fault_in_the_report_costs_a_run_nothing(shared_tmp, monkeypatch, owner, name):
     monkeypatch.setattr(owner, name, lambda *_: 1 / 0)
     result = quietly(decay(), shared_tmp)
@@ -111,8 +112,9 @@ def test_a_fault_in_the_report_costs_a_run_nothing(shared_tmp, monkeypatch, owne
 
 def test_a_fault_in_the_pictures_of_one_process_ends_all_and_does_not_hang(tmp_path):
     script = (
-        "import sys; from dlr_hpc import TimeStepper; from dlr_hpc.stack import MPI\n"
-        "if MPI.COMM_WORLD.rank: TimeStepper.pictures = lambda *_: 1 / 0\n"
+        "import sys; from dlr_hpc.stack import MPI\n"
+        "from dlr_hpc.models.time_stepper import _Profile\n"
+        "if MPI.COMM_WORLD.rank: _Profile.pictures = lambda *_: 1 / 0\n"
         "from dlr_hpc.cli.main import main; sys.exit(main(sys.argv[1:]))"
     )
     words = ["run", "lorenz96", "--set", "time.end=0.1", "--out", tmp_path]

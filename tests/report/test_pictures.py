@@ -26,7 +26,9 @@ def pictures_of(mesh, degree, formula, show=None):
         model.show("k", show(model.parameter("a"), field, ufl.SpatialCoordinate(mesh)))
     rows = field.x.array[: model.layout.local_size]
     sensors = [SensorSettings("here", (0.5, 0.25, 0.0)[: mesh.geometry.dim])]
-    return model.pictures(Scene(0.0, {"mean": rows, "std": 2 * rows}, THETA, np.ones(1), sensors))
+    return model.output.pictures(
+        Scene(0.0, {"mean": rows, "std": 2 * rows}, THETA, np.ones(1), sensors)
+    )
 
 
 @pytest.mark.parametrize("cell, degree", [("triangle", 1), ("quadrilateral", 1), ("triangle", 2)])

@@ -16,7 +16,7 @@ class Kalman:
     """For the toy model's state and parameters, started from the ensemble's own sample."""
 
     def __init__(self, model, theta):
-        right = model.initial_state(theta, generator(0, "initial state")).right
+        right = model.discretise().initial_state(0.0, theta, generator(0, "initial state")).right
         sample = np.vstack([model.start @ right.T, theta.T])
         self.model, self.t, self.mean, self.cov = model, 0.0, sample.mean(axis=1), np.cov(sample)
 

@@ -50,7 +50,10 @@ def test_lorenz96_is_not_of_low_rank():
     assert estimate("lorenz96", **settings).warnings == []
     assert "rank is too small" in estimate("lorenz96", filter={"rank": 5}, **settings).warnings[0]
     capped = estimate("lorenz96", filter={"rank": "auto", "max_rank": 8}, **settings)
-    assert "cap of 8" in capped.warnings[0]
+    assert capped.warnings == []
+    assert "went to full order" in capped.summary["notes"][0]
+    by_threshold = {"rank": 8, "rank_threshold": 1e-6, "max_rank": 8}
+    assert "cap of 8" in estimate("lorenz96", filter=by_threshold, **settings).warnings[0]
 
 
 @pytest.mark.parametrize("cells", [10000, 16000, 20000])

@@ -6,11 +6,13 @@ from scipy.linalg import expm
 from toy_models import Linear, layout_of, whole
 
 from dlr_hpc import TimeStepper, estimate
-from dlr_hpc.ensemble.dense import DenseEnsemble, Dynamics
-from dlr_hpc.ensemble.low_rank import LowRankEnsemble
-from dlr_hpc.ensemble.rank import AutoRank, FixedRank
+from dlr_hpc.ensemble.rank import AutoRank
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.models.protocol import FactoredTerm, Metric
+from dlr_hpc.models.terms import FactoredTerm
+from dlr_hpc.settings import FilterSettings, TimeSettings
+from dlr_hpc.stepping.explicit.growth import GrowthWatch
+from dlr_hpc.stepping.explicit.stepper import ExplicitStepper
+from dlr_hpc.stepping.stepper import Dynamics
 
 pytestmark = pytest.mark.mpi
 
@@ -48,24 +50,29 @@ def problem(comm, sigma):
     return model, Factors(V[model.terms[0].rows], Z), model.terms[0].exact(V @ Z.T)
 
 
-def error_at_the_end(ensemble, model, exact, steps):
-    for step in range(steps):
-        ensemble.forecast(step / steps, 1 / steps, np.empty((PARTICLES, 0)), Metric())
-    return np.linalg.norm(whole(model.layout, ensemble.state.whole()) - exact)
+def stepped(model, start, rank, steps, order=1):
+    """A stepper that has reached t = 1."""
+    dynamics = Dynamics(model.discretise(), TimeSettings(step=1 / steps, order=order))
+    stepper = ExplicitStepper(dynamics, FilterSettings(particles=PARTICLES, rank=rank))
+    t, theta = 0.0, np.empty((PARTICLES, 0))
+    stepper.start(t, start, theta)
+    for _ in range(steps):
+        t = stepper.step(t, 1.0, theta)
+    return stepper
+
+
+def error(stepper, exact):
+    return np.linalg.norm(whole(stepper.equation.layout, stepper.ensemble.state.whole()) - exact)
 
 
 @pytest.mark.parametrize("order", [1, 2, 4])
 @pytest.mark.parametrize("smallest", [1e-1, 1e-12, None], ids=["1e-1", "1e-12", "dense"])
-def test_measured_order(comm, order, smallest):
+def test_measured_order(comm, order, smallest, monkeypatch):
+    # This equation couples the particles, so none can be stepped alone to test its growth.
+    monkeypatch.setattr(GrowthWatch, "look", lambda *arguments: None)
     model, start, exact = problem(comm, np.geomspace(1, smallest or 0.1, 5))
-    dynamics, errors = Dynamics(model, order), []
-    for steps in (40, 80):
-        ensemble = (
-            LowRankEnsemble(dynamics, start, FixedRank(5))
-            if smallest
-            else DenseEnsemble(dynamics, start)
-        )
-        errors.append(error_at_the_end(ensemble, model, exact, steps))
+    rank = 5 if smallest else "full"
+    errors = [error(stepped(model, start, rank, steps, order), exact) for steps in (40, 80)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
 
 
@@ -88,13 +95,10 @@ def test_a_step_is_taken_again_until_its_basis_is_large_enough(comm):
     model, start, _ = problem(comm, [1.0])
     model.terms = [Scattering(model.layout)]
     exact = whole(model.layout, start.whole() + model.terms[0].evaluate(0, None, None))
-    automatic = LowRankEnsemble(Dynamics(model), start, AutoRank(1, 1e-3, 1, 48))
-    assert error_at_the_end(automatic, model, exact, 1) < 1e-10
-    assert (automatic.rejected, automatic.ranks()) == (1, [13])
-    assert (
-        error_at_the_end(LowRankEnsemble(Dynamics(model), start, FixedRank(13)), model, exact, 1)
-        > 1
-    )
+    automatic = stepped(model, start, "auto", 1)
+    assert error(automatic, exact) < 1e-10
+    assert (automatic.repeated, automatic.ensemble.ranks()) == (1, [13])
+    assert error(stepped(model, start, 13, 1), exact) > 1
 
 
 def test_the_automatic_rank_grows_at_once_and_shrinks_slowly():

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from artery_tools import DENSITY, OPEN, at_rest, loop, ready, steady, tube, windkessel
+from artery_tools import DENSITY, OPEN, at_rest, euler, loop, ready, steady, tube, windkessel
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -15,7 +15,7 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.arteries import read_network
 from dlr_hpc.models.arteries.grid import Grid
 from dlr_hpc.models.arteries.network import NAMED_OUTLETS, Network
-from dlr_hpc.models.protocol import Modes
+from dlr_hpc.models.terms import Modes
 from dlr_hpc.resources import shipped
 from dlr_hpc.settings import SensorSettings
 
@@ -32,6 +32,11 @@ def split_at(comm, cuts, **options):
     bounds = np.array([0, *sorted(cuts[: comm.size - 1]), CELLS])
     with patch.object(Grid, "_split", lambda grid, processes: bounds):
         return ready(NETWORK, STEP, comm, NAMES, **options)[0]
+
+
+def residual(model):
+    (term,) = euler(model).terms(STEP)
+    return term
 
 
 def local_rows(model, whole):
@@ -68,8 +73,8 @@ def assert_same(actual, expected, rows, whole):
 
 
 def one_by_one(whole, X, theta):
-    columns = [whole.terms[0].evaluate(0.1, X[:, [p]], theta[[p]]) for p in range(len(theta))]
-    return np.hstack(columns)
+    term = residual(whole)
+    return np.hstack([term.evaluate(0.1, X[:, [p]], theta[[p]]) for p in range(len(theta))])
 
 
 @given(
@@ -83,13 +88,15 @@ def test_residual_and_step_on_every_path(comm, whole, cuts, particles, lanes, or
     X = state.V @ state.Z.T
     expected = one_by_one(whole, X, theta)
     model = split_at(comm, cuts, fused=fused)
-    model.terms[0].kernel.lanes = lanes
+    scheme = euler(model)
+    (term,) = scheme.terms(STEP)
+    term.kernel.lanes = lanes
     rows = local_rows(model, whole)
     mine = np.array(X[rows], order=order)
-    assert_same(model.terms[0].evaluate(0.1, mine, theta), expected, rows, whole)
+    assert_same(term.evaluate(0.1, mine, theta), expected, rows, whole)
     np.testing.assert_array_equal(mine, X[rows])
-    model.advance(0.1, STEP / 2, mine, theta, model.metric())
-    assert_same((mine - X[rows]) / (STEP / 2), expected, rows, whole)
+    scheme.advance(0.1, STEP, mine, theta)
+    assert_same((mine - X[rows]) / STEP, expected, rows, whole)
 
 
 @given(cuts, st.integers(1, 140), st.sampled_from([1, 2, 4, 8]), st.integers(0, 200))
@@ -98,13 +105,14 @@ def test_sampled_rows_equal_the_residual(comm, whole, cuts, particles, lanes, co
     state, theta = ensemble(whole, particles)
     expected = one_by_one(whole, state.V @ state.Z.T, theta)
     model = split_at(comm, cuts)
-    model.terms[0].kernel.lanes = lanes
+    term = residual(model)
+    term.kernel.lanes = lanes
     rows = local_rows(model, whole)
-    mine = replace(state, V=np.asfortranarray(state.V[rows]))
+    mine = Modes(np.asfortranarray(state.V[rows]), state.Z, state.columns)
     drawn = np.random.default_rng(count).integers(0, whole.layout.size, count)
     some = np.array([np.flatnonzero(rows == row)[0] for row in drawn if row in rows], dtype=int)
     for wanted in (some, np.arange(len(rows))):
-        assert_same(model.terms[0].rows(0.1, mine, theta, wanted), expected, rows[wanted], whole)
+        assert_same(term.rows(0.1, mine, theta, wanted), expected, rows[wanted], whole)
 
 
 def test_a_sampled_row_reads_only_its_stencil_and_its_junction(whole):
@@ -116,7 +124,7 @@ def test_a_sampled_row_reads_only_its_stencil_and_its_junction(whole):
         V = np.full_like(state.V, np.nan)
         needed = [row, *cells, *(CELLS + cell for cell in cells)]
         V[needed] = state.V[needed]
-        actual = whole.terms[0].rows(0.1, replace(state, V=V), theta, np.array([row]))
+        actual = residual(whole).rows(0.1, Modes(V, state.Z, state.columns), theta, np.array([row]))
         assert_same(actual, expected, [row], whole)
 
 
@@ -131,8 +139,8 @@ def test_a_parameter_acts_like_the_same_value_in_the_network(whole):
     vessels[5] = replace(vessels[5], outlet=replace(OPEN, reflection=Rt))
     vessels[7] = replace(vessels[7], outlet=windkessel(R1, R2, Cc, 99))
     edited = ready(replace(NETWORK, vessels=vessels), STEP)[0]
-    expected = edited.terms[0].evaluate(0.1, X, np.empty((1, 0)))
-    assert_same(whole.terms[0].evaluate(0.1, X, theta), expected, slice(None), whole)
+    expected = residual(edited).evaluate(0.1, X, np.empty((1, 0)))
+    assert_same(residual(whole).evaluate(0.1, X, theta), expected, slice(None), whole)
 
 
 def test_the_residual_is_smooth_in_the_state(whole):
@@ -142,7 +150,7 @@ def test_the_residual_is_smooth_in_the_state(whole):
     rest[whole.layout.blocks[1]] = 0.1
     theta, sizes = np.tile(whole.nominal, (5, 1)), []
     for spacing in (2e-3, 1e-3):
-        r = whole.terms[0].evaluate(0.1, rest + direction * spacing * np.arange(-2, 3), theta)
+        r = residual(whole).evaluate(0.1, rest + direction * spacing * np.arange(-2, 3), theta)
         sizes.append(np.abs(np.diff(r, 4)).max())
     assert sizes[0] / sizes[1] > 14
 
@@ -184,9 +192,9 @@ def test_a_bad_area_is_named_on_every_process(comm, whole, value, path, cell):
         if path == "rows":
             state = Modes(X, np.eye(75), (np.arange(75),) * 2)
             state.V[~np.isfinite(X)] = -1.0  # a NaN in V would reach every particle
-            model.terms[0].rows(0.25, state, theta, np.flatnonzero(model.layout.keys == cell))
+            residual(model).rows(0.25, state, theta, np.flatnonzero(model.layout.keys == cell))
         else:
-            model.advance(0.25, STEP, X, theta, model.metric())
+            euler(model).advance(0.25, STEP, X, theta)
     assert "for particle 170." in str(caught.value.renumbered(range(100, 175)))
 
 
@@ -198,7 +206,7 @@ def test_a_junction_that_cannot_be_solved_is_named(comm, particles):
     X[(model.layout.keys >= 140) & (model.layout.keys < 150), 3] = 40.0
     message = r"junction of vessel 1 \('v1_2'\) and vessel 2 .* t = -0.5 s, for particle 3\."
     with pytest.raises(ParticleError, match=message):
-        model.terms[0].evaluate(-0.5, X, np.empty((particles, 0)))
+        residual(model).evaluate(-0.5, X, np.empty((particles, 0)))
 
 
 def test_the_load_is_even_and_vessels_are_cut(comm):
@@ -213,7 +221,7 @@ def test_the_load_is_even_and_vessels_are_cut(comm):
 @pytest.mark.parametrize("cuts", [[0] * 8, [30, 61] * 4])
 def test_fields_for_paraview(comm, shared_tmp, cuts):
     model = split_at(comm, cuts)
-    model.write_fields(shared_tmp, {'<mean> & "x"': model.layout.keys.astype(float)})
+    model.output.write_fields(shared_tmp, {'<mean> & "x"': model.layout.keys.astype(float)})
     arrays = {}
     for piece in ElementTree.parse(shared_tmp / "fields.pvtu").iter("Piece"):
         for array in ElementTree.parse(shared_tmp / piece.get("Source")).iter("DataArray"):

@@ -12,6 +12,7 @@ from artery_tools import (
     at_rest,
     benchmark_errors,
     cycles_until_periodic,
+    euler,
     loop,
     ready,
     record,
@@ -98,9 +99,9 @@ def test_rest_stays_at_rest_in_tapered_vessels_of_any_stiffness(predictor):
     network = loop(outlets, steady(0.0), external_pressure=1e4, friction=1e-4)
     model, step = ready(network, 3e-5, parameters=["E_1", "beta_bypass"], predictor=predictor)
     theta = model.nominal * np.linspace(0.7, 1.3, 9)[:, None]
-    X = at_rest(model, 9)
+    X, scheme = at_rest(model, 9), euler(model)
     for k in range(1000):
-        model.advance(k * step, step, X, theta, None)
+        scheme.advance(k * step, step, X, theta)
     area, velocity = model.layout.blocks
     np.testing.assert_allclose(X[area], at_rest(model, 9)[area], rtol=1e-13)
     assert np.abs(X[velocity]).max() < 1e-12
@@ -203,7 +204,7 @@ def test_no_disturbance_grows_up_to_the_step_limit(length, outlet):
         scale = np.where(rest > 0, rest / 5, 1)
         ahead, behind = (rest + sign * 1e-7 * np.diag(scale[:, 0]) for sign in (1, -1))
         for X in (ahead, behind):
-            model.advance(0.0, step, X, np.empty((len(X), 0)), None)
+            euler(model).advance(0.0, step, X, np.empty((len(X), 0)))
         assert np.abs(np.linalg.eigvals((ahead - behind) / (2e-7 * scale))).max() < 1 + 1e-6
 
 

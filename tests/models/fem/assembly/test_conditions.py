@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl import dot, dx, grad, inner
 
 import dlr_hpc
-from dlr_hpc.settings import SensorSettings, TimeSettings
+from dlr_hpc.settings import SensorSettings
 
 pytestmark = pytest.mark.mpi
 
@@ -25,7 +25,7 @@ def diffusion(comm, cells=10, shape=(), names=None):
 
 def positions(model):
     """The x of each local row."""
-    numbered = model.function(np.arange(model.layout.local_size))
+    numbered = model.output.function(np.arange(model.layout.local_size), "row")
     V, size = numbered.function_space, model.layout.local_size
     x = np.empty(size)
     x[numbered.x.array[:size].astype(int)] = V.tabulate_dof_coordinates()[:, 0].repeat(V.dofmap.bs)[
@@ -35,8 +35,7 @@ def positions(model):
 
 
 def start(model, theta):
-    model.configure(TimeSettings(step=0.1))
-    return model.initial_state(np.array(theta), np.random.default_rng(0))
+    return model.discretise().initial_state(0.0, np.array(theta), np.random.default_rng(0))
 
 
 def test_every_kind_of_initial_value_gives_the_same_state(comm):
@@ -94,7 +93,7 @@ def test_dirichlet_rows_are_exact_also_after_short_steps(comm, scheme):
 
 
 def test_a_moving_boundary_is_implicit_in_a_long_step(comm):
-    """u = t + x²/2 is linear in time, so backward Euler has it exactly at the nodes."""
+    """u = t + x²/2 is linear in time, so an implicit step has it exactly at the nodes."""
     model, x = diffusion(comm)
     model.initial(x**2 / 2)
     model.dirichlet(model.t + x**2 / 2)

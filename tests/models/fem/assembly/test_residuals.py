@@ -14,8 +14,7 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.lazy import LazyFactors, stored
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.weak_form import WeakForm
-from dlr_hpc.models.protocol import FactoredTerm, SampledTerm
-from dlr_hpc.settings import TimeSettings
+from dlr_hpc.models.terms import FactoredTerm, SampledTerm
 
 pytestmark = pytest.mark.mpi
 
@@ -84,32 +83,32 @@ def as_arrays(pair, layout):
 def test_each_path_equals_the_assembled_vector(comm, build):
     model, F, parameters = build(comm)
     model.equation(F)
-    model.configure(TimeSettings(step=0.1, scheme="semi-implicit"))
+    terms = model.discretise().terms(0.1, 1)
     t, theta = 0.7, np.random.default_rng(0).uniform(0.5, 1.5, (40, 2))
     state = random_modes(model.layout, 2, len(theta))
     X = state.V @ state.Z.T
 
     compiled = compat.compile_form(F)
-    order = np.argsort(model.function(np.arange(len(X))).x.array[: len(X)])
+    order = np.argsort(model.output.function(np.arange(len(X)), "row").x.array[: len(X)])
     expected = np.empty_like(X)
     for p in range(len(theta)):
         model.t.value = t
         for constant, value in zip(parameters, theta[p], strict=True):
             constant.value = value
-        model.u.x.array[:] = model.function(X[:, p]).x.array
+        model.u.x.array[:] = model.output.function(X[:, p], "u").x.array
         vector = fem.assemble_vector(compiled)
         vector.scatter_reverse(compat.ADD)
         expected[:, p] = -vector.array[order]
     tolerance = 1e-12 * largest(comm, expected)
 
     for some in (slice(1), slice(3), slice(None)):
-        dense = sum(term.evaluate(t, X[:, some], theta[some]) for term in model.terms)
+        dense = sum(term.evaluate(t, X[:, some], theta[some]) for term in terms)
         assert largest(comm, dense - expected[:, some]) < tolerance
 
     rows = np.arange(len(X))[:: -2 - comm.rank] if comm.rank != 1 else np.empty(0, int)
-    (sampled,) = (term for term in model.terms if isinstance(term, SampledTerm))
+    (sampled,) = (term for term in terms if isinstance(term, SampledTerm))
     low_rank = sampled.rows(t, state, theta, rows)
-    for term in model.terms:
+    for term in terms:
         for pair in term.factors(t, state, theta) if isinstance(term, FactoredTerm) else ():
             pair = as_arrays(pair, model.layout)
             assert pair.left.shape[1] < len(theta)

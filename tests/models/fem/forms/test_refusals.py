@@ -9,7 +9,7 @@ import ufl
 from ufl import dot, dx, grad
 
 from dlr_hpc import InputError, WeakForm
-from dlr_hpc.settings import TimeSettings
+from dlr_hpc.stepping.explicit.scheme import ExplicitScheme
 
 
 class Rod:
@@ -23,7 +23,7 @@ class Rod:
 
     def run(self, F=None):
         self.model.equation(self.mass + self.rest if F is None else F)
-        self.model.configure(TimeSettings(step=0.1))
+        return self.model.discretise()
 
 
 def trial(r):
@@ -37,7 +37,9 @@ def elsewhere(r):
 MISTAKES = {
     "no time derivative of u": lambda r: r.run(r.rest),
     "depends on the state": lambda r: r.run((1 + r.u) * r.u_t * r.v * dx + r.rest),
-    "only part of the domain": lambda r: r.run((1 + r.k * r.x) * r.u_t * r.v * dx + r.rest),
+    "an explicit step needs a capacity": lambda r: ExplicitScheme(
+        r.run((1 + r.k * r.x) * r.u_t * r.v * dx + r.rest), 1
+    ),
     "stabilisation": lambda r: r.run(r.mass + r.u_t * r.v.dx(0) * dx + r.rest),
     "must be positive everywhere": lambda r: r.run(-r.mass - r.rest),
     "not linear in the test function": lambda r: r.run(r.mass + r.rest + r.u * dx),
@@ -49,7 +51,7 @@ MISTAKES = {
     "is not finite": lambda r: r.run(r.mass + r.rest + ufl.sqrt(r.x - 2) * r.v * dx),
     "spare has no effect": lambda r: (r.model.parameter("spare"), r.run()),
     "already has a parameter": lambda r: r.model.parameter("k"),
-    "no equation yet": lambda r: r.model.configure(TimeSettings(step=0.1)),
+    "no equation yet": lambda r: r.model.discretise(),
     "no boundary 'top'. It has 'left'": lambda r: r.model.dirichlet(0, on="top"),
     "holds at no node": lambda r: r.model.dirichlet(0, on=lambda x: x[0] > 2),
     "mixes a parameter with x": lambda r: (r.model.dirichlet(ufl.sin(r.k * r.x)), r.run()),
