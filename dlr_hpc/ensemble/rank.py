@@ -35,7 +35,7 @@ class FixedRank(RankRule):
 
 @dataclass(frozen=True)
 class ThresholdRank(RankRule):
-    """The paper's rule: the least rank whose discarded singular values have norm ≤ threshold."""
+    """The paper's (22): the least rank whose discarded singular values have norm ≤ threshold."""
 
     threshold: float
     least: int

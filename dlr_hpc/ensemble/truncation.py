@@ -42,7 +42,7 @@ def modes_of(state: Modes, variable: int) -> slice:
 def truncate(
     parts: Sequence[Augmented], blocks: Sequence[slice], into: Modes, products: DenseProducts
 ) -> None:
-    """Write the best approximation of each variable with as many modes as `into` has for it."""
+    """Equation (17) of the paper: the best of each variable with the modes that `into` has."""
     for v, (part, rows) in enumerate(zip(parts, blocks, strict=True)):
         own = modes_of(into, v)
         basis, (rotation, Y) = part.svd.basis, part.svd.truncated(own.stop - own.start)

@@ -1,8 +1,8 @@
 """The analysis of every variant, for dense and low-rank ensembles alike.
 
-With the whitened anomalies of the readings ``S = Γ^-½ H X* / √(P−1) = Q Σ Wᵀ``, the Kalman gain is
-``X* W Σ (1 + Σ²)⁻¹ Qᵀ Γ^-½ / √(P−1)``. So the update is ``X += X* W Bᵀ`` for a thin B, and nothing
-is k×k or P×P.
+It is equation (13) of the paper, and (21) at low rank. With the whitened anomalies of the readings
+``S = Γ^-½ H X* / √(P−1) = Q Σ Eᵀ``, the Kalman gain is ``X* E Σ (1 + Σ²)⁻¹ Qᵀ Γ^-½ / √(P−1)``. So
+the update is ``X += X* E Fᵀ`` for a thin F, and nothing is k×k or P×P.
 """
 
 from dataclasses import dataclass, replace
@@ -59,7 +59,12 @@ def analyse(
 ) -> Update:
     """The update that assimilates `observation`. Collective over the readings' `comm`.
 
-    Only ``"venkf"`` needs `rng`.
+    Args:
+        prediction: of the k readings, for P particles.
+        rng: for the perturbations of ``"venkf"``.
+
+    Returns:
+        E and F, each (P, r) with r at most min(k, P − 1).
     """
     anomalies = prediction.anomalies
     scale = (anomalies.particles - 1) ** 0.5
@@ -72,19 +77,19 @@ def analyse(
     if len(spread) and not np.count_nonzero(spread[-1]):
         # The last row of a triangle holds only unexplained misfit.
         spread, misfit = spread[:-1], misfit[:-1]
-    Q, sigma, W = small.svd(anomalies.with_left(spread).whole())
+    Q, sigma, E = small.svd(anomalies.with_left(spread).whole())
     floor = _NOISE_FLOOR * float(sigma[0] if len(sigma) else 0.0) + _NO_INFORMATION
     rank = np.count_nonzero(sigma > floor)
-    sigma, W, innovation = sigma[:rank], W[:, :rank], misfit.dot(Q)[:rank]
+    sigma, E, innovation = sigma[:rank], E[:, :rank], misfit.dot(Q)[:rank]
 
     # Each particle's innovation in the basis Q, over √(P−1).
-    innovations = innovation / scale - W * (sigma * _anomaly_weight(variant, sigma))
+    innovations = innovation / scale - E * (sigma * _anomaly_weight(variant, sigma))
     if variant == "venkf" and rng is not None:
         # Drawn in the singular basis, row by row, so that neither k nor the partition matters.
-        innovations -= rng.standard_normal((rank, len(W))).T / scale
+        innovations -= rng.standard_normal((rank, len(E))).T / scale
     scale_rows(innovations.T, sigma / (1 + sigma * sigma))
-    small.centre(W)
-    return Update(W, innovations, sigma, innovation)
+    small.centre(E)
+    return Update(E, innovations, sigma, innovation)
 
 
 def _anomaly_weight(variant: Variant, sigma: np.ndarray) -> np.ndarray | float:

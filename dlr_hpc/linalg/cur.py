@@ -54,7 +54,7 @@ def _pseudoinverse(core: np.ndarray, size: float) -> np.ndarray:
 
 
 class PaperCUR:
-    """The paper's sampling: R columns, R rows, then R more columns. It checks nothing."""
+    """The paper's equation (23): R columns, R rows, then R more columns. It checks nothing."""
 
     error = np.nan
 

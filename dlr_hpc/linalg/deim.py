@@ -51,9 +51,14 @@ def select_rows(
 ) -> Selection:
     """A row for each column of an orthonormal `basis` by DEIM, then `extra` more. Collective.
 
-    Each extra row is the one that the rows so far predict worst, which most increases the volume
-    of the sampled basis. Local rows listed in `excluded` are never chosen. If the rows run out,
-    fewer are returned.
+    The first part is the paper's Algorithm 1. Each extra row is the one that the rows so far
+    predict worst, which most increases the volume of the sampled basis. If the rows run out, fewer
+    are returned.
+
+    Args:
+        basis: (local rows, m).
+        keys: (local rows,). Of rows that tie, the one with the least key is taken.
+        excluded: local rows that are never chosen.
     """
     width = basis.shape[1]
     free = np.ones(len(basis))

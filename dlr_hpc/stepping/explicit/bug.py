@@ -1,4 +1,4 @@
-"""The augmented basis-update and Galerkin (BUG) step.
+"""The augmented basis-update and Galerkin (BUG) step: the forecast of the paper's section 3.1.
 
 The paper also projects the step onto an augmented basis of the particles. Here that side is kept
 whole: it is only (2R+2) × P, so the projection would cost a QR and add an error.
@@ -54,7 +54,17 @@ class BUG:
         mass: Mass,
         noise: Factors | None = None,
     ) -> list[Augmented]:
-        """``X + Σ h W⁻¹ r + noise`` over the `slopes` (h, r). Valid until the next. Collective."""
+        """``X + Σ h W⁻¹ r + noise``, before the truncation. Collective.
+
+        Args:
+            state: X, with V (local rows, 1 + R) and Z (P, 1 + R).
+            slopes: pairs of a length h and a residual r.
+            mass: W.
+            noise: (local rows, q) by (P, q).
+
+        Returns:
+            Each variable in its basis Ū, (its local rows, about 2R + 2). Valid until the next step.
+        """
         blocks = self.layout.blocks
         K = [[slope.r[v].times(slope.Z0[v]) for _, slope in slopes] for v in range(len(blocks))]
         if not mass.is_identity:

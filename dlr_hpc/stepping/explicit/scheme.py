@@ -24,7 +24,7 @@ class ExplicitScheme:
         return [*terms, DirichletRows(boundary, self.mass, dt)] if boundary else terms
 
     def advance(self, t: float, dt: float, X: np.ndarray, theta: np.ndarray) -> None:
-        """Step X, (local rows, P), in place."""
+        """Step X, (local rows, P), in place. At order 1 it is equation (9) of the paper."""
         if self.order > 1:
             state, slopes = X, []
             for c, weights in self.stages:

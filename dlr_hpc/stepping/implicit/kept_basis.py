@@ -33,7 +33,7 @@ from dlr_hpc.stepping.stepper import Dynamics
 
 _ALL = slice(None)
 # A direction goes once the states need it to less than this share of their tolerance.
-_UNUSED = 0.5
+_UNUSED = 0.3
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 # B is truncated once it has grown by this factor and these columns.
 _GROWTH, _SPARE = 1.3, 8
@@ -110,6 +110,7 @@ class KeptBasis:
             elif resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
                 resamplings += 1
             else:
+                self._stage = first.X
                 return last.X, sdirk.accuracy(system, step, first, last, _ALL)
         raise SolveFailed("the basis does not settle.")
 
@@ -135,9 +136,9 @@ class KeptBasis:
         assert reference
         change, size = system.norms(last.X - first.Z), system.norms(last.X)
         softness = system.softness(last.t, reference)
-        for t, S, Z in (last, first):
+        for t, S, Z in (first, last):
             small.require_finite(errors := system.missed(t, S, rate := step.shift * (S - Z)))
-            if S is last.X:
+            if S is first.X:
                 # Where the basis has nothing yet, the error is the only measure of the state.
                 missed = softness * norms(errors, len(size))[:-1]
                 self._allowance = Allowance.of(step, theta, change + missed, size + missed, growth)
@@ -153,9 +154,12 @@ class KeptBasis:
     def accept(self, S: np.ndarray, noise: Factors | None) -> None:
         """Take the result of an `attempt`, and then add `noise`."""
         ensemble, basis = self.ensemble, self.basis
-        scaled = self._allowance.scaled(S, basis.variables)
+        inner, scaled = (self._allowance.scaled(X, basis.variables) for X in (self._stage, S))
         used = np.pad(self._used, ((0, 0), (0, len(basis) - self._used.shape[1])))
-        self._used, self._states = small.triangle(np.vstack([used, scaled])), self._states + 1
+        self._used, self._states = (
+            small.triangle(np.vstack([used, inner, scaled])),
+            self._states + 1,
+        )
         ensemble.accept(S)
         if len(basis) > min(_GROWTH * self._truncated_to + _SPARE, self.most_columns):
             self._truncate(np.vstack([self._used / self._states**0.5, 3 * scaled]))
