@@ -69,8 +69,8 @@ class AutoRank(RankRule):
     _EASING = 1.02
     _TIGHTEST = 1e-9
 
-    def __init__(self, variables: int, tolerance: float, least: int, most: int) -> None:
-        self._loosest, self._least, self.most = tolerance, least, most
+    def __init__(self, variables: int, tolerance: float, least: int) -> None:
+        self._loosest, self._least = tolerance, least
         self.tolerance = np.full(variables, tolerance)
         self._seen = np.zeros(variables)
 
@@ -79,11 +79,11 @@ class AutoRank(RankRule):
 
     def keep(self, variable: int, sigma: np.ndarray, rank: int, step: int) -> int:
         lowest = rank - (step % self._STEPS_PER_DROP == 0)
-        return min(max(self.needed(variable, sigma) + self.SPARE, lowest, self._least), self.most)
+        return max(self.needed(variable, sigma) + self.SPARE, lowest, self._least)
 
     def wants_more(self, variable: int, sigma: np.ndarray, width: int) -> bool:
         # One direction of the basis is the mean's, which need not carry any spread.
-        return width - 1 <= self.needed(variable, sigma) < self.most
+        return width - 1 <= self.needed(variable, sigma)
 
     def steps_to_answer_for(self, step: int, shrinking: bool) -> int:
         """How many steps a look at this truncation stands for; 0 if none is due."""
@@ -106,11 +106,10 @@ class AutoRank(RankRule):
         return False
 
     def state(self) -> dict[str, np.ndarray]:
-        return {"tolerance": self.tolerance, "seen": self._seen, "most": np.array(self.most)}
+        return {"tolerance": self.tolerance, "seen": self._seen}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self.tolerance, self._seen = state["tolerance"].copy(), state["seen"].copy()
-        self.most = int(state.get("most", self.most))
 
 
 def rank_rule(settings: FilterSettings, variables: int) -> RankRule:
@@ -120,5 +119,5 @@ def rank_rule(settings: FilterSettings, variables: int) -> RankRule:
         warm = most if isinstance(rank, str) else rank
         return ThresholdRank(settings.rank_threshold, least, most, warm, settings.warm_start)
     if isinstance(rank, str):
-        return AutoRank(variables, settings.rank_tolerance, least, most)
+        return AutoRank(variables, settings.rank_tolerance, least)
     return FixedRank(rank)

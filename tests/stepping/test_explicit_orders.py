@@ -102,7 +102,7 @@ def test_a_step_is_taken_again_until_its_basis_is_large_enough(comm):
 
 
 def test_the_automatic_rank_grows_at_once_and_shrinks_slowly():
-    rule, steep = AutoRank(1, 1e-3, 1, 48), np.array([1, 1e-2, 1e-5, 1e-6, 1e-7, 1e-8])
+    rule, steep = AutoRank(1, 1e-3, 1), np.array([1, 1e-2, 1e-5, 1e-6, 1e-7, 1e-8])
     assert rule.keep(0, np.ones(20), 3, step=1) == 22
     rank = 10
     for step in range(1, 101):
@@ -112,7 +112,7 @@ def test_the_automatic_rank_grows_at_once_and_shrinks_slowly():
 
 
 def test_what_the_sensors_see_of_the_discarded_modes_adds_up():
-    rule, sigma = AutoRank(1, 1e-3, 1, 48), np.array([1, 1e-2, 6e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
+    rule, sigma = AutoRank(1, 1e-3, 1), np.array([1, 1e-2, 6e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
     assert [rule.tolerates(0, sigma, 4, 0.004) for _ in range(3)] == [True, True, False]
     assert rule.keep(0, sigma, 4, step=1) == 5
 

@@ -95,25 +95,18 @@ class ExplicitStepper(Stepper):
             self._limit.check(t, self.ensemble.state, theta)
 
     def _reconsider_rank(self, t: float, exact: Factors | None = None) -> None:
-        """An automatic rank has no modes to spare at its cap, so it must not go on there."""
-        ensemble = cast(LowRankEnsemble, self.ensemble)
-        rule = ensemble.rule
-        if not isinstance(rule, AutoRank) or rule.most not in ensemble.ranks():
-            return
-        if all(len(sigma) <= rule.most for sigma in ensemble.sigma):
+        """An automatic rank is never cut to its cap, which would spoil the answer."""
+        ensemble, cap = cast(LowRankEnsemble, self.ensemble), self._settings.max_rank
+        if not isinstance(ensemble.rule, AutoRank) or max(ensemble.ranks()) <= cap:
             return
         if self.dynamics.full_order_fits:
             self._hold_whole(exact or ensemble.state)
-            self._note_full_order(t, f"the rank reached filter.max_rank = {rule.most}")
-            return
-        rule.most *= 2
-        self.notes["rank"] = (
-            f'filter.rank = "auto" went past filter.max_rank at t = {t:g}, as there is no memory '
-            "for full order."
-        )
-        if exact:
-            ensemble.accept(self._bug.expand(exact))
-            self._reconsider_rank(t, exact)
+            self._note_full_order(t, f"the rank went past filter.max_rank = {cap}")
+        else:
+            self.notes["rank"] = (
+                'filter.rank = "auto" went past filter.max_rank, as full order would not fit in '
+                "the memory."
+            )
 
     def _low_rank_step(
         self,

@@ -20,7 +20,7 @@ from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
-from dlr_hpc.stepping.implicit import sdirk
+from dlr_hpc.stepping.implicit import cost, sdirk
 from dlr_hpc.stepping.implicit.check import Allowance, norms
 from dlr_hpc.stepping.implicit.galerkin import Galerkin
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
@@ -35,26 +35,26 @@ _ALL = slice(None)
 # A direction goes once the states need it to less than this share of their tolerance.
 _UNUSED = 0.3
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
-# B is truncated once it has grown by this factor and these columns.
+# B is truncated once it has grown by this factor and these columns over what a step needed.
 _GROWTH, _SPARE = 1.3, 8
 
 
-class TooManyColumns(Exception):
-    """The basis has outgrown the size up to which it pays."""
+class DoesNotPay(Exception):
+    """Full order would be faster. The message says why."""
 
 
 class KeptBasis:
     """All is collective. B lasts from step to step, and from pass to pass.
 
     Attributes:
-        most_columns: from here on, full order is the better choice.
+        may_give_up: whether to raise `DoesNotPay` when that is so.
     """
 
     def __init__(
         self, linear: LinearPart, W: Preconditioner, settings: FilterSettings, dynamics: Dynamics
     ) -> None:
         self._linear, self._W, self._settings = linear, W, settings
-        self.basis, self.most_columns = Basis(linear.norm), np.inf
+        self.basis, self.may_give_up = Basis(linear.norm), False
         self._projection = Projection(linear, self.basis, W)
         self._end, self.sampled = dynamics.time.end or np.inf, None
         if linear.remainder:
@@ -65,7 +65,7 @@ class KeptBasis:
             self.sampled = SampledRemainder(linear.remainder, self.basis, self._projection, W, cur)
         self._system = Galerkin(linear, self.basis, self._projection, self.sampled)
         # A triangle of the states since the last truncation, over their tolerance; and their count.
-        self._used, self._states, self._truncated_to = np.empty((0, 0)), 0, 0
+        self._used, self._states, self._needed = np.empty((0, 0)), 0, 0
 
     @property
     def cur(self) -> AdaptiveCUR | None:
@@ -105,10 +105,10 @@ class KeptBasis:
             S0 = self.ensemble.padded(S0)
             first, last = sdirk.stages(system, step, S0, _ALL, self._linear.timed)
             if self._updated_basis(step, first, last, theta, growth):
-                if len(self.basis) > 2 * self.most_columns:
-                    raise TooManyColumns
+                self._require_paying(len(theta), room=1.5)
             elif resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
                 resamplings += 1
+                self._require_paying(len(theta), room=1.5)
             else:
                 self._stage = first.X
                 return last.X, sdirk.accuracy(system, step, first, last, _ALL)
@@ -161,12 +161,24 @@ class KeptBasis:
             self._states + 1,
         )
         ensemble.accept(S)
-        if len(basis) > min(_GROWTH * self._truncated_to + _SPARE, self.most_columns):
+        if self._states == 1:
+            # A particle far from W needs more columns to be found than to be held.
+            self._needed = len(basis)
+        most = cost.most_columns(self._linear) if self.may_give_up else np.inf
+        if len(basis) > min(_GROWTH * self._needed + _SPARE, most):
             self._truncate(np.vstack([self._used / self._states**0.5, 3 * scaled]))
         if noise:
             ensemble.S = ensemble.plus(noise)
-        if len(basis) > self.most_columns:
-            raise TooManyColumns
+        self._require_paying(S.shape[1])
+
+    def _require_paying(self, particles: int, room: float = 1.0) -> None:
+        """Within a step, the basis has `room` for columns that a truncation will remove."""
+        if not self.may_give_up:
+            return
+        if len(self.basis) > room * cost.most_columns(self._linear):
+            raise DoesNotPay("the basis had grown so large that this is faster")
+        if self.cur and cost.samples_too_many(self.cur, particles):
+            raise DoesNotPay("the nonlinear terms differ too much between particles to be sampled")
 
     def _truncate(self, states: np.ndarray) -> None:
         """Keep the directions that these rows of coordinates, over their tolerance, need."""
@@ -180,14 +192,14 @@ class KeptBasis:
         self.ensemble.S = rotation.T @ self.ensemble.S
         basis.rotate(rotation, np.array(parts, int))
         self._projection.rotate(rotation)
-        self._used, self._states, self._truncated_to = np.empty((0, 0)), 0, len(basis)
+        self._used, self._states = np.empty((0, 0)), 0
 
     def state(self, tolerance: Tolerance) -> dict[str, Any]:
         return {
             "projection": self._projection.state(),
             "probes": tolerance.signature(),
             "used": self._used,
-            "counts": np.array([self._states, self._truncated_to]),
+            "counts": np.array([self._states, self._needed]),
             "cur": self.cur.state() if self.cur else {},
         }
 
@@ -197,6 +209,6 @@ class KeptBasis:
         same = before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=0)
         self._projection.restore(state["projection"] if same else {}, tolerance.probes)
         self._used = state["used"]
-        self._states, self._truncated_to = state["counts"].tolist()
+        self._states, self._needed = state["counts"].tolist()
         if self.cur:
             self.cur.restore(state["cur"])

@@ -14,7 +14,7 @@ from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.control import StepControl
 from dlr_hpc.stepping.implicit.full_order import FullOrder
 from dlr_hpc.stepping.implicit.inputs import InputWatch
-from dlr_hpc.stepping.implicit.kept_basis import KeptBasis, TooManyColumns
+from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
 from dlr_hpc.stepping.implicit.sdirk import Step
@@ -77,8 +77,7 @@ class ImplicitStepper(Stepper):
     def _hold_in_basis(self, state: Factors) -> np.ndarray:
         if self._kept is None:
             self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics)
-            if self._may_switch:
-                self._kept.most_columns = cost.most_columns(self._linear)
+            self._kept.may_give_up = self._may_switch
         size = self._kept.start(state)
         self._method, self.ensemble = self._kept, self._kept.ensemble
         return size
@@ -97,8 +96,8 @@ class ImplicitStepper(Stepper):
             before, after = (self.dynamics.noise(t, step.dt / 2, len(theta), n) for n in (0, 1))
             try:
                 states, accuracy = self._attempt(step, theta, before)
-            except TooManyColumns:
-                self._switch(t, "the basis had grown so large that this is faster")
+            except DoesNotPay as reason:
+                self._switch(t, str(reason))
                 continue
             except SolveFailed as failure:
                 cause, particle = str(failure), failure.column
@@ -111,8 +110,11 @@ class ImplicitStepper(Stepper):
                 control.failed(t, step.end)
             else:
                 errors = np.nan_to_num(tolerance.errors(accuracy), nan=np.inf)
-                cause, particle = "its solution changes ever faster.", int(errors.argmax())
-                if control.accepts(t, step.end, float(errors[particle])):
+                # One that blows up spoils the others' samples too, but has the largest error.
+                shares = accuracy.error / (accuracy.error.max(axis=1, keepdims=True) + 1e-300)
+                worst = shares.max(axis=0).argmax()
+                cause, particle = "its solution changes ever faster.", int(worst)
+                if control.accepts(t, step.end, float(errors.max())):
                     break
                 tolerance.rejected(accuracy)
             self.repeated += 1
@@ -122,7 +124,10 @@ class ImplicitStepper(Stepper):
         if not control.adapts(t):
             self._fixed_errors += (np.median(accuracy.reading_error) ** 2, 1)
         tolerance.accepted(accuracy, arrived=step.end == stop)
-        self._accept(step.end, states, after, len(theta))
+        try:
+            self._method.accept(states, after)
+        except DoesNotPay as reason:
+            self._switch(step.end, str(reason))
         if control.crawls(step.end, stop):
             cause = "its solution is too rough, as it is where a switch chatters."
             _give_up(f"the steps have shrunk to {step.dt:.2g} at t = {t:g}", cause, particle)
@@ -149,15 +154,6 @@ class ImplicitStepper(Stepper):
         if unguarded and (wild := self._tolerance.overshoots(accuracy)).any():
             raise SolveFailed("its solution overshoots.", int(wild.argmax()))
         return states, accuracy
-
-    def _accept(self, t: float, states: np.ndarray, noise: Factors | None, particles: int) -> None:
-        try:
-            self._method.accept(states, noise)
-        except TooManyColumns:
-            self._switch(t, "the basis had grown so large that this is faster")
-        cur = self._kept.cur if self._kept and self._may_switch else None
-        if cur and cost.samples_too_many(cur, particles):
-            self._switch(t, "the nonlinear terms differ too much between particles to be sampled")
 
     @property
     def sampling_error(self) -> float | None:

@@ -1,0 +1,180 @@
+"""The step finds its own length, and says what is wrong when no length will do."""
+
+import numpy as np
+import pytest
+from aquifer import korendijk
+from hypothesis import given
+from hypothesis import strategies as st
+from implicit_tools import LOW, Particles, gap, line
+
+# isort: split
+import ufl
+from ufl import dx
+
+import dlr_hpc
+from dlr_hpc.inference.priors import Prior
+from dlr_hpc.settings import ParameterSettings
+from dlr_hpc.stack import MPI
+from dlr_hpc.stepping.implicit import control
+from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+def tank(comm, source, cells=4, **prior):
+    """``u' = source(model, a)`` everywhere."""
+    model, _ = line(comm, cells)
+    a = model.parameter("a", **prior)
+    u, v = model.u, model.v
+    model.equation(((model.u_t - source(model, a)) * v + u.dx(0) * v.dx(0)) * dx)
+    return model
+
+
+def test_steps_grow_over_decades_up_to_the_given_step(comm):
+    free, bounded = (
+        np.diff(
+            Particles(korendijk(comm), [463, 2e-4], points=[30.0], **time).until(0.1, 1e3).times
+        )
+        for time in ({}, {"step": 20.0})
+    )
+    assert free.max() > 1e4 * free.min() and free.max() > 40 and len(free) < 300
+    assert 15 < bounded.max() <= 20
+
+
+def test_the_error_follows_the_noise(comm):
+    errors = []
+    for std in (1e-3, 1e-5):
+        model = tank(comm, lambda model, a: a * ufl.cos(3 * model.t) - model.u)
+        found = Particles(model, [1.0], std=std).readings(2.0).item()
+        errors.append(abs(found - (np.cos(6) + 3 * np.sin(6) - np.exp(-2)) / 10))
+        assert errors[-1] < 0.05 * std
+    assert errors[1] > 1e-4 * 1e-5  # and no steps are wasted on more
+
+
+PULSES = {
+    "a conditional": lambda m, a: ufl.conditional(ufl.And(m.t > 7.3, m.t < 7.3001), 1e4 * a, 0),
+    "a signal": lambda m, a: a * m.signal(lambda t: 50.0 * (7.3 <= t < 7.32)),
+    "a smooth pulse": lambda m, a: a * ufl.exp(-(((m.t - 7.3) / 0.02) ** 2)) / (0.02 * np.pi**0.5),
+    "an uncertain time": lambda m, a: ufl.conditional(m.t > 10 - a, 1.0, 0),
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("kind", PULSES)
+@pytest.mark.parametrize("rank", ["full", LOW])
+def test_no_step_passes_over_a_pulse(comm, kind, rank):
+    particles = Particles(tank(comm, PULSES[kind]), [[1.0], [2.5]], rank)
+    found = particles.readings(10.0)[0, 0]
+    assert found == pytest.approx([1.0, 2.5], rel=2e-3 if kind == "a smooth pulse" else 1e-8)
+    assert len(particles.times) < (200 if kind == "a smooth pulse" else 12)
+
+
+def test_a_jump_at_a_stop_acts_only_after_it(comm):
+    model = tank(comm, lambda m, a: ufl.conditional(m.t < 0.3, a, 0))
+    particles = Particles(model, [2.0])
+    assert particles.readings(3 * 0.1, 1.0).ravel() == pytest.approx([0.6, 0.6], rel=1e-9)
+    assert len(particles.times) == 3
+
+
+@given(st.floats(0.01, 0.99), st.floats(-5, 5), st.floats(-8, 8), st.floats(-8, 8))
+def test_a_jump_is_found_on_any_slope_and_in_any_units(share, slope, log_time, log_size):
+    span, size = 10**log_time, 10**log_size
+
+    def inputs(t):
+        return size * np.array([slope * t / span + (t >= share * span)])
+
+    end = InputWatch(MPI.COMM_SELF).end_of_step(inputs, 0.0, span, 0.0)
+    assert just_before(end, 0.0) < share * span <= end
+
+
+@pytest.mark.parametrize("rank", ["full", LOW])
+def test_a_sudden_boundary_value_on_a_fine_mesh(comm, rank):
+    from scipy.special import erfc
+
+    model, _ = line(comm, 400)
+    k, u, v = model.parameter("k"), model.u, model.v
+    model.equation((model.u_t * v + k * u.dx(0) * v.dx(0)) * dx)
+    model.dirichlet(ufl.conditional(model.t > 0.5, 301, 300), on=lambda x: x[0] == 0)
+    model.initial(300.0)
+    particles = Particles(model, [[0.01], [0.1]], rank, [0.05])
+    exact = 300 + erfc(0.05 / np.sqrt(4 * particles.theta[:, 0] * 0.25))
+    np.testing.assert_allclose(particles.readings(0.75)[0, 0], exact, rtol=0, atol=1e-3)
+    assert len(particles.times) < 150
+
+
+def test_a_solve_that_fails_shortens_the_step(comm):
+    """A long first step would take the root of a negative number."""
+    model = tank(comm, lambda m, a: -a * ufl.sqrt(m.u))
+    model.initial(1.0)
+    for time in ({}, {"step": 1.9, "adaptive": False}):
+        particles = Particles(model, [1.0], **time)
+        assert particles.readings(1.9).item() == pytest.approx(0.05**2, abs=3e-4)
+        assert particles.stepper.repeated
+
+
+FAILURES = {
+    "not finite": lambda m, a: ufl.sqrt(2.5 - a * ufl.conditional(m.t > 0.25, 1, 0)) - m.u,
+    "changes ever faster": lambda m, a: ufl.conditional(a > 2.5, 2 * np.pi, 0.1) * (1 + m.u**2),
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("cause", FAILURES)
+@pytest.mark.parametrize("rank", ["auto", 15])
+def test_if_no_step_helps_the_time_the_particle_and_its_parameters_are_named(comm, cause, rank):
+    drawn = np.sort(Prior({"a": ParameterSettings(1.0, 0.1)}).sample(0, 30)[:, 0])
+    # A prior that puts one particle over the limit.
+    model = tank(comm, FAILURES[cause], mean=3.5 - drawn[-2:].mean(), std=0.1)
+    model.sensor("u", at=[0.5])
+    running = dlr_hpc.Filter(model, filter={"particles": 30, "rank": rank})
+    a = running.result().samples["a"]
+    (culprit,) = np.flatnonzero(a > 2.5)
+    with pytest.raises(dlr_hpc.RunError, match=cause) as failure:
+        running.assimilate(1.0, [np.nan])
+    time = float(str(failure.value).split("t = ")[1].split()[0])
+    assert time == pytest.approx(0.25, abs=1e-3)
+    assert f"particle {culprit}:" in str(failure.value)
+    assert f"a = {a[culprit]:.4g}" in str(failure.value)
+
+
+def test_a_switch_that_chatters_ends_the_run_instead_of_hanging_it(comm, monkeypatch):
+    monkeypatch.setattr(control, "_PATIENCE", 50)
+    model = tank(comm, lambda m, a: ufl.conditional(m.u < 1, a, -a))
+    with pytest.raises(dlr_hpc.RunError, match="chatters"):
+        Particles(model, [1.0], std=1e-4).until(1.0, 1e4)
+
+
+def forced(comm):
+    model = tank(comm, lambda m, a: ufl.cos(9 * m.t) - a * m.u, mean=2.0, std=0.1, true=2.05)
+    model.sensor("u", at=[0.5], std=1e-4)
+    return model
+
+
+def test_a_twin_shows_the_error_of_a_long_fixed_step_and_the_run_warns(comm):
+    settings = {"filter": {"particles": 20, "passes": 2}}
+    adaptive, fixed = (
+        dlr_hpc.estimate(
+            forced(comm), time={"step": 0.1, "end": 2.0, "adaptive": adapts}, **settings
+        )
+        for adapts in (True, False)
+    )
+    found = adaptive.parameters["a"]
+    assert abs(found.mean - found.true) < 3 * found.std and gap(fixed, adaptive) > 5
+    assert "fixed step of 0.1" in fixed.warnings[0]
+    assert not any("step" in warning.split(".")[0] for warning in adaptive.warnings)
+
+
+def test_a_twin_needs_no_step(comm):
+    result = dlr_hpc.estimate(forced(comm), time={"end": 0.2}, filter={"particles": 10})
+    observed = result.history["time"][np.isfinite(result.history["observed"][:, 0])]
+    np.testing.assert_allclose(observed, np.arange(1, 101) * 0.002)
+    assert result.forecast(0.3).time == pytest.approx(np.linspace(0.2, 0.3, 201)[1:])
+
+
+@pytest.mark.parametrize("rank", ["full", LOW])
+def test_model_noise_reaches_its_stationary_spread_with_no_given_step(comm, rank):
+    model = tank(comm, lambda m, a: -a * m.u, mean=4.0, std=1e-6)
+    model.sensor("u", at=[0.5])
+    noise = {"noise": {"std": 0.2, "length": 100.0, "modes": 1}}
+    running = dlr_hpc.Filter(model, model=noise, filter={"particles": 2000, "rank": rank})
+    assert running.result().forecast(2.0, 2.0).std.item() == pytest.approx(0.2 / 8**0.5, rel=0.05)
