@@ -46,10 +46,10 @@ PROBLEMS = {
     "line": partial(heated, 1, 200),
     "long-line": partial(heated, 1, 2000),
     "square": partial(heated, 2, 22),
-    "large-square": partial(heated, 2, 64),
+    "large-square": partial(heated, 2, 50),
     "cube": partial(heated, 3, 12),
-    "nonlinear": partial(heated, 2, 48, "nonlinear"),
-    "field": partial(heated, 2, 48, "field"),
+    "nonlinear": partial(heated, 2, 40, "nonlinear"),
+    "field": partial(heated, 2, 16, "field"),
 }
 
 
@@ -75,8 +75,8 @@ def main():
         )
         print(
             f"| {name} | {model.layout.size:,} | {'full' if auto.summary['notes'] else 'low'} | "
-            f"{seconds[full] / seconds[auto]:.2g} | {seconds[low] / seconds[auto]:.2g} | {gap:.0e} | "
-            f"{seconds[full] * each / model.layout.size:.0f} | "
+            f"{seconds[full] / seconds[auto]:.2g} | {seconds[low] / seconds[auto]:.2g} | "
+            f"{gap:.0e} | {seconds[full] * each / model.layout.size:.0f} | "
             f"{seconds[low] * each / columns**2:.0f} (k = {columns}) |",
             flush=True,
         )

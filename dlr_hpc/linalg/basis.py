@@ -104,6 +104,11 @@ class Basis:
         """Take columns that are such a basis already."""
         self._resize(parts)[...] = columns
 
+    def destroy(self) -> None:
+        self.matrix.destroy()
+        for tsqr in self._tsqr.values():
+            tsqr.destroy()
+
     def _resize(self, parts: np.ndarray) -> np.ndarray:
         if len(parts) > self._memory.shape[1]:
             # Pages that are not written yet take no memory.

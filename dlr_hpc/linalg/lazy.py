@@ -11,10 +11,13 @@ import numpy as np
 
 from dlr_hpc.kernels import _native
 from dlr_hpc.kernels._native import LazyMatrix
+from dlr_hpc.stack import PETSc
 
 __all__ = ["LazyFactors", "LazyMatrix", "inner", "pairs", "products", "stored", "times"]
 
 _ONES = np.empty(0)
+# Shows the kernels' products in ``-log_view``, beside PETSc's own.
+PRODUCT_EVENT = PETSc.Log.Event("DLR MatMatMult")
 
 
 @dataclass(slots=True)
@@ -49,14 +52,18 @@ def pairs(
 def times(parts: Sequence[LazyMatrix], small: np.ndarray, rows: slice) -> np.ndarray:
     """``[parts][rows] @ small``, for the parts side by side; column-major."""
     out = np.empty((small.shape[1], rows.stop - rows.start)).T
+    PRODUCT_EVENT.begin()
     _native.times(parts, rows.start, small, out)
+    PRODUCT_EVENT.end()
     return out
 
 
 def inner(tall: np.ndarray, parts: Sequence[LazyMatrix], first: int = 0) -> np.ndarray:
     """``tall.T @ [parts]``, for the parts side by side, over their rows from `first` on."""
     out = np.empty((tall.shape[1], sum([part.columns for part in parts])))
+    PRODUCT_EVENT.begin()
     _native.inner(parts, first, tall, out)
+    PRODUCT_EVENT.end()
     return out
 
 

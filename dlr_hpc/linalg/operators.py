@@ -9,7 +9,7 @@ from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.lazy import LazyMatrix
+from dlr_hpc.linalg.lazy import PRODUCT_EVENT, LazyMatrix
 from dlr_hpc.linalg.options import PREFIX, kernels_allowed
 from dlr_hpc.linalg.sparse import Rows, diagonal, multiply
 from dlr_hpc.linalg.tall import Tall, as_mat, rows_of
@@ -50,7 +50,6 @@ class Operators:
             for own, (starts, columns, values) in groups:
                 other = starts, self._ghosts.locate(columns), values
                 self._kernel.add(*(_for_kernel(block) for block in (own, other)))
-            self._event = PETSc.Log.Event("DLR MatMatMult")
 
     @cached_property
     def diagonals(self) -> np.ndarray:
@@ -73,9 +72,9 @@ class Operators:
         """Column p of a row-major `out` becomes ``Σ g[p, i] Aᵢ X[:, p]``."""
         if self.fused:
             X = np.ascontiguousarray(X)
-            self._event.begin()
+            PRODUCT_EVENT.begin()
             self._kernel.combine(X, self._ghosts.fetch(X), np.asfortranarray(g), out)
-            self._event.end()
+            PRODUCT_EVENT.end()
             return out
         comm = self._layout.comm
         for start in range(0, len(g), _COLUMNS_AT_ONCE):  # so that they stay in the cache

@@ -98,6 +98,9 @@ class TSQR:
         workspace = self._workspaces[width]
         return side_by_side(parts, workspace.matrix), workspace.factor()
 
+    def destroy(self) -> None:
+        self._workspaces.destroy()
+
     def span(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As a call, but Q spans only the input's columns, and R need not be triangular.
 

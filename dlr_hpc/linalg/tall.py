@@ -109,3 +109,7 @@ class ByWidth(Generic[T]):
             found = self._make(width)
         self._kept[width] = found
         return found
+
+    def destroy(self) -> None:
+        while self._kept:
+            self._kept.popitem()[1].destroy()

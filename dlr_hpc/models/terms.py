@@ -245,3 +245,9 @@ class Remainder(ABC):
         self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The entries of ``∂N/∂x``, and of ``∂N/∂x_t`` if N holds x_t; each (places, P)."""
+
+    @abstractmethod
+    def diagonals(
+        self, t: float, X: Factors, rate: Factors, theta: np.ndarray, rows: np.ndarray
+    ) -> list[np.ndarray]:
+        """Of those one or two Jacobians on some local `rows`, at the cost of their stencil."""

@@ -93,6 +93,7 @@ class Twin(Data):
         self._std = required_noise_levels(settings, sensors, self._interval)
         self.greatest_weights = 1 / self._std
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
+        self._stepper = truth_stepper(self._dynamics, sensors)
         self._restart()
 
     @property
@@ -107,8 +108,7 @@ class Twin(Data):
             raise error.explained(self._names, self.theta, "the twin's truth") from None
 
     def _restart(self) -> None:
-        self._stepper, self.t = truth_stepper(self._dynamics, self._sensors), self._dynamics.start
-        rng = generator(self._seed, "true state")
+        self.t, rng = self._dynamics.start, generator(self._seed, "true state")
         with self._naming_truth():
             state = self._dynamics.equation.initial_state(self.t, self.theta, rng)
             self._stepper.start(self.t, state, self.theta)

@@ -54,6 +54,7 @@ def test_particle_loop_equals_full_order(handed_over):
 
 
 @pytest.mark.skipif(not dapper_rival.is_installed(), reason="benchmarks/run.py installs DAPPER")
+@pytest.mark.slow
 def test_dapper_equals_full_order(handed_over):
     _, _, task, full = handed_over
     with dapper_rival.Dapper(task) as dapper:

@@ -118,6 +118,7 @@ def scratch(file, **settings):
 
 
 @pytest.mark.parametrize("cells", PUBLISHED)
+@pytest.mark.slow
 def test_the_scratch_assay_gives_the_published_values(public_data, cells):
     file = public_data / "scratch_assay" / f"cells_{cells}.csv"
     found = scratch(file)
@@ -159,6 +160,7 @@ def test_heat_recovers_its_diffusivity(public_data, name):
     assert recovered(result.parameters["diffusivity"], 0.3) and result.warnings == []
 
 
+@pytest.mark.slow
 def test_heat_gives_the_same_on_three_processes(public_data):
     paths = [str(public_data / "meshes" / f"{name}.msh") for name in MESHES]
     script = f"""

@@ -177,8 +177,8 @@ def test_init_writes_a_case_that_checks_and_recovers_its_truth(here):
         here, "check", "plate/case.toml", "--set=observations.sensors[0].at=[2, 0]"
     )
     report = succeeds(here, "check", "plate/case.toml", processes=2)
-    steps = re.search(r"roughly ([\d,]+) implicit steps that adapt, of at most 0.005", report)[1]
-    assert "assembled once" in report and int(steps.replace(",", "")) >= 800
+    steps = re.search(r"roughly ([\d,]+) implicit steps that adapt:", report)[1]
+    assert "assembled once" in report and int(steps.replace(",", "")) >= 4 * 50
     assert not (here / "runs").exists()
     succeeds(here, "run", "plate/case.toml", "--set", "model.mesh_size=0.2")
     for name, prior_std in {"conductivity": 0.3, "transfer": 0.6}.items():
@@ -197,7 +197,7 @@ def test_init_writes_a_built_in_case(here):
         ("case.toml", "[0.9, 0.9]", "[1.9, 0.9]", r"case.toml, line \d+: .*outside"),
         ("case.toml", '# file = "data.csv"', 'file = "odd.csv"', "no sensor is called 'midle'"),
         ("case.toml", '# file = "data.csv"', 'file = "late.csv"', "after time.end"),
-        ("case.toml", "step = 0.005", 'step = 0.005\nscheme = "explicit"', "unstable"),
+        ("case.toml", "[time]", '[time]\nstep = 0.005\nscheme = "explicit"', "unstable"),
         (
             "case.toml",
             '200    # at low rank, more cost little\nrank = "auto"',

@@ -143,6 +143,7 @@ def test_a_weak_study_keeps_an_explicit_step_stable_and_the_steps_as_many():
         weak_changes(base | {"dimension": 3}, 4)
 
 
+@pytest.mark.slow
 def test_a_weak_study_writes_its_table_and_plots(tmp_path):
     study = [*COMMAND, "scaling", "heat", "--weak", "--processes", "2,1", "--out", tmp_path]
     study += ["--set", "time.adaptive=false"]

@@ -42,7 +42,7 @@ def write(path, rows):
 
 
 def rod(k, loss, times):
-    """The README's, at x = 0.3 and integrated: a periodic part, less modes that cancel its start."""
+    """The README's, at x = 0.3 and integrated: a periodic part, less modes that undo its start."""
     wave, rate = np.sqrt((loss + 6j) / k), (np.arange(12) + 0.5) * np.pi
     periodic = np.array([np.cosh(0.7 * wave) / np.cosh(wave), np.tanh(wave) / wave])
     start = (2 * rate / (rate**2 + wave**2)).imag
@@ -52,6 +52,7 @@ def rod(k, loss, times):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_the_readmes_rod_with_data_from_its_closed_form(tmp_path, seed):
     readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
     script = re.search(r"```python\n(.*?)\n\n# ", readme, re.DOTALL)[1]

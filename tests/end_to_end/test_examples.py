@@ -30,6 +30,7 @@ def assert_low_rank_agrees(build):
     ("name", "priors"),
     [("heat_conduction", [40, 30]), ("pollutant", [0.3, 0.07]), ("two_species", [0.6, 0.12])],
 )
+@pytest.mark.slow
 def test_an_example_recovers_its_parameters_as_full_order_does(name, priors):
     result = assert_low_rank_agrees(runpy.run_path(str(EXAMPLES / f"{name}.py"))["build"])
     assert result.warnings == []
@@ -38,6 +39,7 @@ def test_an_example_recovers_its_parameters_as_full_order_does(name, priors):
         assert found.std < prior / 5
 
 
+@pytest.mark.slow
 def test_the_first_example_is_short_and_prints_the_same_on_two_processes():
     script = EXAMPLES / "heat_conduction.py"
     assert len(script.read_text().splitlines()) <= 30
@@ -47,6 +49,7 @@ def test_the_first_example_is_short_and_prints_the_same_on_two_processes():
     assert alone.stdout.strip() in shared.stdout
 
 
+@pytest.mark.slow
 def test_an_example_runs_from_a_case_file(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(f'[model]\nkind = "{EXAMPLES / "two_species.py"}:build"\nmesh_size = 0.25\n')
@@ -55,6 +58,7 @@ def test_an_example_runs_from_a_case_file(tmp_path):
     assert result.mean.ufl_shape == (2,)
 
 
+@pytest.mark.slow
 def test_the_snippets_in_the_manual_run(capsys):
     page = (EXAMPLES.parent / "docs" / "models.md").read_text()
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
@@ -63,6 +67,7 @@ def test_the_snippets_in_the_manual_run(capsys):
     assert "log_k_3" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_random_field_an_uncertain_start_and_a_moving_boundary_together(comm):
     domain = unit_domain(comm, "interval", 40)
     model = dlr_hpc.WeakForm(space(domain), domain)

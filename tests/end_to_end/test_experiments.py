@@ -26,6 +26,7 @@ both = pytest.mark.parametrize("name", ["fisher-kpp", "fisher-kpp-sensors"])
 
 @both
 @pytest.mark.parametrize("rank", [7, "auto"])
+@pytest.mark.slow
 def test_low_rank_gives_the_full_filters_answer(name, rank):
     result = fisher(name, rank)
     mean, std = moments(result.summary["parameters"])
@@ -57,6 +58,7 @@ def test_the_papers_adaptive_rank_falls_after_the_warm_start():
 @pytest.mark.parametrize(
     ("name", "variant"), [("fisher-kpp", "venkf"), ("fisher-kpp-sensors", "denkf")]
 )
+@pytest.mark.slow
 def test_the_partition_does_not_matter(tmp_path, name, variant):
     """A short run; benchmarks/agreement.py takes every variant to the end."""
     with warnings.catch_warnings(action="ignore"):
@@ -81,6 +83,7 @@ def test_the_partition_does_not_matter(tmp_path, name, variant):
     ],
     ids=["venkf", "denkf", "etkf"],
 )
+@pytest.mark.slow
 def test_lorenz96_reaches_dappers_scores(settings, published):
     """The median of nine seeds is within 0.02. Five runs inside each limit settle that."""
     misses = np.empty(0)

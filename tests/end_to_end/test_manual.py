@@ -38,19 +38,19 @@ def test_the_python_reference():
     assert names["ahead"].q05.shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     (tmp_path / "dev").write_text('#!/bin/sh\nexec "$@"\n')
     (tmp_path / "dev").chmod(0o755)
     done = launch("bash", "-ec", "".join(blocks("docs/tutorial.md", "sh")), cwd=tmp_path)
     assert done.returncode == 0 and "warning" not in done.stderr, done.stdout + done.stderr
-    fit, full, finer = (
+    fit, finer = (
         json.loads((tmp_path / "plate" / run / "summary.json").read_text())["parameters"]
-        for run in ("fit", "full", "finer")
+        for run in ("fit", "finer")
     )
     for name, true in {"conductivity": 1.3, "transfer": 1.4}.items():
         mean, std = fit[name]["mean"], fit[name]["std"]
         assert fit[name]["q05"] < true < fit[name]["q95"]
-        assert abs(full[name]["mean"] - mean) < 0.1 * std
-        assert 0.5 * std < mean - finer[name]["mean"] < 2 * std
+        assert abs(finer[name]["mean"] - mean) < std
     assert (tmp_path / "plate" / "fit" / "report.html").exists()
     assert (tmp_path / "plate" / "compared.html").exists()

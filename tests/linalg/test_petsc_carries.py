@@ -86,7 +86,9 @@ def calls(tmp_path, case, *options, processes=1):
     command = [sys.executable, "-m", "dlr_hpc", "run", case, *sets, "--set=filter.rank=7"]
     done = launch(*command, "--out", tmp_path, "-log_view", *options, processes=processes)
     assert done.returncode == 0 and "did not use" not in done.stderr, done.stderr
-    found = {name: int(n) for name, n in re.findall(r"^(\w+) +(\d+) \d\.\d ", done.stdout, re.M)}
+    found = {
+        name: int(n) for name, n in re.findall(r"^((?:DLR )?\w+) +(\d+) \d\.\d ", done.stdout, re.M)
+    }
     return found, int(re.search(r"(\d+) steps in", done.stdout)[1])
 
 
@@ -104,8 +106,10 @@ def test_the_log_shows_the_products_of_an_implicit_run(tmp_path, processes):
     assert (found.get("SFBcastBegin", 0) > 0) or processes == 1
 
 
-def test_without_kernels_the_log_shows_those_of_every_explicit_step(tmp_path):
-    found, steps = calls(tmp_path, "fisher-kpp-sensors", "-dlr_kernels", "false")
+def test_the_log_shows_those_of_every_explicit_step(tmp_path):
+    found, steps = calls(tmp_path / "on", "fisher-kpp-sensors", "-dlr_kernels", "true")
+    assert found["DLR MatMatMult"] >= 2 * steps
+    found, steps = calls(tmp_path / "off", "fisher-kpp-sensors", "-dlr_kernels", "false")
     assert found["MatMatMultNum"] > 7 * steps and found["BVOrthogonalize"] >= steps
 
 

@@ -146,6 +146,7 @@ def test_petsc_options_come_from_the_command_line(tmp_path):
     assert summary_of(tmp_path)["status"] == "failed"
 
 
+@pytest.mark.slow
 def test_the_collectives_of_a_step_do_not_grow_with_unknowns_or_particles(tmp_path):
     # On a coarser mesh the kept basis soon spans all, and a step then has no update to pay for.
     sizes = {"fisher-kpp": [(0.1, 50), (0.04, 500)], "fisher-kpp-large": [(0.04, 50), (0.018, 500)]}

@@ -110,6 +110,7 @@ def test_a_fault_in_the_report_costs_a_run_nothing(shared_tmp, monkeypatch, owne
     assert json.loads((shared_tmp / "summary.json").read_text())["status"] == "finished"
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_pictures_of_one_process_ends_all_and_does_not_hang(tmp_path):
     script = (
         "import sys; from dlr_hpc.stack import MPI\n"

@@ -71,6 +71,7 @@ def test_walltime_stops_and_resume_finds_the_default_directory(tmp_path):
         ("full forecast 1", "cannot write .*rows-00001.bin: File too large"),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_on_one_process_ends_all_with_one_message(trouble, message, tmp_path):
     case = toy_case(tmp_path, filter__rank="full", output__checkpoint_every=1)
     result = launch(*COMMAND, *case, "--out", tmp_path, processes=2, env={"TROUBLE": trouble})
@@ -84,6 +85,7 @@ def test_a_fault_on_one_process_ends_all_with_one_message(trouble, message, tmp_
         assert newest(tmp_path)["step"] == (20 if "output" in trouble else 10)
 
 
+@pytest.mark.slow
 def test_twenty_kills_do_not_change_the_result(tmp_path):
     case = [*COMMAND, *toy_case(tmp_path, time__end=15, filter__variant="venkf"), "--quiet"]
     out, rng, inside_a_write = tmp_path / "killed", random.Random(0), 0

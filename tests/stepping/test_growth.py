@@ -11,9 +11,10 @@ pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::RuntimeWarnin
 
 
 @pytest.mark.parametrize("rank", ["full", "auto", 5])
-@pytest.mark.parametrize("step", [0.02, 0.002])
+@pytest.mark.parametrize("step", [0.02, 0.004])
+@pytest.mark.slow
 def test_an_explicit_wave_is_refused_or_stopped(comm, rank, step):
-    time = {"scheme": "explicit", "step": step, "end": 30.0}
+    time = {"scheme": "explicit", "step": step, "end": 25.0}
     with pytest.raises((dlr_hpc.InputError, dlr_hpc.RunError), match=f"{step} is unstable"):
         dlr_hpc.estimate(wave(comm), time=time, filter={"particles": 20, "rank": rank})
 

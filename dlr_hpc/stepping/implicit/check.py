@@ -9,9 +9,9 @@ from dlr_hpc.stepping.implicit.projection import PROBES_OF_VARIABLE
 from dlr_hpc.stepping.implicit.sdirk import Step
 
 # The share of a step's tolerance that the basis may take in each particle.
-_OF_PARTICLE = 0.3
+_OF_PARTICLE = 0.1
 # Of that, the share for the moments: where errors fade, and where they grow without bound.
-_OF_MOMENTS, _OF_GROWING_MOMENTS = 0.1, 1e-3
+_OF_MOMENTS, _OF_GROWING_MOMENTS = 0.3, 3e-3
 # The share of its tolerance below which a new direction is not worth a column.
 _NEGLIGIBLE = 0.03
 

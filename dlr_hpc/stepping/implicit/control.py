@@ -15,7 +15,7 @@ _AFTER_FAILURE = 0.25
 _SHORTEST = 1e-13
 # Steps crawl if so many of them cover less than this share of the way to the next stop.
 _PATIENCE, _LEAST_PROGRESS = 4000, 1e-3
-_STATE = ("proposal", "_rescue_ends", "_short_steps", "_short_since")
+_STATE = ("proposal", "_rescue_ends", "_short_steps", "_short_since", "_growing_since")
 
 
 class StepControl:
@@ -30,7 +30,7 @@ class StepControl:
     def __init__(self, time: TimeSettings) -> None:
         self._grid, self._longest = TimeGrid.of(time), time.step or math.inf
         self.proposal, self._rescue_ends = math.inf, -math.inf
-        self._short_steps, self._short_since = 0, 0.0
+        self._short_steps, self._short_since, self._growing_since = 0, 0.0, math.inf
 
     def adapts(self, t: float) -> bool:
         return self._grid.step is None or t < self._rescue_ends
@@ -42,6 +42,19 @@ class StepControl:
             return stop
         count = math.ceil((stop - t) / min(self.proposal, self._longest) - 1e-6)
         return stop if count <= 1 else t + (stop - t) / count
+
+    def resolving_growth(self, t: float, end: float, rate: float) -> float:
+        """An end at which a growth at this `rate` shows in the step's error.
+
+        A much longer step would damp it, and its error too. The rate may be overstated, so the
+        steps double with the time for which there has been a growth.
+        """
+        if rate * (end - t) <= 1:
+            self._growing_since = self._growing_since if rate > 0 else math.inf
+            return end
+        self._growing_since = min(self._growing_since, t)
+        longest = max(1 / rate, t - self._growing_since, 1e-9 * (end - t), 1e-12 * abs(t))
+        return end if longest > 0.7 * (end - t) else t + longest
 
     def accepts(self, t: float, end: float, error: float) -> bool:
         """Given the step's error over its tolerance."""

@@ -8,9 +8,9 @@ from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
 # At full order, for each unknown, by dimension.
-_WHOLE = {1: 120.0, 2: 700.0, 3: 2500.0}
+_WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
 # In a basis of k columns, for each of k².
-_IN_BASIS = 20.0
+_IN_BASIS = 50.0
 # What updating the basis costs a step, whatever the particles.
 _UPKEEP = 6e6
 _FEWEST_COLUMNS = 30
@@ -21,8 +21,8 @@ def _whole(linear: LinearPart) -> float:
 
 
 def most_columns(linear: LinearPart) -> float:
-    """The basis in which a step costs as much as at full order."""
-    return (_whole(linear) * (1 if linear.is_all else 2) / _IN_BASIS) ** 0.5
+    """The basis in which a step costs as much as at full order, where a remainder is dear."""
+    return (_whole(linear) * (4 if linear.remainder else 1) / _IN_BASIS) ** 0.5
 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
@@ -32,3 +32,8 @@ def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
 def samples_too_many(cur: AdaptiveCUR, particles: int) -> bool:
     """Whether the CUR evaluates a large part of the particles, or misses its tolerance even so."""
     return len(cur.columns) > max(particles / 2, 12) or cur.error > 3 * cur.tolerance
+
+
+def takes_more_memory(linear: LinearPart, columns: int, particles: int) -> bool:
+    """Whether the particles' small inverses are large, and larger than the whole particles."""
+    return columns**2 > 2 * linear.layout.size and 8 * particles * columns**2 > 1e9

@@ -162,19 +162,22 @@ class FullOrder:
             return
         self._W.follow(step.t + step.dt / 2, step.shift, theta, self.ensemble.mean)
         for particles in _split(np.arange(len(theta)), _PARTICLES_SHARING):
-            low, high = ratios = self._ratios(step, theta[particles])
+            low, high = ratios = self._ratios(step, theta, particles)
             if (near := (low > 0) & (high <= _MOST_CONTRAST * low)).any():
                 own = _frozen(theta[particles[near]])
                 yield particles[near], _Sharing(linear, step, own, self._W, ratios[:, near])
 
-    def _ratios(self, step: Step, theta: np.ndarray) -> np.ndarray:
+    def _ratios(self, step: Step, theta: np.ndarray, particles: np.ndarray) -> np.ndarray:
         """The least and the greatest ratio of each one's J to W, by their diagonals: (2, P)."""
-        linear, W = self._linear, self._W
-        a, c = linear.factors(step.t + step.dt / 2, theta)
+        linear, W, t, theta = self._linear, self._W, step.t + step.dt / 2, theta[particles]
+        a, c = linear.factors(t, theta)
         capacity, free = linear.diagonal(step.shift * c), ~linear.held
         has = W.capacity[:, 0] > 0
-        whole = (capacity + linear.diagonal(a) + W.nonlinear)[free] / W.diagonal[free]
-        ratios = np.vstack([whole, capacity[has] / W.capacity[has]])
+        whole = capacity + linear.diagonal(a)
+        if not linear.is_all:
+            X = self.ensemble.X.take(particles, axis=1)
+            whole += linear.diagonal_of(linear.entries(t, step.shift, X, 0 * X, theta))
+        ratios = np.vstack([whole[free] / W.diagonal[free], capacity[has] / W.capacity[has]])
         extremes = np.array([-ratios.min(axis=0, initial=np.inf), ratios.max(axis=0, initial=0)])
         linear.layout.comm.Allreduce(MPI.IN_PLACE, extremes := np.nan_to_num(extremes), MPI.MAX)
         return extremes * [[-1], [1]]

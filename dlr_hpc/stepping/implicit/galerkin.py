@@ -15,7 +15,11 @@ _PARTICLES_AT_ONCE = 128
 
 
 class Galerkin(System):
-    """``Bᵀ ρ(t, B s, B s_t) = 0``. Only a remainder makes it cost anything in the unknowns."""
+    """``Bᵀ ρ(t, B s, B s_t) = 0``. Only a remainder makes it cost anything in the unknowns.
+
+    Attributes:
+        strength: of the remainder's central Jacobians in each particle's own.
+    """
 
     def __init__(
         self,
@@ -28,20 +32,17 @@ class Galerkin(System):
         self._sampled, self.exact, self.own_jacobians = sampled, linear.is_all, sampled is None
         self._inverted: tuple[np.ndarray, np.ndarray] | None = None
         self._tensors_of: np.ndarray | None = None
+        self.strength: np.ndarray | float = 1.0
 
     def take(self, theta: np.ndarray, shift: float) -> None:
         """The parameters and the shift of the next stages, in the basis as it is now."""
-        self._theta, self.shift = theta, shift
+        self._theta, self.shift, projection = theta, shift, self._projection
         variables = np.arange(len(self._linear.layout.blocks))
         self._by_variable = 1.0 * (variables[:, None] == self._basis.variables)
-        if self._tensors_of is not self._projection.matrices:
-            self._tensors_of, s, k = (
-                self._projection.matrices,
-                self._projection.checks,
-                self._projection.matrices.shape[2],
-            )
-            sums = [T + T.swapaxes(1, 2) for T in self._projection.tensors if k]
-            self._slopes = [T[s:].reshape(k * k, k).T for T in sums]
+        if self._tensors_of is not projection.matrices:
+            self._tensors_of, k = projection.matrices, projection.matrices.shape[2]
+            sums = [T + T.swapaxes(1, 2) for T in projection.tensors if k]
+            self._slopes = [T[projection.checks :].reshape(k * k, k).T for T in sums]
             a, b = np.triu_indices(k)
             self._packed = [np.ascontiguousarray((T[:, a, b] / (1 + (a == b))).T) for T in sums]
 
@@ -51,13 +52,14 @@ class Galerkin(System):
     def reading_norms(self, X: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self._projection.readings @ X, axis=0)
 
-    def _weights(self, t: float, theta: np.ndarray, shift: float) -> np.ndarray:
-        a, c = self._projection.factors(t, theta)
-        return a + shift * c
+    def _weights(self, t: float) -> np.ndarray:
+        """Of the operators in each particle's Jacobian."""
+        a, c = self._projection.factors(t, self._theta, self.strength)
+        return a + self.shift * c
 
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         projection, (k, particles) = self._projection, X.shape
-        weights, s = self._weights(t, self._theta, self.shift), projection.checks
+        weights, s = self._weights(t), projection.checks
         if not projection.tensors and self._inverted:
             matrices, before = self._inverted
             if matrices is projection.matrices and np.array_equal(weights, before):
@@ -120,7 +122,7 @@ class Galerkin(System):
         errors, defect = np.split(self.defect(t, S, rate), [self._projection.checks])
         rest = (self._inverse @ defect.T[:, :, None])[:, :, 0].T
         checks = self._projection.matrices[: len(errors)]
-        return errors - np.tensordot(checks, self._operands(t, rest, self.shift * rest), 2)
+        return errors - np.tensordot(checks, self._weights(t).T[:, None] * rest, 2)
 
     def whole_defect(self, t: float, S: np.ndarray, rate: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """Local rows of ``ρ Z``, for a few combinations Z of the particles, (P, any)."""
@@ -143,10 +145,11 @@ class Galerkin(System):
     def softness(self, t: float, reference: Reference) -> np.ndarray:
         """By how much W understates each particle's error, as far as diagonals tell: (P,)."""
         diagonals = np.einsum("kik->ik", self._projection.matrices[self._projection.checks :])
-        own = self._weights(t, self._theta, self.shift) @ diagonals
-        central = self._weights(reference.t, reference.theta, reference.shift) @ diagonals
+        own = self._weights(t) @ diagonals
+        a, c = self._projection.factors(reference.t, reference.theta)
+        central = (a + reference.shift * c) @ diagonals
         ratios = abs(central) / np.maximum(abs(own), 1e-300)
-        return ratios.max(axis=1, initial=0.1).clip(max=1e3)
+        return ratios.max(axis=1, initial=0.1).clip(max=1e6)
 
 
 def _batches(particles: int) -> list[slice]:

@@ -35,6 +35,8 @@ _ALL = slice(None)
 # A direction goes once the states need it to less than this share of their tolerance.
 _UNUSED = 0.3
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
+_MOST_CONTRAST = 30.0
+_TOO_DIFFERENT = "the nonlinear terms differ too much between particles to be sampled"
 # B is truncated once it has grown by this factor and these columns over what a step needed.
 _GROWTH, _SPARE = 1.3, 8
 
@@ -84,21 +86,29 @@ class KeptBasis:
         """The states at the step's end, if `noise` is added first. The ensemble stays as it is."""
         S0 = self.ensemble.plus(noise) if noise else self.ensemble.S
         self._W.follow(step.t + step.dt / 2, step.shift, theta, self.ensemble.mean)
+        if self.sampled is None:
+            return self._solve(step, theta, S0)
+        self._projection.update(step.tolerance.probes)
+        t, S0 = step.t + step.dt / 2, self.ensemble.padded(S0)
+        self._system.strength, softness = self.sampled.stiffness(
+            t, step.shift, S0, theta, self._linear
+        )
+        # The CUR's error goes with the stiffest particles, and would swamp a much softer one.
+        self.sampled.suspended = softness.max() > _MOST_CONTRAST * softness.min()
+        if self.sampled.suspended and self.may_give_up:
+            raise DoesNotPay(_TOO_DIFFERENT)
         try:
             return self._solve(step, theta, S0)
         except (SolveFailed, small.NotFinite):
-            if not (self.sampled and self.cur):
+            if self.cur is None or self.sampled.suspended:
                 raise
         # The CUR may be at fault, and it hides which particle is.
         self.sampled.suspended = True
-        try:
-            return self._solve(step, theta, S0)
-        finally:
-            self.sampled.suspended = False
+        return self._solve(step, theta, S0)
 
     def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[np.ndarray, Accuracy]:
         system, resamplings = self._system, 0
-        growth = self._growth(step.t)
+        growth = self._growth(step)
         for _ in range(_MOST_UPDATES):
             self._projection.update(step.tolerance.probes)
             system.take(theta, step.shift)
@@ -118,14 +128,14 @@ class KeptBasis:
         rate = step.shift * (last.X - last.Z)
         return self.sampled is not None and self.sampled.resampled(last.t, last.X, rate, theta)
 
-    def _growth(self, t: float) -> float:
+    def _growth(self, step: Step) -> float:
         """The logarithm of the most that an error made now can grow until the end.
 
         Ahead of a Fisher front, the smallest error becomes a front itself.
         """
         if len(self._linear.layout.blocks) > 1:  # the coupling may make it grow, too
             return np.inf
-        rate = self._W.growth_rate()
+        rate, t = step.growth, step.t
         return rate * (self._end - t if t < self._end else np.inf) if rate > 0 else 0.0
 
     def _updated_basis(
@@ -175,10 +185,11 @@ class KeptBasis:
         """Within a step, the basis has `room` for columns that a truncation will remove."""
         if not self.may_give_up:
             return
-        if len(self.basis) > room * cost.most_columns(self._linear):
+        too_wide = len(self.basis) > room * cost.most_columns(self._linear)
+        if too_wide or cost.takes_more_memory(self._linear, len(self.basis), particles):
             raise DoesNotPay("the basis had grown so large that this is faster")
         if self.cur and cost.samples_too_many(self.cur, particles):
-            raise DoesNotPay("the nonlinear terms differ too much between particles to be sampled")
+            raise DoesNotPay(_TOO_DIFFERENT)
 
     def _truncate(self, states: np.ndarray) -> None:
         """Keep the directions that these rows of coordinates, over their tolerance, need."""
@@ -194,9 +205,14 @@ class KeptBasis:
         self._projection.rotate(rotation)
         self._used, self._states = np.empty((0, 0)), 0
 
+    def destroy(self) -> None:
+        """PETSc frees parallel objects only when told to."""
+        self._projection.destroy()
+        self.basis.destroy()
+
     def state(self, tolerance: Tolerance) -> dict[str, Any]:
         return {
-            "projection": self._projection.state(),
+            "projection": self._projection.state(tolerance.probes),
             "probes": tolerance.signature(),
             "used": self._used,
             "counts": np.array([self._states, self._needed]),

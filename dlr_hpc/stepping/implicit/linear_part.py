@@ -4,6 +4,7 @@ The defect is ``ρ = loads + nonlinear terms − Σᵢ Aᵢ (aᵢ x + cᵢ x_t)`
 ``x_t = shift (x − z)`` and solves ``ρ = 0``, with the Jacobian ``J = −∂ρ/∂x``.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from dlr_hpc.linalg.basis import Norm
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.sparse import from_diagonal, multiply
 from dlr_hpc.models.protocol import DifferentiableEquation
+from dlr_hpc.stack import MPI
 
 
 class LinearPart:
@@ -42,8 +44,10 @@ class LinearPart:
         places += [self.remainder.places] if self.remainder else []
         rows, columns = map(np.concatenate, zip(*places, strict=True))
         self.places = rows, columns
-        self._ghosts = Ghosts(self.layout, rows)
-        self._rows = self._ghosts.locate(rows)
+        self._ghosts = Ghosts(self.layout, np.concatenate(self.places))
+        self._rows, self._on_diagonal = self._ghosts.locate(rows), np.flatnonzero(rows == columns)
+        variables = self._ghosts.extended(self.norm.parts[:, None] // 2.0)[:, 0]
+        self._within = variables[self._rows] == variables[self._ghosts.locate(columns)]
 
     def factors(self, t: float, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """a and c, each (P, matrices). Local."""
@@ -55,11 +59,11 @@ class LinearPart:
             a[:, first : first + g.shape[1]] = -g
         return a, c
 
-    def diagonal(self, weights: np.ndarray) -> np.ndarray:
-        """That of ``Σᵢ weights[p, i] Aᵢ``, (local rows, P)."""
-        result, first = np.outer(self.held, weights[:, -1]), 0
+    def diagonal(self, weights: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """That of ``Σᵢ weights[p, i] Aᵢ``, (local `rows`, P)."""
+        result, first = np.outer(self.held[rows], weights[:, -1]), 0
         for term in self._terms:
-            own = term.operators.diagonals
+            own = term.operators.diagonals[rows]
             result += own @ weights[:, first : first + own.shape[1]].T
             first += own.shape[1]
         return result
@@ -74,16 +78,37 @@ class LinearPart:
             parts.append(by_state if by_rate is None else by_state + shift * by_rate)
         return -np.vstack(parts)
 
-    def row_sums(self, entries: np.ndarray) -> np.ndarray:
-        """Of the matrix with these `entries`, (places,), as (local rows, 1). Collective."""
-        sums = np.bincount(self._rows, entries, self._ghosts.size).astype(float)
-        return self._ghosts.collected(sums[:, None])
+    def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
+        """Of the matrices with these `entries`, (local rows, P). Collective."""
+        sums = np.zeros((self._ghosts.size, entries.shape[1]))
+        np.add.at(sums, self._rows[self._on_diagonal], entries[self._on_diagonal])
+        return self._ghosts.collected(sums)
+
+    def growth_rate(self, t: float, theta: np.ndarray, mean: Callable[[], np.ndarray]) -> float:
+        """The fastest at which a uniform disturbance of a variable grows anywhere, or 0.
+
+        It is for a central particle, at the `mean` state. Collective.
+        """
+        centre = np.median(theta, axis=0, keepdims=True)
+        a, c = self.factors(t, centre)
+        capacity, decay = self._row_sums @ c.T, self._row_sums @ a.T
+        if not self.is_all:
+            x = mean()[:, None]
+            entries = self.entries(t, 0.0, x, 0 * x, centre)[:, 0] * self._within
+            sums = np.bincount(self._rows, entries, self._ghosts.size).astype(float)
+            decay += self._ghosts.collected(sums[:, None])
+        # The rows of a quadratic triangle's vertices have no capacity in their sum.
+        rows = capacity > 0.5 * self.diagonal(c)
+        rate = np.nan_to_num(-decay[rows] / capacity[rows], posinf=0).max(initial=0)
+        return self.layout.comm.allreduce(float(rate), MPI.MAX)
 
     @cached_property
-    def images_of_one(self) -> np.ndarray:
-        """The row sums of the Aᵢ, (local rows, matrices), without their rounding. Collective."""
-        ones = np.ones((self.layout.local_size, 1))
-        sums = np.hstack([multiply(self.layout.comm, A, ones) for A in self.matrices])
+    def _row_sums(self) -> np.ndarray:
+        """Of the Aᵢ within each variable, (local rows, matrices), without their rounding."""
+        own = self.norm.parts[:, None] // 2 == np.arange(len(self.layout.blocks))
+        sums = np.column_stack(
+            [multiply(self.layout.comm, A, 1.0 * own)[own] for A in self.matrices]
+        )
         sums[abs(sums) < 1e-10 * abs(self.diagonal(np.eye(len(self.matrices))))] = 0.0
         return sums
 

@@ -32,7 +32,6 @@ class Preconditioner:
     Attributes:
         diagonal: that of W, (local rows, 1).
         capacity: the part of it that goes with the shift.
-        nonlinear: the part of it that the nonlinear terms give.
     """
 
     def __init__(self, linear: LinearPart) -> None:
@@ -47,9 +46,8 @@ class Preconditioner:
         """Make W anew if it no longer suits the particles, whose `mean` state is (local rows,)."""
         x = np.zeros(self._layout.local_size) if self._linear.is_all else mean()
         centre = Reference(t, shift, np.median(theta, axis=0, keepdims=True), x[:, None])
-        self._centre = centre
         if self.reference is not None:
-            diagonal, capacity, _ = self._diagonals(centre)
+            diagonal, capacity = self._diagonals(centre)
             drift = abs(np.log(diagonal / self.diagonal)).max(initial=0) <= np.log(_DRIFT)
             has = self.capacity > 0
             shifts = np.append(capacity[has] / self.capacity[has], shift / self.reference.shift)
@@ -65,36 +63,22 @@ class Preconditioner:
             raise failure.renumbered([nearest]) from None
         release_free_memory()
 
-    def _diagonals(self, at: Reference) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _diagonals(self, at: Reference) -> tuple[np.ndarray, np.ndarray]:
         linear = self._linear
         a, c = linear.factors(at.t, at.theta)
         capacity, nonlinear = linear.diagonal(at.shift * c), np.zeros_like(at.x)
         if not linear.is_all:
-            nonlinear = linear.row_sums(self._entries(at) * (linear.places[0] == linear.places[1]))
-        return capacity + linear.diagonal(a) + nonlinear, capacity, nonlinear
+            nonlinear = linear.diagonal_of(self._entries(at)[:, None])
+        return capacity + linear.diagonal(a) + nonlinear, capacity
 
     def _entries(self, at: Reference) -> np.ndarray:
         return self._linear.entries(at.t, at.shift, at.x, 0 * at.x, at.theta)[:, 0]
-
-    def growth_rate(self) -> float:
-        """The fastest at which the equation makes a uniform disturbance grow, anywhere.
-
-        It is for the particles that W last followed, and 0 if there is no growth.
-        """
-        linear, at = self._linear, self._centre
-        a, c = linear.factors(at.t, at.theta)
-        capacity, decay = linear.images_of_one @ c.T, linear.images_of_one @ a.T
-        if not linear.is_all:
-            decay += linear.row_sums(self._entries(at._replace(shift=0.0)))
-        # The rows of a quadratic triangle's vertices have no capacity in their sum.
-        rows = capacity > 0.5 * linear.diagonal(c)
-        return self._layout.comm.allreduce((-decay[rows] / capacity[rows]).max(initial=0), MPI.MAX)
 
     def fit(self, at: Reference) -> None:
         """Factorise the Jacobian there."""
         linear, layout = self._linear, self._layout
         self.destroy()
-        self.diagonal, self.capacity, self.nonlinear = self._diagonals(at)
+        self.diagonal, self.capacity = self._diagonals(at)
         least = np.nan_to_num(self.diagonal, nan=-1.0, posinf=-1.0).min(initial=1.0)
         require_positive(np.array([layout.comm.allreduce(least, MPI.MIN)]))
         a, c = linear.factors(at.t, at.theta)

@@ -58,12 +58,14 @@ class Projection:
         """s."""
         return self.dual.local.shape[1]
 
-    def factors(self, t: float, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `LinearPart.factors`, for all `operators`."""
+    def factors(
+        self, t: float, theta: np.ndarray, strength: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `LinearPart.factors`, for all `operators`; the remainder's times their `strength`."""
         a, c = self._linear.factors(t, theta)
         if not (extra := len(self.operators) - a.shape[1]):
             return a, c
-        more = np.tile(-np.eye(2, extra)[:, None], (len(theta), 1))
+        more = np.tile(-np.eye(2, extra)[:, None], (len(theta), 1)) * np.reshape(strength, (-1, 1))
         return np.hstack([a, more[0]]), np.hstack([c, more[1]])
 
     def test(self, columns: np.ndarray) -> np.ndarray:
@@ -161,8 +163,8 @@ class Projection:
             images = self._images(self.operators[some], new, transposed=False)
             self.matrices[:, some, known:] = self.test(images).reshape(s + k, *shape)
             images = self._images(self.operators[some], new, transposed=True)
-            rows = tall.inner(self._comm, images, self._basis.matrix).reshape(*shape, k)
-            self.matrices[s + known :, some] = rows.swapaxes(0, 1)
+            tested = tall.inner(self._comm, images, self._basis.matrix).reshape(*shape, k)
+            self.matrices[s + known :, some] = tested.swapaxes(0, 1)
         new.destroy()
         for i, product in enumerate(self._linear.products):
             tensor = self.tensors[i] = np.pad(self.tensors[i], (more, more, more))
@@ -192,9 +194,14 @@ class Projection:
         self.tensors = [rotation.T @ rotated(tensor) for tensor in self.tensors]
         self._stale = True
 
-    def state(self) -> dict[str, Any]:
+    def destroy(self) -> None:
+        for owner in (self.dual, *self.operators[len(self._linear.matrices) :]):
+            owner.destroy()
+
+    def state(self, probes: np.ndarray) -> dict[str, Any]:
         """The matrices hold the rounding of their history, which a resume is to repeat."""
         current = self._reference is not None and self._reference is self._W.reference
+        current &= probes is self._probes
         tensors = {str(i): tensor for i, tensor in enumerate(self.tensors)}
         return {"matrices": self.matrices, "tensors": tensors} if current else {}
 

@@ -4,15 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dlr_hpc.linalg import tall
-from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.draws import scramble
+from dlr_hpc.linalg import sparse, tall
+from dlr_hpc.linalg.basis import Basis, Norm
 from dlr_hpc.linalg.cur import AdaptiveCUR, Entries, guide
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.terms import Remainder
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
 from dlr_hpc.stepping.implicit.projection import Projection
 
 _PARTICLES_AT_ONCE = 32
+_ROWS_SURVEYED = 24
 
 
 class SampledRemainder:
@@ -33,6 +36,7 @@ class SampledRemainder:
     ) -> None:
         self._remainder, self._basis, self._projection, self._W = remainder, basis, projection, W
         self.cur, self.suspended = cur, False
+        self._rows = _scattered_rows(basis.norm)
 
     def parts(
         self, t: float, S: np.ndarray, rate: np.ndarray, theta: np.ndarray
@@ -49,6 +53,31 @@ class SampledRemainder:
         root = np.sqrt(self._W.diagonal)
         for rows, factors in zip(self._basis.norm.layout.blocks, found, strict=True):
             yield rows, factors.with_left(root[rows] * factors.left)
+
+    def stiffness(
+        self, t: float, shift: float, S: np.ndarray, theta: np.ndarray, linear: LinearPart
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How each particle's Jacobian differs from W's, by their diagonals on a few rows.
+
+        Returns:
+            The multiple of W's nonlinear part that fits its own, and the most that W is stiffer.
+        """
+        X, rows = Factors(self._basis.matrix.local, S.T), self._rows
+        by_state, *by_rate = self._remainder.diagonals(t, X, Factors(X.left, 0 * S.T), theta, rows)
+        own = -(by_state + shift * sum(by_rate))
+        by_state, *by_rate = (
+            sparse.diagonal(J)[rows, None]
+            for J in self._projection.operators[len(linear.matrices) :]
+        )
+        central, W = -(by_state + shift * sum(by_rate)), self._W.diagonal[rows]
+        a, c = linear.factors(t, theta)
+        whole = own + linear.diagonal(a + shift * c, rows)
+        own, central, whole = (
+            np.vstack(linear.layout.comm.allgather(x / W)) for x in (own, central, whole)
+        )
+        weight = 1e-12 + np.sum(central**2)
+        strength = ((1e-12 + central.T @ own)[0] / weight).clip(0)
+        return strength, 1 / whole.min(axis=0, initial=1e3).clip(1e-6)
 
     def resampled(self, t: float, S: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> bool:
         """Check the CUR at a solution. Whether it had to choose other rows and particles."""
@@ -89,3 +118,14 @@ class SampledRemainder:
             rows=rows,
             guide=lambda: guide(coefficients(), theta),
         )
+
+
+def _scattered_rows(norm: Norm) -> np.ndarray:
+    """This process's share of a few free rows of each variable, the same on any partition."""
+    layout, chosen = norm.layout, []
+    for variable in range(len(layout.blocks)):
+        rows = np.flatnonzero(norm.parts == 2 * variable)
+        lots = scramble(layout.keys[rows])
+        lowest = np.sort(np.concatenate(layout.comm.allgather(np.sort(lots)[:_ROWS_SURVEYED])))
+        chosen.append(rows[np.isin(lots, lowest[:_ROWS_SURVEYED])])
+    return np.concatenate(chosen)

@@ -25,7 +25,7 @@ class Step:
     Attributes:
         dt: its length, without the rounding of ``end - t``.
         share: of a tolerance that each step may take for errors that add up.
-        tolerance: on errors.
+        growth: the `LinearPart.growth_rate` at its start.
     """
 
     t: float
@@ -33,6 +33,7 @@ class Step:
     dt: float
     share: float
     tolerance: Tolerance
+    growth: float
 
     @property
     def shift(self) -> float:

@@ -13,7 +13,7 @@ from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.control import StepControl
 from dlr_hpc.stepping.implicit.full_order import FullOrder
-from dlr_hpc.stepping.implicit.inputs import InputWatch
+from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before
 from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
@@ -24,6 +24,8 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 # Errors that add up get their whole share in a run of this many steps, and never less than a part.
 _STEPS_OF_A_RUN, _LEAST_SHARE = 50, 0.03
 _MOST_FAILURES_AT_LOW_RANK = 4
+# Inputs that hold parameters are watched for these; the others rely on the step's error.
+_PARTICLES_WATCHED = 256
 # The estimate of a step's error over the error that it leaves in a dissipative problem.
 _OVERESTIMATE = 5.0
 _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is valid."
@@ -71,8 +73,14 @@ class ImplicitStepper(Stepper):
     def _hold_whole(self, state: Factors) -> np.ndarray:
         self._method = self._full = self._full or FullOrder(self._linear, self._W)
         size = self._full.start(state)
-        self.ensemble, self._kept = self._full.ensemble, None
+        self.ensemble = self._full.ensemble
+        self._drop_basis()
         return size
+
+    def _drop_basis(self) -> None:
+        if self._kept:
+            self._kept.destroy()
+        self._kept = None
 
     def _hold_in_basis(self, state: Factors) -> np.ndarray:
         if self._kept is None:
@@ -135,11 +143,15 @@ class ImplicitStepper(Stepper):
 
     def _next_step(self, t: float, stop: float, theta: np.ndarray) -> Step:
         end = self._control.end_of_step(t, stop)
-        if self._control.adapts(t):
-            end = self._watch.end_of_step(lambda s: self._inputs(s, theta), t, end, self._started)
+        if adapts := self._control.adapts(t):
+            watched = theta[:_PARTICLES_WATCHED]
+            end = self._watch.end_of_step(lambda s: self._inputs(s, watched), t, end, self._started)
+        growth = self._linear.growth_rate(just_before(end, t), theta, self.ensemble.mean)
+        if adapts:
+            end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
-        return Step(t, end, dt, share, self._tolerance)
+        return Step(t, end, dt, share, self._tolerance, growth)
 
     def _attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None
@@ -185,14 +197,15 @@ class ImplicitStepper(Stepper):
         super().restore(rows, shared)
         held = shared["ensemble"]
         if "control" not in shared:  # format 1, which has the state and nothing else of use
-            self._kept, state = None, Factors(rows, held.get("Z"))
+            self._drop_basis()
+            state = Factors(rows, held.get("Z"))
             whole = "Z" not in held or isinstance(self._method, FullOrder)
             self._tolerance.start((self._hold_whole if whole else self._hold_in_basis)(state))
             return
         rows, reference = rows[:, :-1], rows[:, -1:]
         self._W.restore(reference, shared["preconditioner"])
         if "S" in held:
-            self._kept = None
+            self._drop_basis()
             self._hold_in_basis(Factors(rows[:, :0], held["S"][:0].T))
             self.ensemble.restore(rows, held)
             assert isinstance(self._method, KeptBasis)

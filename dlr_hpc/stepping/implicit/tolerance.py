@@ -13,16 +13,16 @@ from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
 # The estimated error of a step over how far the variable has moved: at most, and at least.
-_LOOSEST, _TIGHTEST = 1e-3, 1e-7
+_LOOSEST, _TIGHTEST = 2e-3, 1e-7
 # Errors of e noises in n readings move an estimate by at most e √n of its standard deviations.
 # This bounds that product for the estimated error, which is several times the true one.
 _STANDARD_DEVIATIONS = 0.25
 _FEWEST_READINGS = 16
 _READING_PROBES = 8
 _ROUNDING = 1e-10
-# A variable this far below the largest is taken for the rounding of that one.
+# A variable that began at zero, and is this far below the largest, is the rounding of that one.
 _ZERO = 1e-13
-_SIZES = ("_path", "_peak", "_ahead")
+_SIZES = ("_path", "_peak", "_ahead", "_blank")
 
 
 class Accuracy(NamedTuple):
@@ -59,6 +59,7 @@ class Tolerance:
     def start(self, size: np.ndarray) -> None:
         """Given the norms of the first states."""
         self._path, self._peak, self._ahead = 0 * size, size, 0 * size
+        self._blank = size == 0
 
     def expect(self, weights: np.ndarray, times: int) -> None:
         """As `Stepper.expect`. Collective."""
@@ -109,7 +110,7 @@ class Tolerance:
         state = np.maximum(share * np.minimum(noise / signal, _LOOSEST) * moved, _ROUNDING * peak)
         zero = _ZERO * peak.max(axis=0) + 1e-100
         readings = np.maximum(share * noise, _ROUNDING * (self._sensitivity * peak).max(axis=0))
-        return np.where(peak < zero, 10 * zero, state), readings
+        return np.where(self._blank[:, particles] & (peak < zero), 10 * zero, state), readings
 
     def errors(self, accuracy: Accuracy) -> np.ndarray:
         """Each particle's error over its tolerance."""
@@ -131,7 +132,8 @@ class Tolerance:
 
         Without that, the relative error of a start from rest would not fall with the step.
         """
-        self._ahead = np.fmax(self._ahead, 0.05 * accuracy.change)
+        sound = accuracy.error < 1.5 * accuracy.change  # as it is not near the scheme's pole
+        self._ahead = np.fmax(self._ahead, np.where(sound, 0.25 * accuracy.change, 0))
 
     def state(self) -> dict[str, np.ndarray]:
         return {name[1:]: getattr(self, name) for name in _SIZES}

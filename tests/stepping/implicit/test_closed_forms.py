@@ -32,6 +32,7 @@ def theis_errors(comm, theta, rank):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("rank", RANKS)
+@pytest.mark.slow
 def test_each_particle_of_a_wide_prior_follows_theis(comm, rank):
     assert theis_errors(comm, wide_prior(200), rank).max() < 0.005
 
@@ -94,6 +95,7 @@ POINTS = [(0.3, 0.4), (0.6, 0.9), (1.0, 0.2)]
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("rank", RANKS)
+@pytest.mark.slow
 def test_the_order_is_two_with_moving_boundaries_and_uneven_steps(comm, name, rank):
     k, *terms = PROBLEMS[name]
     model, exact = manufactured(comm, *terms)
@@ -154,7 +156,7 @@ def test_an_uncertain_capacity_that_varies_in_space(comm, rank, kind):
     a, b = theta.T
     stored = (a + b) / 2 if kind == "by region" else np.expm1(a) / a + b
     assert Particles(model, theta, rank).readings(2.0)[0, 0] == pytest.approx(2 / stored, rel=2e-3)
-    with pytest.raises(InputError, match='time.scheme = "implicit"'):
+    with pytest.raises(InputError, match=r'time\.scheme = "implicit"'):
         Particles(model, theta, rank, scheme="explicit", step=1e-9)
 
 
@@ -185,3 +187,19 @@ def test_a_well_that_stores_water_itself(comm, rank):
     found = Particles(model, theta, rank, [radius]).readings(*days)[:, 0]
     exact = [[slug_head(*own, t, radius) for own in theta] for t in days]
     np.testing.assert_allclose(found, exact, atol=2e-3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("path", ["batched", "sharing W", "kept basis"])
+def test_a_soft_nonlinear_particle_beside_stiff_ones(comm, path, monkeypatch):
+    """By Kirchhoff's transform, the steady ``k exp(u/10) u'`` has a closed form."""
+    if path == "sharing W":
+        monkeypatch.setitem(full_order._SMALL_MESH, 1, 0)
+    model, _ = line(comm, 40)
+    k, u, v = model.parameter("k"), model.u, model.v
+    model.equation(((model.u_t - 1) * v + k * ufl.exp(u / 10) * u.dx(0) * v.dx(0)) * dx(degree=2))
+    model.dirichlet(0.0)
+    rank, theta = LOW if path == "kept basis" else "full", np.array([[1e-3], [10], [11]])
+    early, steady = Particles(model, theta, rank, std=0.05).readings(1.0, 1e3)[:, 0]
+    assert early[0] == pytest.approx(1, rel=2e-3)
+    assert steady == pytest.approx(10 * np.log1p(1 / (80 * theta[:, 0])), rel=2e-3)

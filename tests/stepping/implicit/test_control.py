@@ -13,7 +13,7 @@ from ufl import dx
 
 import dlr_hpc
 from dlr_hpc.inference.priors import Prior
-from dlr_hpc.settings import ParameterSettings
+from dlr_hpc.settings import ParameterSettings, SensorSettings
 from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit import control
 from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before
@@ -121,6 +121,7 @@ FAILURES = {
 @pytest.mark.mpi
 @pytest.mark.parametrize("cause", FAILURES)
 @pytest.mark.parametrize("rank", ["auto", 15])
+@pytest.mark.slow
 def test_if_no_step_helps_the_time_the_particle_and_its_parameters_are_named(comm, cause, rank):
     drawn = np.sort(Prior({"a": ParameterSettings(1.0, 0.1)}).sample(0, 30)[:, 0])
     # A prior that puts one particle over the limit.
@@ -150,6 +151,7 @@ def forced(comm):
     return model
 
 
+@pytest.mark.slow
 def test_a_twin_shows_the_error_of_a_long_fixed_step_and_the_run_warns(comm):
     settings = {"filter": {"particles": 20, "passes": 2}}
     adaptive, fixed = (
@@ -178,3 +180,41 @@ def test_model_noise_reaches_its_stationary_spread_with_no_given_step(comm, rank
     noise = {"noise": {"std": 0.2, "length": 100.0, "modes": 1}}
     running = dlr_hpc.Filter(model, model=noise, filter={"particles": 2000, "rank": rank})
     assert running.result().forecast(2.0, 2.0).std.item() == pytest.approx(0.2 / 8**0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("rate", [3.3, 3.4, 3.5])
+def test_a_first_try_near_the_schemes_pole_loosens_nothing(comm, rate):
+    model = tank(comm, lambda m, a: a * m.u)
+    model.initial(1.0)
+    assert Particles(model, [rate]).readings(1.0).item() == pytest.approx(np.exp(rate), rel=3e-3)
+
+
+@pytest.mark.parametrize("rank", ["full", LOW])
+@pytest.mark.parametrize("start", [0.0, 50.0])
+def test_a_long_step_does_not_settle_on_an_unstable_state(comm, rank, start):
+    model = tank(comm, lambda m, a: ufl.conditional(m.t > start, a, 0) * m.u * (1 - m.u), 20)
+    model.initial(1e-3)
+    particles = Particles(model, [100.0], rank)
+    assert particles.readings(200.0).item() == pytest.approx(1, abs=1e-4)
+    assert len(particles.times) < 200
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda m, a: ufl.max_value(0, 1 - abs(m.t - a)),
+        lambda m, a: ufl.conditional(abs(m.t - 7.3) < 2e-3, 1500 / a, 0),
+    ],
+    ids=["at an uncertain time", "within a distance"],
+)
+def test_pulses_that_have_no_plain_switch(comm, pulse):
+    assert Particles(tank(comm, pulse), [6.0]).readings(10.0).item() == pytest.approx(1, rel=3e-3)
+
+
+def test_a_variable_far_smaller_than_another_keeps_its_accuracy(comm):
+    model, x = line(comm, 40, shape=(2,))
+    model.equation((ufl.dot(model.u_t, model.v) + model.u[1].dx(0) * model.v[1].dx(0) / 2) * dx)
+    model.initial([1e16, ufl.cos(np.pi * x)])
+    model.sensors = lambda _, place=model.sensors: place([SensorSettings("T", 0.0, quantity="u1")])
+    found = Particles(model, []).readings(1.0).item()
+    assert found == pytest.approx(np.exp(-(np.pi**2) / 2), abs=5e-4)

@@ -93,6 +93,7 @@ def test_units_change_nothing(comm, units):
     assert gap(*(dlr_hpc.estimate(graded(comm, 10, u), **settings) for u in (units, 1))) < 0.01
 
 
+@pytest.mark.slow
 def test_errors_ahead_of_a_front_do_not_grow_into_the_estimates():
     assert_agrees("fisher-kpp-large", model={"mesh_size": 0.1})
 
@@ -168,3 +169,20 @@ def test_a_forecast_leaves_the_filter_as_it_was(comm):
         running.assimilate(0.04, [0.25, 0.03, 0.0])
         results.append(running.result().parameters)
     assert results[0] == results[1]
+
+
+def test_a_forecast_just_after_a_new_sensor_has_joined(comm):
+    model = plate(comm, 6)
+    sensors = {
+        "sensors": [{"name": name, "at": [x, 0.5]} for name, x in {"a": 0.2, "b": 0.4}.items()]
+    }
+    results = []
+    for looks in (False, True):
+        running = dlr_hpc.Filter(model, observations=sensors, filter={"particles": 20, "rank": 20})
+        running.assimilate(0.02, {"a": 0.0}, std=0.02)
+        running.assimilate(0.02, {"b": 0.0}, std=0.02)
+        if looks:
+            running.result().forecast(0.03, 0.01)
+        running.assimilate(0.04, [-0.02, 0.0], std=0.02)
+        results.append(running.result())
+    assert gap(*results) < 0.01

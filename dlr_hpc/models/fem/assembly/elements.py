@@ -23,7 +23,10 @@ class _Integral:
         rows: each entity's rows of an array with ghosts.
     """
 
-    def __init__(self, form: ufl.Form, symbols: Symbols, rows_of_cells: np.ndarray) -> None:
+    def __init__(
+        self, form: ufl.Form, symbols: Symbols, rows_of_cells: np.ndarray, size: int
+    ) -> None:
+        self._size, self.bilinear = size, len(form.arguments()) == 2
         self._kernel = kernel = compat.element_kernel(form, symbols.state.function_space.mesh)
         self._offsets = [kernel.offsets.get(field) for field in (symbols.state, symbols.rate)]
         sides = kernel.cells.shape[1]
@@ -36,6 +39,13 @@ class _Integral:
             for start, constant in zip(starts, form.constants(), strict=False)
             if constant in symbols.scalars
         ]
+
+    @cached_property
+    def touching(self) -> scipy.sparse.csr_matrix:
+        """The entities that touch each row."""
+        starts = np.arange(len(self.rows) + 1) * self.rows.shape[1]
+        entries = (np.ones(self.rows.size, bool), self.rows.ravel(), starts)
+        return scipy.sparse.csc_matrix(entries, (self._size, len(self.rows))).tocsr()
 
     def add(
         self,
@@ -90,7 +100,7 @@ class ElementLoop:
         self._memory = np.empty(0)
 
     def compiled(self, forms: Sequence[ufl.Form]) -> list[_Integral]:
-        return [_Integral(form, self._symbols, self._rows) for form in forms]
+        return [_Integral(form, self._symbols, self._rows, self.ghosts.size) for form in forms]
 
     def everywhere(self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
         """All local rows, for a state and perhaps its rate, both with their ghost rows."""
@@ -105,17 +115,26 @@ class ElementLoop:
         return local
 
     def at_rows(
-        self, t: float, fields: Sequence[Factors], theta: np.ndarray, rows: np.ndarray
+        self,
+        t: float,
+        fields: Sequence[Factors],
+        theta: np.ndarray,
+        rows: np.ndarray,
+        integrals: Sequence[_Integral] | None = None,
     ) -> np.ndarray:
-        """Some local rows. Each process assembles its own cells around anyone's rows."""
+        """Some local rows; or of bilinear `integrals`, the diagonal there.
+
+        Each process assembles its own cells around anyone's rows.
+        """
+        integrals = self._integrals if integrals is None else integrals
         comm, ghosts = self._layout.comm, self.ghosts
         rows = np.asarray(rows, dtype=np.int64)
         asked = comm.allgather(rows + self._layout.offsets[comm.rank])
         places = ghosts.locate(np.concatenate(asked))
         here = places[places >= 0]
 
-        entities = [_around(touching, here) for touching in self._touching]
-        touched = [part.rows[some] for part, some in zip(self._integrals, entities, strict=True)]
+        entities = [_around(part.touching, here) for part in integrals]
+        touched = [part.rows[some] for part, some in zip(integrals, entities, strict=True)]
         stencil = np.unique(np.concatenate([here, *(part.ravel() for part in touched)]))
         own = np.searchsorted(stencil, ghosts.local_size)
         near = []
@@ -124,28 +143,23 @@ class ElementLoop:
             left = np.concatenate([field.left[stencil[:own]], foreign])
             near.append(np.ascontiguousarray(field.with_left(left).whole()))
 
-        out = np.zeros_like(near[0])
-        for integral, some, part in zip(self._integrals, entities, touched, strict=True):
+        out = np.zeros(
+            (len(stencil) + 1, len(theta))
+        )  # the last row takes what is off the diagonal
+        for integral, some, part in zip(integrals, entities, touched, strict=True):
             inside = np.searchsorted(stencil, part).astype(np.int32)
-            integral.add(t, near, theta, out, inside, some, inside)
+            targets = inside
+            if integral.bilinear:
+                same = inside[:, :, None] == inside[:, None, :]
+                targets = np.where(same, inside[:, :, None], np.int32(len(stencil)))
+                targets = targets.reshape(len(inside), inside.shape[1] ** 2)
+            integral.add(t, near, theta, out, targets, some, inside)
         values = np.zeros((len(places), len(theta)))
         values[places >= 0] = out[np.searchsorted(stencil, here)]
         start = sum(map(len, asked[: comm.rank]))
         mine = total(comm, values)[start : start + len(rows)]
         mine[self.held[rows]] = 0.0
         return mine
-
-    @cached_property
-    def _touching(self) -> list[scipy.sparse.csr_matrix]:
-        """For each integral, the entities that touch each row."""
-        incidences = []
-        for integral in self._integrals:
-            rows = integral.rows
-            starts = np.arange(len(rows) + 1) * rows.shape[1]
-            entries = (np.ones(rows.size, bool), rows.ravel(), starts)
-            shape = (self.ghosts.size, len(rows))
-            incidences.append(scipy.sparse.csc_matrix(entries, shape).tocsr())
-        return incidences
 
 
 class MatrixLoop:
@@ -158,10 +172,10 @@ class MatrixLoop:
     def __init__(self, loop: ElementLoop, forms: Sequence[Sequence[ufl.Form]]) -> None:
         """Collective. Each bilinear form is given as a list of its integrals."""
         ghosts = loop.ghosts
-        self._integrals = [loop.compiled(integrals) for integrals in forms]
+        self.integrals = [loop.compiled(integrals) for integrals in forms]
         ordinals = [
             (part.rows[:, :, None].astype(np.int64) * ghosts.size + part.rows[:, None, :])
-            for parts in self._integrals
+            for parts in self.integrals
             for part in parts
         ]
         pattern = np.unique(np.concatenate([np.empty(0, int), *map(np.ravel, ordinals)]))
@@ -178,7 +192,7 @@ class MatrixLoop:
     ) -> list[np.ndarray]:
         """(places, P) for each form. The arguments are those of `everywhere`. Local."""
         targets, results = iter(self._targets), []
-        for integrals in self._integrals:
+        for integrals in self.integrals:
             results.append(out := np.zeros((len(self.places[0]), len(theta))))
             for integral in integrals:
                 integral.add(t, fields, theta, out, next(targets))

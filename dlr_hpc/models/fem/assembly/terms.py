@@ -125,3 +125,10 @@ class GeneralRemainder(Remainder):
         for entries in found:  # A root has no slope at zero, and Newton's method can do without.
             entries[~np.isfinite(entries)] = 0.0
         return found[0], found[1] if len(found) > 1 else None
+
+    def diagonals(
+        self, t: float, X: Factors, rate: Factors, theta: np.ndarray, rows: np.ndarray
+    ) -> list[np.ndarray]:
+        fields = [X, rate][self._fields]
+        found = [self._loop.at_rows(t, fields, theta, rows, J) for J in self._matrices.integrals]
+        return [np.nan_to_num(diagonal, posinf=0, neginf=0) for diagonal in found]

@@ -122,7 +122,7 @@ class Symbols:
         return list(dict.fromkeys(n for part in expr.ufl_operands for n in self.names_in(part)))
 
     def inputs(self, expressions: Iterable[Expr]) -> list[Formula]:
-        """Their largest parts that depend on time alone, their signals, and their switches."""
+        """Their largest parts in time and parameters alone, their signals, and their switches."""
         found: dict[Expr, None] = {}
         seen: set[tuple[Expr, bool]] = set()
 
@@ -131,10 +131,13 @@ class Symbols:
             if Depends.TIME not in on or (expr, inside) in seen:
                 return
             seen.add((expr, inside))
-            alone = on == Depends.TIME
-            switch = isinstance(expr, classes.Condition) and on in Depends.TIME | Depends.PARAMETER
-            if switch or expr in self.scalars or (alone and not inside):
+            alone = on in Depends.TIME | Depends.PARAMETER
+            if expr in self.scalars or (
+                alone and (not inside or isinstance(expr, classes.Condition))
+            ):
                 found[expr] = None
+            if on == Depends.TIME and isinstance(expr, classes.Abs):  # the middle of a pulse
+                found[classes.GT(expr.ufl_operands[0], classes.Zero())] = None
             for part in expr.ufl_operands:
                 visit(part, inside or alone)
 

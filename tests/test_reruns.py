@@ -1,0 +1,45 @@
+"""Run tests again: those marked `mpi` under mpiexec, and the numerical ones with no kernels."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from launch import launch
+
+TESTS = Path(__file__).parent
+MARK = "pytest.mark" + ".mpi"
+MARKED = [path for path in TESTS.glob("*/**/test_*.py") if MARK in path.read_text()]
+FOLDERS = sorted({path.relative_to(TESTS).parts[0] for path in MARKED})
+PYTEST = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
+QUICK = ("ensemble", "inference", "linalg")
+SLOW = pytest.mark.slow
+
+
+@pytest.mark.timeout(660)
+@pytest.mark.parametrize("processes", [2, 3])
+@pytest.mark.parametrize(
+    "folder", [name if name in QUICK else pytest.param(name, marks=SLOW) for name in FOLDERS]
+)
+def test_on_several_processes(folder, processes):
+    command = [*PYTEST, "-m", "mpi", TESTS / folder]
+    result = launch(*command, processes=processes, cwd=TESTS.parent, timeout=600)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@SLOW
+@pytest.mark.timeout(660)
+def test_with_petsc_alone():
+    folders = [
+        TESTS / name
+        for name in (
+            "ensemble",
+            "inference",
+            "linalg",
+            "models/arteries",
+            "models/fem/assembly",
+            "stepping",
+        )
+    ]
+    options = {"PETSC_OPTIONS": "-dlr_kernels false"}
+    result = launch(*PYTEST, *folders, env=options, cwd=TESTS.parent, timeout=600)
+    assert result.returncode == 0, result.stdout + result.stderr
