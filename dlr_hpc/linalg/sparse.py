@@ -44,7 +44,8 @@ def from_entries(
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         places = (index[~mine, None].astype(PETSc.IntType) for index in (rows, columns))
-        matrix.setValuesRCV(*places, values[~mine, None], addv=True)
+        if not mine.all():  # petsc4py 3.18 divides by the count
+            matrix.setValuesRCV(*places, values[~mine, None], addv=True)
         matrix.assemble()
     return matrix
 

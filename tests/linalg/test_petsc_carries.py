@@ -98,7 +98,7 @@ def test_the_log_shows_the_products_of_an_implicit_run(tmp_path, processes):
     for event in (
         "MatMatMultNum",
         "MatTrnMatMultNum",
-        "MatMatSolve",
+        "MatMatSolve" if hasattr(PETSc.KSP, "matSolve") else "MatSolve",
         "MatLUFactorNum",
         "BVOrthogonalize",
     ):
