@@ -7,6 +7,7 @@ are collective unless they say otherwise.
 import hashlib
 import logging
 from collections.abc import Callable
+from functools import singledispatchmethod
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -80,6 +81,22 @@ if OLD:
     ufl.Mesh.__lt__ = lambda a, b: a.ufl_id() < b.ufl_id()  # UFL sorts them, but cannot
     # It doubts the arrays of the vertex rule, which are short enough to print in full.
     logging.getLogger("UFL").addFilter(lambda record: "type ndarray" not in record.getMessage())
+
+
+def _forget_visitors(kind: type) -> None:
+    """Python 3.13.0 to 3.13.2 keep every object whose `singledispatchmethod` was called.
+
+    UFL's visitors would keep their forms, and so their meshes, until MPI ran out of communicators.
+    """
+    for member in vars(kind).values():
+        if isinstance(member, singledispatchmethod) and hasattr(member, "_method_cache"):
+            member._method_cache = None
+    for derived in kind.__subclasses__():
+        _forget_visitors(derived)
+
+
+if traversal := getattr(ufl.corealg, "dag_traverser", None):
+    _forget_visitors(traversal.DAGTraverser)
 
 
 def _with_shared_tags(form: ufl.Form) -> ufl.Form:

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import ufl
@@ -11,12 +14,13 @@ from mesh_samples import (
     unit_mesh,
 )
 
+from dlr_hpc import WeakForm
 from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.stack import MPI
 
 # isort: split
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 pytestmark = pytest.mark.mpi
 
@@ -104,3 +108,13 @@ def test_names(comm):
         Unknowns(fem.functionspace(grid, ("RT", 1)))
     with pytest.raises(InputError, match="symmetric"):
         Unknowns(fem.functionspace(grid, ("Lagrange", 1, (2, 2), True)))
+
+
+def test_a_model_that_is_no_longer_used_lets_its_mesh_go():
+    """A mesh holds communicators, of which MPI has about 2,000."""
+    grid = mesh.create_unit_interval(MPI.COMM_SELF, 4)
+    model, watched = WeakForm(fem.functionspace(grid, ("Lagrange", 1))), weakref.ref(grid)
+    model.equation((model.u_t * model.v + model.u.dx(0) * model.v.dx(0)) * ufl.dx)
+    del model, grid
+    gc.collect()
+    assert watched() is None
