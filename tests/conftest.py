@@ -17,6 +17,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """The whole suite takes two cores, unless -n says otherwise."""
+    whole = config.args_source != pytest.Config.ArgsSource.ARGS and MPI.COMM_WORLD.size == 1
+    if whole and config.option.numprocesses is None and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = 2, "worksteal"
+    return (yield)
+
+
 @pytest.fixture
 def comm():
     return MPI.COMM_WORLD

@@ -11,22 +11,18 @@ MARK = "pytest.mark" + ".mpi"
 MARKED = [path for path in TESTS.glob("*/**/test_*.py") if MARK in path.read_text()]
 FOLDERS = sorted({path.relative_to(TESTS).parts[0] for path in MARKED})
 PYTEST = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
-QUICK = ("ensemble", "inference", "linalg")
-SLOW = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.timeout(660)
 @pytest.mark.parametrize("processes", [2, 3])
-@pytest.mark.parametrize(
-    "folder", [name if name in QUICK else pytest.param(name, marks=SLOW) for name in FOLDERS]
-)
+@pytest.mark.parametrize("folder", FOLDERS)
 def test_on_several_processes(folder, processes):
     command = [*PYTEST, "-m", "mpi", TESTS / folder]
     result = launch(*command, processes=processes, cwd=TESTS.parent, timeout=600)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-@SLOW
 @pytest.mark.timeout(660)
 def test_with_petsc_alone():
     folders = [
