@@ -1,6 +1,6 @@
 """The settings of a run: one class for each table of a case file, one field for each key.
 
-None means "not given". `io/case.py` reads, checks and writes them, guided by the type hints.
+None means "not given". `io/case` reads, checks and writes them, guided by the type hints.
 """
 
 from collections.abc import Mapping
@@ -78,9 +78,13 @@ class ParameterSettings:
     lower: float | None = None
     upper: float | None = None
     true: float | None = None
-    distribution: Literal["normal", "lognormal"] = "normal"
+    distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
     drift: NonNegative = 0.0
     unit: str | None = None
+    median: Positive | None = None
+    factor: Annotated[float, Range(above=1)] | None = None
+    fixed: float | None = None
+    correlation: Mapping[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,7 @@ class SensorSettings:
     boundary: str | int | None = None
     field: bool = False
     gain: float = 1.0
-    std: Positive | None = None
+    std: Positive | Literal["unknown"] | None = None
     intensity: Positive | None = None
     unit: str | None = None
 
@@ -107,6 +111,7 @@ class ObservationSettings:
     std: Positive | None = None
     correlation: Annotated[tuple[tuple[float, ...], ...], Range(1, 200)] | None = None
     outlier_threshold: Annotated[float, Range(least=2)] | None = None
+    correlation_time: Positive | Literal["unknown"] | None = None
 
 
 @dataclass(frozen=True)
@@ -126,6 +131,10 @@ class FilterSettings:
     inflation: Annotated[float, Range(1, 10)] | Literal["adaptive"] = 1.0
     relaxation: Annotated[float, Range(0, 1)] = 0.0
     rotate: bool = False
+    method: Literal["auto", "filter", "smoother"] = "auto"
+    exact: bool | Literal["auto"] = "auto"
+    error_budget: bool = True
+    max_failures: Annotated[float, Range(0, 0.5)] = 0.1
 
 
 @dataclass(frozen=True)

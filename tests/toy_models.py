@@ -49,7 +49,7 @@ class MatrixSensors(Sensors):
     def names(self):
         return self._names
 
-    def read(self, state, theta):
+    def read(self, state, theta, t=0.0):
         return state.with_left(total(self.layout.comm, self.H @ state.left))
 
 
@@ -61,7 +61,7 @@ class FieldSensors(Sensors):
     def names(self):
         return [f"x{key:03}" for key in self.keys]
 
-    def read(self, state, theta):
+    def read(self, state, theta, t=0.0):
         return state
 
 

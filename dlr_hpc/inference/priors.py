@@ -97,6 +97,18 @@ class Prior:
             draws[:, j] = generator(seed, f"{purpose} {name}").standard_normal(particles)
         return self.centre + self.spread * draws
 
+    @property
+    def free(self) -> np.ndarray:
+        """Marks the parameters that are not fixed."""
+        return self.spread > 0
+
+    def from_standard(self, standard: np.ndarray) -> np.ndarray:
+        """Latent parameters, (P, n), from independent standard normal ones, (P, free)."""
+        return self.centre + self.spread * standard
+
+    def to_standard(self, latent: np.ndarray) -> np.ndarray:
+        return (latent - self.centre) / self.spread
+
     def to_user(self, latent: np.ndarray) -> np.ndarray:
         theta = latent.copy("F")
         for j in self._bounded:

@@ -118,8 +118,10 @@ class Sensors(ABC):
             process holds them all, as it should for a few sensors.
         keys: a number for each local reading that does not depend on the partition.
         entries: for each local reading, the index of the `SensorSettings` that it comes from.
+        affine: whether each reading is ``a(θ)ᵀ x + b(θ)``, and so can be interpolated in time.
     """
 
+    affine = True
     comm: MPI.Comm
     keys: np.ndarray
     entries: np.ndarray
@@ -129,7 +131,7 @@ class Sensors(ABC):
         """The local readings' names, as in the header of an observation file. Local."""
 
     @abstractmethod
-    def read(self, state: Factors, theta: np.ndarray) -> Factors:
+    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         """The readings of every particle. Linear sensors keep the state's right factor."""
 
     def transposed(self, columns: np.ndarray) -> np.ndarray:
@@ -166,9 +168,25 @@ class Output:
         """Samples of the fields for the report, whose size does not grow with the model's."""
         return []
 
+    def coefficients(self, t: float, theta: np.ndarray) -> dict[str, tuple[Any, Any]]:
+        """The mean and the spread of each coefficient field, as `function` gives a state."""
+        return {}
+
     def probes(self) -> Sequence[SensorSettings]:
         """A few readings to record at each analysis, which the filter never sees. Local."""
         return ()
+
+
+@dataclass(frozen=True)
+class Refined:
+    """A finer model, with the same parameters, sensors and draws of the start.
+
+    Attributes:
+        how: what was refined, such as "degree 2".
+    """
+
+    model: "Model"
+    how: str
 
 
 class Model(ABC):
@@ -196,6 +214,14 @@ class Model(ABC):
     @abstractmethod
     def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
         """The observation operator. Raises InputError for a sensor that cannot be placed."""
+
+    def finer(self) -> "Refined | None":
+        """The same model with a smaller error in space, if it can be had. Collective."""
+        return None
+
+    def field_parameters(self) -> Mapping[str, Sequence[str]]:
+        """The parameters that are the weights of each random field's modes. Local."""
+        return {}
 
     def fingerprint(self) -> str:
         """Changes with input that the case does not name, so that a resume refuses it. Local."""

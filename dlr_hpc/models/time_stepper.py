@@ -191,7 +191,7 @@ class _StepperSensors(Sensors):
     def names(self) -> list[str]:
         return self._names
 
-    def read(self, state: Factors, theta: np.ndarray) -> Factors:
+    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         comm = self._model.layout.comm
         left = np.zeros((len(self.keys), state.left.shape[1]))
         left[self._mine] = state.left[self._local]

@@ -67,7 +67,7 @@ class VesselSensors(Sensors):
     def names(self) -> list[str]:
         return self._names
 
-    def read(self, state: Factors, theta: np.ndarray) -> Factors:
+    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         count = len(self._names)
         if not count:
             return state.with_left(np.empty((0, state.left.shape[1])))

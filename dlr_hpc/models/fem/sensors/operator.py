@@ -79,7 +79,7 @@ class _Functionals(Sensors):
     def names(self) -> list[str]:
         return self._names
 
-    def read(self, state: Factors, theta: np.ndarray) -> Factors:
+    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         return state.with_left(total(self._processes, self._H @ state.left[self._support]))
 
     def transposed(self, columns: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ class _Fields(Sensors):
             names[row] += f"~{self.keys[row]:x}"
         return names
 
-    def read(self, state: Factors, theta: np.ndarray) -> Factors:
+    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         left = state.left[self._rows]
         return state.with_left(left if self._gains is None else self._gains * left)
 
@@ -158,7 +158,7 @@ class _Together(Sensors):
     def names(self) -> list[str]:
         return self._functionals.names()[self._mine] + self._fields.names()
 
-    def read(self, state: Factors, theta: np.ndarray) -> Factors:
+    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         first = self._functionals.read(state, theta).left[self._mine]
         return state.with_left(np.concatenate([first, self._fields.read(state, theta).left]))
 
