@@ -20,8 +20,7 @@ class TooFine(Exception):
     """Carries the expected number of cells."""
 
 
-def _mesh_geometry(source: Path, size: float | None, most_cells: float) -> None:
-    gmsh.open(str(source))
+def _mesh_geometry(size: float | None, most_cells: float) -> None:
     dim = gmsh.model.getDimension()
     if dim < 1 or (size is None and len(gmsh.model.mesh.getElementTypes(dim))):
         return  # nothing to mesh, or the script has done it
@@ -75,11 +74,13 @@ def _measure(dim: int, size: float) -> float:
     return measure
 
 
-def _contents(groups_are_entities: bool) -> dict[str, Any]:
+def _contents(groups_are_entities: bool, scale: float = 1.0) -> dict[str, Any]:
     """The nodes, and the elements in blocks of one type that are in the same groups."""
     numbers, x, _ = gmsh.model.mesh.getNodes()
     blocks, names = [], {}
     for dim, entity in gmsh.model.getEntities():
+        if gmsh.model.getParent(dim, entity)[0] > dim:
+            continue  # a border between partitions, which has the groups of what it cuts
         if groups_are_entities:
             groups = [entity] if entity > 0 else []
         else:
@@ -91,7 +92,7 @@ def _contents(groups_are_entities: bool) -> dict[str, Any]:
             blocks.append((dim, name.split()[0].lower(), degree, nodes, tuple(groups)))
     return {
         "numbers": np.asarray(numbers, dtype=np.int64),
-        "x": np.reshape(x, (-1, 3)),
+        "x": scale * np.reshape(x, (-1, 3)),
         "blocks": blocks,
         "names": names,
         "dimension": gmsh.model.getDimension(),
@@ -103,13 +104,19 @@ def _run(source: Path, most_cells: float, size: float | None) -> dict[str, Any]:
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("General.NumThreads", 1)
     if source.suffix == ".geo":
-        _mesh_geometry(source, size, most_cells)
-        return _contents(groups_are_entities=False)
+        gmsh.open(str(source))
+        # gmsh applies this only as it saves. The user's size is in the units of the result.
+        scale = gmsh.option.getNumber("Mesh.ScalingFactor")
+        if not 0 < abs(scale) < np.inf:
+            raise ValueError(f"Mesh.ScalingFactor is {scale:g}")
+        _mesh_geometry(size and size / abs(scale), most_cells)
+        return _contents(groups_are_entities=False, scale=scale)
     # Format 2 gives each element's group, but gmsh keeps groups by entity, and other programs
     # write one entity for all. With the two tags switched, each group is an entity.
     with source.open("rb") as file:
         old_format = file.read(64).split()[1].startswith(b"2")
-    _set(SwitchElementTags=old_format)
+    # Turning its partitions into entities would number those anew.
+    _set(SwitchElementTags=old_format, PartitionConvertMsh2=0)
     gmsh.open(str(source))
     return _contents(groups_are_entities=old_format)
 

@@ -82,6 +82,8 @@ def test_size_overrides_the_sizes_of_points_both_ways(comm, tmp_path):
         "Mesh.MshFileVersion = 2.2; Mesh.Binary = 1;",
         "Mesh.MshFileVersion = 4.1; Mesh.Binary = 1;",
         "PartitionMesh 2;",
+        "PartitionMesh 3; Mesh.MshFileVersion = 2.2;",
+        "Mesh.PartitionCreateGhostCells = 1; PartitionMesh 3; Mesh.MshFileVersion = 2.2;",
     ],
 )
 def test_overlapping_groups_in_every_format(comm, shared_tmp, options):
@@ -91,6 +93,19 @@ def test_overlapping_groups_in_every_format(comm, shared_tmp, options):
         domain = read_mesh(shared_tmp / "a.msh", comm)
     measures = [domain.dx(), domain.dx("all"), domain.dx(1), domain.ds("left"), domain.ds("rim")]
     assert [measure_of(domain, measure) for measure in measures] == pytest.approx([2, 2, 1, 1, 6])
+    # Inner facets too: the borders between partitions are in no group.
+    if comm.size == 1:
+        assert [len(domain.facets(name)) for name in ("left", "seam")] == [3, 3]
+
+
+def test_a_scaling_factor_applies_as_in_the_file_that_gmsh_saves(comm, tmp_path):
+    script = TWO_SQUARES + "Mesh.ScalingFactor = 1e-3;\n"
+    direct = read_mesh(saved(comm, tmp_path / "a.geo", script + 'Mesh 2; Save "a.msh";\n'))
+    by_gmsh = read_mesh(tmp_path / "a.msh")
+    np.testing.assert_allclose(direct.mesh.geometry.x, by_gmsh.mesh.geometry.x, atol=1e-17)
+    sized = read_mesh(saved(comm, tmp_path / "a.geo", script), size=1e-4)
+    assert measure_of(sized, sized.dx()) == pytest.approx(2e-6)
+    assert cell_count(sized.mesh) == pytest.approx(2 / (0.433 * 0.1**2), rel=0.15)
 
 
 def test_groups_that_share_an_entity_number_stay_apart(comm, tmp_path):
