@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,14 @@ from dlr_hpc.errors import InputError
 from dlr_hpc.io.text import suggest
 from dlr_hpc.models.arteries import BloodFlow, read_network, stability
 from dlr_hpc.models.arteries.grid import CELL_SIZE
-from dlr_hpc.models.arteries.network import NAMED_OUTLETS, Network
+from dlr_hpc.models.arteries.network import JUNCTIONS, NAMED_OUTLETS, Network
 from dlr_hpc.models.protocol import Model
 from dlr_hpc.parallel import on_root
 from dlr_hpc.resources import shipped
 
 _OPTIONS: dict[str, tuple[Any, ...]] = {
     "outlet": tuple(NAMED_OUTLETS),
-    "junctions": ("total", "static"),
+    "junctions": JUNCTIONS,
     "predictor": (True, False),
     "stencils": ("fused", "petsc"),
 }
@@ -81,6 +82,11 @@ def build(request: Request) -> Model:
     return model
 
 
+def former_junctions(path: Path) -> str:
+    """Those of a run that does not state them: release 0.1.0 did not have openBF's. Reads."""
+    return "total" if read_network(path).junctions == "total" else "static"
+
+
 def _checked(options: Mapping[str, Any]) -> Mapping[str, Any]:
     for name, value in options.items():
         key = f"model.options.{name}"
@@ -118,6 +124,7 @@ def _own_network(model: BloodFlow) -> dict[str, Any]:
     # Seven time constants leave a thousandth of the start.
     cycles = int(np.clip(math.ceil(7 * stability.settling_time(network) / period), 2, 30))
     return {
+        "model": {"options": {"junctions": network.junctions}},
         "time": {"step": interval / steps, "spin_up": cycles * period, "end": 5 * period},
         "observations": {"interval": interval, "sensors": _mid_vessel_sensors(network)},
     }

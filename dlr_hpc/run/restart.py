@@ -36,6 +36,7 @@ class Restart:
         self._finished = on_root(comm, lambda: finished_summary(directory)) if resume else None
         self._saved_at: tuple[int, ...] | None = None
         self._defaulted: list[str] = []
+        self._unstated: dict[str, Any] = {}
         if self._faults and not (self._found or self._finished):
             raise InputError(
                 f"{' and '.join(self._faults)}, and there is no earlier one. Restore it from a "
@@ -49,11 +50,32 @@ class Restart:
         # A WeakForm's default was semi-implicit in format 1, and a run keeps its scheme.
         if not source.given("time.scheme") and self._scheme_so_far() == "semi-implicit":
             source = source.changed({"time": {"scheme": "semi-implicit"}})
+        if (self._found or self._finished) and (network := source.partial().model.network):
+            source = self._with_its_junctions(source, network)
         for key in self._defaulted:
             if key in about["defaulted"]:
                 table, name = key.split(".")
                 source = source.changed({table: {name: about["settings"].get(key)}})
         return source
+
+    def _with_its_junctions(self, source: CaseSource, network: Path) -> CaseSource:
+        """Release 0.1.0 had another default for them, and did not store it."""
+        from dlr_hpc.cases.arteries import former_junctions
+
+        key = "model.options.junctions"
+        if source.partial().model.kind != "arteries" or key in self._settings_so_far():
+            return source
+        self._unstated[key] = rule = on_root(self._comm, lambda: former_junctions(network))
+        former = {"model": {"options": {"junctions": rule}}}
+        return source if source.given(key) else source.changed(former)
+
+    def _settings_so_far(self) -> dict[str, Any]:
+        if self._found:
+            return self._unstated | self._found.manifest["about"]["settings"]
+        stored = self._directory / "case.toml"
+        return self._unstated | on_root(
+            self._comm, lambda: identity.settings_of(read_case(stored).partial())
+        )
 
     def _scheme_so_far(self) -> str | None:
         if self._found:
@@ -70,7 +92,8 @@ class Restart:
         if self._found is None:
             return self._finished and self._finished_without_checkpoint(problem)
         about = self._found.manifest["about"]
-        identity.require_same_run(about["settings"], self._settings, problem.case, self._directory)
+        before = self._settings_so_far()
+        identity.require_same_run(before, self._settings, problem.case, self._directory)
         if about["model"] != problem.model.fingerprint():
             raise identity.changed(self._directory, "model", "reads other files than before")
         same_data = self._require_same_past(problem, about)
@@ -89,10 +112,7 @@ class Restart:
         return None
 
     def _finished_without_checkpoint(self, problem: Problem) -> dict[str, Any] | None:
-        directory = self._directory
-        before = on_root(
-            self._comm, lambda: identity.settings_of(read_case(directory / "case.toml").partial())
-        )
+        directory, before = self._directory, self._settings_so_far()
         identity.require_same_run(before, self._settings, problem.case, directory)
         if before["time.end"] != self._settings["time.end"]:
             raise identity.changed(directory, "time.end", "is later, but no checkpoint is left")

@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cluster_tools import assert_identical, run, run_until_crash
 from launch import launch
 
 from dlr_hpc import estimate
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.errors import InputError, ParticleError
+from dlr_hpc.run import identity
 from dlr_hpc.run.problem import set_up
 from dlr_hpc.stack import MPI
 
@@ -156,3 +158,33 @@ def test_with_real_data_the_prior_is_centred_on_the_network(tmp_path):
     (tmp_path / "data.csv").write_text("time,left_radial_velocity\n0.1,0.2\n0.2,0.3\n")
     parameters = problem(f"observations.file={tmp_path / 'data.csv'}").case.parameters
     assert [p.mean for p in parameters.values()] == [2.1e6, 2.24e6]
+
+
+@pytest.mark.parametrize(("line", "rule"), [("", "static"), ("junctions: total", "total")])
+def test_a_run_that_does_not_state_its_junctions_keeps_them(tmp_path, monkeypatch, line, rule):
+    (tmp_path / "in.dat").write_text("0 0\n0.01 2e-5\n0.1 0\n")
+    (tmp_path / "a.yaml").write_text(
+        f"inlet_file: in.dat\nblood: {{rho: 1060, mu: 4e-3}}\n{line}\nnetwork:\n"
+        "- {label: a, sn: 1, tn: 2, L: 0.02, R0: 5e-3, E: 5e5}\n"
+        "- {label: b, sn: 2, tn: 3, L: 0.02, R0: 3e-3, E: 5e5, Rt: 0}\n"
+    )
+    settings = {
+        "model": {"network": tmp_path / "a.yaml"},
+        "time": {"spin_up": 0, "end": 0.01},
+        "filter": {"rank": "full", "particles": 5},
+        "parameters": {"E_a": {"std": 1e4}},
+    }
+    default = run("arteries", MPI.COMM_SELF, None, settings)[0]
+    assert default.problem.case.model.options == {"junctions": "total" if line else "openbf"}
+    stated = settings | {"model": settings["model"] | {"options": {"junctions": rule}}}
+    unbroken = run("arteries", MPI.COMM_SELF, None, stated)
+    with monkeypatch.context() as released:  # Release 0.1.0 stored no such setting.
+        whole = identity.settings_of
+        released.setattr(
+            identity,
+            "settings_of",
+            lambda case: {k: v for k, v in whole(case).items() if "junctions" not in k},
+        )
+        run_until_crash("arteries", MPI.COMM_SELF, tmp_path / "out", stated, 3)
+    resumed = run("arteries", MPI.COMM_SELF, tmp_path / "out", settings, resume=True)
+    assert_identical(unbroken, resumed)

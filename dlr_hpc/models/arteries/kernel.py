@@ -53,7 +53,7 @@ def _add_node(kernel: Arteries, network: Network, ends: list[End], parameters: P
         return factor / unit, column
 
     if len(ends) > 1:
-        kernel.add_node(NodeKind[f"{network.junctions}_junction"])
+        kernel.add_node(NodeKind[f"{network.pressure_at(ends)}_junction"])
     elif outlet is None or not ends[0].distal:
         by_area = isinstance(network.inlet, AreaSeries)
         kernel.add_node(NodeKind.area_inlet if by_area else NodeKind.flow_inlet)

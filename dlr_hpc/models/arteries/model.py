@@ -4,6 +4,7 @@ In each vessel, ``A_t + (Au)_x = 0`` and ``u_t + (u²/2 + p/ρ)_x = −K u/A``.
 """
 
 import zlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -176,15 +177,19 @@ class BloodFlow(Model):
     def fingerprint(self) -> str:
         return f"{zlib.crc32(repr(self.network.inlet).encode()):08x}"
 
+    def warnings(self) -> list[str]:
+        return list(self.network.warnings)
+
     def describe(self) -> list[str]:
         network, sizes = self.network, 1e3 * self.grid.sizes
-        junctions = sum(len(ends) > 1 for ends in network.nodes.values())
+        rules = Counter(network.pressure_at(e) for e in network.nodes.values() if len(e) > 1)
+        junctions = ", ".join(f"{n} by {rule} pressure" for rule, n in sorted(rules.items()))
         outlets = sum(vessel.outlet is not None for vessel in network.vessels)
         scheme = "MUSCL-Hancock" if self.predictor else "MUSCL"
         stencils = "fused into the kernel" if self.fused else "as PETSc matrices"
         return [
-            f"vessels: {len(network.vessels)}; junctions, by {network.junctions} pressure: "
-            f"{junctions}; outlets: {outlets}; period: {network.inlet.period:g} s",
+            f"vessels: {len(network.vessels)}; junctions: {junctions or 0}; "
+            f"outlets: {outlets}; period: {network.inlet.period:g} s",
             f"{self.grid.cells} cells of {sizes.min():.3g} to {sizes.max():.3g} mm; "
             f"the CFL limit is a step of {self.step_limit.largest:.3g} s",
             f"{scheme} with {_native.instruction_set()}; stencils {stencils}",

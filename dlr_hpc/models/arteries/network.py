@@ -13,6 +13,7 @@ from dlr_hpc.io.text import suggest
 from dlr_hpc.models.arteries.inlets import Inlet
 
 MOST_AT_A_JUNCTION = 8  # as in kernels/artery_network.hpp
+JUNCTIONS = ("openbf", "static", "total")
 
 
 @dataclass(frozen=True)
@@ -96,15 +97,17 @@ class Network:
     """Vessels that hang together, with one inlet and an outlet at every other free end.
 
     Attributes:
-        junctions: which pressure is equal in the vessels that meet.
+        junctions: one of JUNCTIONS, for `pressure_at`.
         notes: what the reader passed over, in words for the user.
+        warnings: keys that count here, and not in openBF.
     """
 
     vessels: Sequence[Vessel]
     inlet: Inlet
     density: float
-    junctions: Literal["total", "static"] = "static"
+    junctions: str = "openbf"
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self._check_connected()
@@ -128,6 +131,12 @@ class Network:
                 "is in a network with no inlet. One vessel must start (sn) at a node of its own."
             )
         return next((vessel for vessel in free if vessel.start == 1), free[0])
+
+    def pressure_at(self, ends: Sequence[End]) -> str:
+        """Which pressure is equal in the vessels that meet there: "total" or "static"."""
+        if self.junctions == "openbf":
+            return "total" if len(ends) == 2 else "static"
+        return self.junctions
 
     def find(self, name: str, key: str) -> int:
         """The index of a vessel, by its label or its number from 1. `key` is the setting."""

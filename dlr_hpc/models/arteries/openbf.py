@@ -6,7 +6,8 @@ from pathlib import Path
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.models.arteries.inlets import AreaSeries, Inlet, one_cycle, read_flow
-from dlr_hpc.models.arteries.network import NAMED_OUTLETS, Network, Outlet, Vessel
+from dlr_hpc.models.arteries.network import JUNCTIONS, NAMED_OUTLETS, Network, Outlet, Vessel
+from dlr_hpc.models.arteries.unlike_openbf import keys_it_ignores, physics_that_differs
 from dlr_hpc.models.arteries.yaml_table import Table
 
 _TOP_KEYS = ("project_name", "inlet_file", "inlet", "blood", "junctions", "network")
@@ -45,8 +46,11 @@ def read_network(path: Path) -> Network:
     inlet, notes = _inlet(top)
     if any(key in table for table in tables for key in _START_KEYS):
         notes.append("initial_pressure and initial_flow are not used: the flow starts from rest")
-    total = "junctions" in top and top.choice("junctions", ("total", "static")) == "total"
-    network = Network(list(vessels.values()), inlet, density, "total" if total else "static", notes)
+    junctions = top.choice("junctions", JUNCTIONS) if "junctions" in top else "openbf"
+    network = Network(list(vessels.values()), inlet, density, junctions, notes)
+    if "inlet" not in top and "friction" not in blood and all("E" in table for table in tables):
+        notes = notes + physics_that_differs(network, tables)
+        network = replace(network, notes=notes, warnings=keys_it_ignores(tables))
     if not isinstance(inlet, AreaSeries):
         peak = max(map(abs, inlet.flows))
         if peak > _FASTEST_INFLOW * math.pi * network.root.radii[0] ** 2:
@@ -105,14 +109,14 @@ def _radii(table: Table) -> tuple[float, float]:
 
 
 def _outlet(table: Table, vessel: Vessel, density: float) -> Outlet | None:
-    kinds = ("reflection", "wk2", "wk3", *NAMED_OUTLETS)
+    kinds = ("Rt", "reflection", "wk2", "wk3", *NAMED_OUTLETS)
     kind = table.choice("outlet", kinds) if "outlet" in table else None
     windkessel = [key for key in _WINDKESSEL_KEYS if key in table]
     if kind in NAMED_OUTLETS:
         if windkessel or "Rt" in table:
             raise table.error("outlet", f"has outlet: {kind}, which takes no Rt, R1, R2 or Cc.")
         return NAMED_OUTLETS[kind]
-    if kind == "reflection" or "Rt" in table:
+    if kind in ("rt", "reflection") or "Rt" in table:
         if windkessel or kind in ("wk2", "wk3"):
             raise table.error("Rt", "has both a reflection (Rt) and a Windkessel. Keep one.")
         reflection = table.number("Rt", "any")

@@ -30,6 +30,7 @@ class Table:
 
     def __init__(self, path: Path, node: yaml.Node, subject: str) -> None:
         self.path, self.node, self.subject = path, node, subject
+        self._typed: dict[str, str] = {}
         self._values = self._collect(node, 0, {})
 
     @classmethod
@@ -73,10 +74,15 @@ class Table:
                 raise self._error_at(key, f"has {quote(name)} twice. Is a '- ' missing above?")
             else:
                 own[name] = value
+                self._typed[name] = key.value
         return {k: v for k, v in (inherited | own).items() if not v.tag.endswith(":null")}
 
     def __contains__(self, key: str) -> bool:
         return key in self._values
+
+    def respelt(self, key: str) -> bool:
+        """Whether the file has this key with a space or a hyphen for an underscore."""
+        return key in self and self._typed[key] != key
 
     @property
     def place(self) -> str:
@@ -109,7 +115,7 @@ class Table:
 
     def choice(self, key: str, choices: Collection[str]) -> str:
         word = self.text(key).lower()
-        if word not in choices:
+        if word not in map(str.lower, choices):
             raise self.error(key, f"has {key}: {quote(word)}. Use one of {', '.join(choices)}.")
         return word
 

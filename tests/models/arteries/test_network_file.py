@@ -64,7 +64,7 @@ def test_the_keys_mean_what_they_do_in_openbf(tmp_path):
     assert left.outlet.distal == pytest.approx(2.5e9 - 6.437e8, rel=1e-4)
     assert right.wall(0.3) == pytest.approx((np.sqrt(2e-5), 1.2e7))
     assert right.outlet.reflection == 0.5
-    assert network.junctions == "static"
+    assert network.junctions == "openbf"
     assert [network.inlet(t) for t in (0.1, -0.3, 1.8, -1e-20)] == pytest.approx(
         [3e-6, 3e-6, 5e-6, 1e-6]
     )
@@ -92,6 +92,7 @@ def test_kinds_of_windkessel(tmp_path, new, resistances):
         ("", "", "utf-16"),
         ("    L:", "\t\tL:", "utf-8"),
         ("E: 700.0e3", "E: '7E5'", "utf-8"),
+        ("Rt: 0.5", "outlet: Rt\n    Rt: 0.5", "utf-8"),
         ("E: 400000", "E: 400_000\n    Pext:\n    to_save: false", "utf-8"),
         ("    sn: 2\n", "    <<: {sn: 2, L: 9}\n", "utf-8"),
     ],
@@ -168,6 +169,29 @@ def test_a_traced_inlet_is_sorted_and_closed(tmp_path):
     network = read(tmp_path, inlet="t,Q\n0.1,3e-6\n0.402,5e-6\n0.4,4e-6\n0.8,1e-6\n")
     assert [network.inlet(t) for t in (0.05, 0.401)] == pytest.approx([2e-6, 4.5e-6])
     assert "steps back" in network.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("new", "warning", "note"),
+    [
+        ("gamma_profile: 9", "", ""),
+        ("gamma profile: 2", "", ""),
+        ("gamma profile: 9", "line 13, vessel 'left': 'gamma profile' is used", ""),
+        ("outlet: wk3", "", ""),
+        ("outlet: wk2", "openBF ignores the key", ""),
+        ("inlet_impedance_matching: true", "", "matched once"),
+        ("inlet impedance matching: true", "write inlet_impedance_matching", "matched once"),
+        ("Pext: 100", "", "Pext changes"),
+    ],
+)
+def test_what_openbf_reads_otherwise_is_said(tmp_path, new, warning, note):
+    old = NETWORK[NETWORK.index("gamma profile") : NETWORK.index("    Rt")]
+    theirs = old.replace("gamma profile: 9", new).replace("beta: 1.2e7", "E: 4e5")
+    network = read(tmp_path, old, theirs.replace("A0: 2.0e-5", "R0: 2e-3"))
+    taper, *others = network.notes
+    assert "vessel 'left': the radius at rest goes linearly" in taper
+    assert [note in text for text in others] == [True] * bool(note)
+    assert [warning in text for text in network.warnings] == [True] * bool(warning)
 
 
 def test_the_55_arteries_are_the_papers_table(public_data):

@@ -155,13 +155,22 @@ def test_a_windkessel_has_its_impedance(proximal, distal, compliance):
     assert readings[0, -200:].mean() == pytest.approx(30 + 1e-8 * (proximal + distal), rel=1e-3)
 
 
-@pytest.mark.parametrize(("junctions", "kinetic"), [("total", 1), ("static", 0)])
+@pytest.mark.parametrize(("junctions", "kinetic"), [("total", 1), ("static", 0), ("openbf", 1)])
 def test_a_narrowing_keeps_the_chosen_pressure(junctions, kinetic):
     vessels = [tube(1, 2, 0.02), tube(2, 3, 0.02, 2.5e-3, external_pressure=500.0, outlet=OPEN)]
     model, step = ready(Network(vessels, steady(1e-5), DENSITY, junctions))
     probes = [(v, 0.5, quantity) for quantity in ("pressure", "velocity", "flow") for v in (1, 2)]
     p, u, flow = record(model, step, 0.5, probes, every=50)[1][:, -1].reshape(3, 2)
     np.testing.assert_allclose(flow, 1e-5, rtol=1e-8)
+    assert p[0] - p[1] == pytest.approx(kinetic * DENSITY * (u[1] ** 2 - u[0] ** 2) / 2, abs=1e-4)
+
+
+@pytest.mark.parametrize(("junctions", "kinetic"), [("total", 1), ("openbf", 0)])
+def test_a_fork_keeps_the_chosen_pressure(junctions, kinetic):
+    vessels = [tube(1, 2, 0.02), *(tube(2, node, 0.02, 2e-3, outlet=OPEN) for node in (3, 4))]
+    model, step = ready(Network(vessels, steady(1e-5), DENSITY, junctions))
+    probes = [(v, 0.5, quantity) for quantity in ("pressure", "velocity") for v in (1, 2)]
+    p, u = record(model, step, 0.5, probes, every=50)[1][:, -1].reshape(2, 2)
     assert p[0] - p[1] == pytest.approx(kinetic * DENSITY * (u[1] ** 2 - u[0] ** 2) / 2, abs=1e-4)
 
 
