@@ -24,6 +24,7 @@ _DEFAULTS = {
     "lu": ZERO_PIVOT,
     # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
     "cholesky": ZERO_PIVOT | {"mat_mumps_icntl_8": "0"},
+    "redundant": {f"redundant_{name}": value for name, value in ZERO_PIVOT.items()},
     # Squaring and copying the matrix's graph would set a parallel run's peak memory.
     "gamg": {
         "pc_gamg_aggressive_square_graph": "false",
@@ -32,8 +33,16 @@ _DEFAULTS = {
 }
 
 
+def direct_package() -> str | None:
+    """The best that this PETSc has to factor a distributed matrix with."""
+    return next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None)
+
+
 class Solver:
     """A sparse factorisation, or a Krylov method with algebraic multigrid for a large 3D mesh.
+
+    With no `direct_package`, each process factors the whole of a small matrix, and a large one
+    takes multigrid in any dimension.
 
     PETSc options such as ``-dlr_pc_type`` override that, and so do those without the prefix.
 
@@ -58,10 +67,14 @@ class Solver:
         self._symmetric = _is_symmetric(comm, matrix)
         matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
         prefix = PREFIX if (chosen := chosen_solver_prefix()) is None else chosen
-        direct, krylov = ("cholesky", "cg") if self._symmetric else ("lu", "gmres")
-        usual = "gamg" if dimension == 3 and size >= _MULTIGRID_FROM else direct
+        package, krylov = direct_package(), "cg" if self._symmetric else "gmres"
+        usual = "cholesky" if self._symmetric and package == "mumps" else "lu"
+        if package is None and comm.size > 1:
+            usual = "redundant"
+        if (dimension == 3 or usual == "redundant") and size >= _MULTIGRID_FROM:
+            usual = "gamg"
         kind = PETSc.Options(prefix or None).getString("pc_type", usual)
-        exact = kind in ("cholesky", "lu")
+        exact = kind in ("cholesky", "lu") or kind == usual == "redundant"
 
         self.ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(prefix or None)
@@ -70,8 +83,8 @@ class Solver:
             ksp.setType("preonly" if exact else krylov)
             ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
             ksp.getPC().setType(kind)
-            if exact:
-                ksp.getPC().setFactorSolverType("mumps")
+            if exact and package:
+                ksp.getPC().setFactorSolverType(package)
             with default_options(prefix, _DEFAULTS.get(kind, {})):
                 ksp.setFromOptions()
                 ksp.setUp()
@@ -92,6 +105,7 @@ class Solver:
             ksp.destroy()
             raise _failure(f"factorisation, PETSc reason {reason}")
         self._vectors = matrix.createVecs()
+        self._of_transpose: Solver | None = None
 
     def __call__(
         self, columns: np.ndarray, out: np.ndarray | None = None, transposed: bool = False
@@ -99,6 +113,13 @@ class Solver:
         """Local rows of the solutions, in `out` if given, which may be `columns`. Collective."""
         out = np.empty(columns.shape, order="F") if out is None else out
         transposed = transposed and not self._symmetric
+        # Asked for the transpose, this package gives a wrong answer and no error.
+        if transposed and self.ksp.getPC().getFactorSolverType() == "superlu_dist":
+            if self._of_transpose is None:
+                transpose = self.ksp.getOperators()[0].transpose(PETSc.Mat())
+                self._of_transpose = Solver(self._comm, transpose)
+                transpose.destroy()
+            return self._of_transpose(columns, out)
         # matSolve would iterate column by column too, but report on the last only.
         if self._iterates or transposed or not hasattr(self.ksp, "matSolve"):  # 3.18 has none
             solution, right = self._vectors
@@ -125,6 +146,8 @@ class Solver:
 
     def destroy(self) -> None:
         """Free the factorisation now. Collective."""
+        if self._of_transpose:
+            self._of_transpose.destroy()
         for owner in (self.ksp, *self._vectors):
             owner.destroy()
 

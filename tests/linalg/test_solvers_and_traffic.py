@@ -112,6 +112,22 @@ def test_the_direct_solve(split, comm):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("package", ["superlu_dist", None])
+def test_a_petsc_without_mumps_solves_with_what_it_has(package, split, comm, monkeypatch):
+    if package and not PETSc.Sys.hasExternalPackage(package):
+        pytest.skip(f"this PETSc has no {package}")
+    monkeypatch.setattr(solver, "direct_package", lambda: package)
+    matrix, rows, _ = laplacian(comm, split)
+    x = np.random.default_rng(0).random((matrix.shape[0], 3))
+    for A in (matrix, 1e-20 * (matrix + scipy.sparse.triu(matrix) / 2).tocsr()):
+        solve = Solver(comm, sparse.from_local_rows(comm, A[rows], len(x[rows])))
+        assert solve.ksp.getPC().getFactorSolverType() != "mumps"
+        np.testing.assert_allclose(solve((A @ x)[rows]), x[rows], atol=1e-12)
+        np.testing.assert_allclose(solve((A.T @ x)[rows], transposed=True), x[rows], atol=1e-12)
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("dimension", [2, 3], ids=["direct", "multigrid"])
 def test_a_large_solve_repeats(comm, dimension, monkeypatch):
     """To the last bit, but for MUMPS across processes."""
