@@ -1,6 +1,8 @@
 """Whether an ensemble will fit, found out before it is made."""
 
 import os
+import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,18 +11,32 @@ from dlr_hpc.models.protocol import Equation
 from dlr_hpc.settings import Case
 from dlr_hpc.stack import MPI
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By the controller's name, which is empty in version 2 of cgroups.
+_CGROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def node_memory() -> float:
     """The bytes that this job may use on this node."""
     limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
-    for path in _CGROUP_LIMITS:
+    for path in _cgroup_limits():
         with suppress(OSError, ValueError):
-            limits.append(float(Path(path).read_text()))
+            limits.append(float(path.read_text()))
     with suppress(KeyError, ValueError):
         limits.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
+    with suppress(KeyError, ValueError):
+        # Such as "32(x2),16". SLURM_CPUS_ON_NODE may count only those of mpiexec's own helper.
+        cpus = max(map(int, re.findall(r"(?:^|,)(\d+)", os.environ["SLURM_JOB_CPUS_PER_NODE"])))
+        limits.append(float(os.environ["SLURM_MEM_PER_CPU"]) * cpus * 2**20)
     return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files of this process's group and of those above it, one of which is the job's."""
+    with suppress(OSError):
+        for controller, place in re.findall(r"(?m)^\d+:(|memory):/(.*)", _OWN_CGROUPS.read_text()):
+            for group in (Path(place), *Path(place).parents):
+                yield _CGROUPS / controller / group / _CGROUP_LIMITS[controller]
 
 
 def _least_bytes(equation: Equation, case: Case, rank: int | str) -> float:
