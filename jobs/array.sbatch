@@ -12,6 +12,10 @@
 #SBATCH --output=dlr-hpc-%A_%a.log
 #SBATCH --open-mode=append
 set -e
+# SLURM would requeue even a job that was cancelled, so note its SIGTERM.
+terminated=""
+trap 'terminated=yes' TERM
+
 setting=${1:?give a key, a folder and a case}=$SLURM_ARRAY_TASK_ID
 out=${2:?give a folder and a case}/$setting
 shift 2
@@ -21,10 +25,13 @@ shift 2
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 # mpiexec suits the wheels. With your site's MPI you may prefer `srun --kill-on-bad-exit=1`.
-# Keep --walltime under --time.
+# Keep --walltime under --time. Bind to cores only with --exclusive, since mpiexec counts from
+# the node's first core, whoever has that.
 status=0
-mpiexec --bind-to core -n "$SLURM_NTASKS" \
+mpiexec --bind-to none -n "$SLURM_NTASKS" \
   dlr-hpc run --resume --walltime 0:55:00 "$@" --set "$setting" --out "$out" || status=$?
 
-if [ "$status" -eq 75 ]; then scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"; fi
+if [ "$status" -eq 75 ] && [ -z "$terminated" ]; then
+  scontrol requeue "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+fi
 exit "$status"

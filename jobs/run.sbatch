@@ -11,17 +11,21 @@
 #SBATCH --output=dlr-hpc-%j.log
 #SBATCH --open-mode=append
 set -e
+# SLURM would requeue even a job that was cancelled, so note its SIGTERM.
+terminated=""
+trap 'terminated=yes' TERM
 
 # Load your site's modules and activate your environment here.
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 # mpiexec suits the wheels. With your site's MPI you may prefer `srun --kill-on-bad-exit=1`.
-# Keep --walltime under --time.
+# Keep --walltime under --time. Bind to cores only with --exclusive, since mpiexec counts from
+# the node's first core, whoever has that.
 status=0
-mpiexec --bind-to core -n "$SLURM_NTASKS" \
+mpiexec --bind-to none -n "$SLURM_NTASKS" \
   dlr-hpc run --resume --walltime 0:55:00 "$@" || status=$?
 
-# Status 75 means "stopped with a checkpoint". Requeueing fails, rightly, after scancel.
-if [ "$status" -eq 75 ]; then scontrol requeue "$SLURM_JOB_ID"; fi
+# Status 75 means "stopped with a checkpoint".
+if [ "$status" -eq 75 ] && [ -z "$terminated" ]; then scontrol requeue "$SLURM_JOB_ID"; fi
 exit "$status"

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from pathlib import Path
 
 from dlr_hpc.cli import values
+from dlr_hpc.cluster.job import MAX_ARRAY_SIZE
 from dlr_hpc.resources import shipped
 
 
@@ -16,6 +17,13 @@ def for_job(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="default: a new one in runs/")
     add("--name", help="of the job; default: the case's")
     add("--array", type=values.sweep, metavar="KEY=A,B", help="a run for each value; 1..9 counts")
+    add(
+        "--max-array-size",
+        type=values.count,
+        default=MAX_ARRAY_SIZE,
+        metavar="N",
+        help=f"MaxArraySize in `scontrol show config`; default: {MAX_ARRAY_SIZE}",
+    )
     add(
         "--notice",
         type=values.count,

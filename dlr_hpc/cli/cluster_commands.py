@@ -10,7 +10,7 @@ from dlr_hpc.cases.finding import find_case
 from dlr_hpc.cli import values
 from dlr_hpc.cluster import scaling as study
 from dlr_hpc.cluster import scaling_results as results
-from dlr_hpc.cluster.job import Job, Site, job_script
+from dlr_hpc.cluster.job import Job, Site, job_script, require_array_fits
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.results.run_directory import (
     RUN_FILES,
@@ -35,6 +35,8 @@ def _case_word(case: str) -> str:
 def job(arguments: Namespace) -> None:
     # A slip should show now, and not after a day in the queue.
     key, swept = arguments.array or ("", [])
+    remedy = "Split --array over several jobs, or give your site's --max-array-size."
+    require_array_fits(len(swept) - 1, arguments.max_array_size, remedy)
     for change in [[f"{key}={value}"] for value in swept] or [[]]:
         case = find_case(arguments.case, [*arguments.set, *change]).partial()
         files = {"model.mesh": case.model.mesh, "model.network": case.model.network}

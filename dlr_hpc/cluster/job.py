@@ -13,6 +13,11 @@ from pathlib import Path
 
 from dlr_hpc.errors import InputError
 
+# SLURM keeps the time of a signal in 16 bits. The other is its default, which a site may raise.
+_LONGEST_NOTICE = 65_535
+MAX_ARRAY_SIZE = 1001
+_MAY_BE_OPEN_MPI = ("mpirun", "mpiexec")
+
 
 @dataclass(frozen=True)
 class Site:
@@ -63,10 +68,20 @@ def launch_words(launcher: Sequence[str], processes: str) -> list[str]:
     return [*words, "-n", processes]
 
 
+def require_array_fits(last_index: int, max_array_size: int, remedy: str) -> None:
+    if last_index >= max_array_size:
+        raise InputError(
+            f"the array's last index would be {last_index}, and SLURM takes none above "
+            f"{max_array_size - 1} unless your site has raised MaxArraySize. {remedy}"
+        )
+
+
 def job_script(job: Job) -> str:
     notice = job.notice or min(max(job.seconds // 10, 10), 300)
     if notice >= job.seconds:
         raise InputError(f"a notice of {notice} s leaves no time to run. Raise --time.")
+    if notice > _LONGEST_NOTICE:
+        raise InputError(f"SLURM gives a notice of at most {_LONGEST_NOTICE} s. Lower --notice.")
     share = "ntasks" if job.tasks % job.nodes else "ntasks-per-node"
     log = job.log and str(job.log).replace("%", "%%")
     directives = [
@@ -94,12 +109,18 @@ def job_script(job: Job) -> str:
         command += ' --set "$setting"'
         # The plain number of an array's last task stands for the whole array.
         identifier = '"${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"'
-    launch = shlex.join(launch_words(job.site.launcher, "")[:-1])
+    words = launch_words(job.site.launcher, "")[:-1]
+    # Open MPI's launcher has both of these names, and the wheels' own is not Open MPI's.
+    shielded = bool(job.site.launcher) and Path(words[0]).name.startswith(_MAY_BE_OPEN_MPI)
+    launch = shlex.join(words)
+    if shielded:
+        launch = f'{shlex.quote(sys.executable)} -Sc "$deaf_to_sigterm" \\\n  {launch}'
     return _SCRIPT.format(
         directives="\n".join(map(_directive, directives)),
         environment=_environment(job.site),
         place="\n".join(place),
-        command=f'{launch} "$SLURM_NTASKS" \\\n  {command} --out "$out" --resume',
+        shield=_SHIELD * shielded,
+        command=f'{launch} "$SLURM_NTASKS" \\\n  {command} --out "$out" --resume "${{late[@]}}"',
         most_requeues=job.most_requeues,
         identifier=identifier,
     )
@@ -107,6 +128,7 @@ def job_script(job: Job) -> str:
 
 def array_script(name: str, words: Sequence[str], parts: int, seconds: int, site: Site) -> str:
     """An array of one-core jobs, each of which runs ``dlr-hpc WORDS --part K/PARTS``."""
+    require_array_fits(parts, MAX_ARRAY_SIZE, "Take fewer parts.")
     directives = [
         f"--job-name={name}",
         "--ntasks=1",
@@ -158,29 +180,45 @@ def _directive(option: str) -> str:
     return f"#SBATCH {name}{equals}{value}"
 
 
+_SHIELD = """
+# After SIGTERM, Open MPI's launcher kills the processes within a second, before their checkpoint.
+deaf_to_sigterm='import os, signal, sys
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+os.execvp(sys.argv[1], sys.argv[1:])'
+trap 'terminated=yes; tell' TERM
+"""
+
 _SCRIPT = """\
 #!/bin/bash
 {directives}
 
 # SLURM warns this script before the time limit. The launcher passes that on to the processes,
 # which write a checkpoint and exit with status 75. After SIGTERM, SLURM decides what comes next.
-launched="" warned="" terminated=""
-trap 'warned=yes; [ -z "$launched" ] || kill -USR1 "$!" 2>/dev/null || true' USR1
+launcher="" warned="" terminated="" late=()
+tell() {{ [ -z "$launcher" ] || kill -USR1 "$launcher" 2>/dev/null || true; }}
+trap 'warned=yes; tell' USR1
 trap 'terminated=yes' TERM
 set -e
 
 {environment}
 
-# One thread a process, and each process on a core of its own.
+# One thread a process. srun binds each to one of the job's cores. mpiexec counts from the node's
+# first core, whoever has that, so it may bind only if the whole node is this job's.
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-export SLURM_CPU_BIND=${{SLURM_CPU_BIND:-cores}} HYDRA_BINDING=${{HYDRA_BINDING:-core}}
-# After SIGTERM, Open MPI would leave only a second for the checkpoint.
+binding=none
+if [ "${{SLURM_CPUS_ON_NODE:-0}}" -eq "$(getconf _NPROCESSORS_ONLN)" ]; then binding=core; fi
+export SLURM_CPU_BIND=${{SLURM_CPU_BIND:-cores}} HYDRA_BINDING=${{HYDRA_BINDING:-$binding}}
+export OMPI_MCA_hwloc_base_binding_policy=${{OMPI_MCA_hwloc_base_binding_policy:-$binding}}
+# After SIGTERM, Open MPI 4's daemons would leave only a second for the checkpoint.
 export OMPI_MCA_odls_base_sigkill_timeout=30
-
+{shield}
 {place}
-launched=yes
+[ -z "$terminated" ] || exit 143
+# If the warning has come already, the run takes one step and stops.
+[ -z "$warned" ] || late=(--walltime 0:00:01)
 {command} &
 launcher=$!
+[ -z "$warned$terminated" ] || [ -n "${{late[*]}}" ] || tell
 
 # A signal interrupts `wait`, so wait until the launcher has really ended.
 set +e
@@ -188,8 +226,11 @@ while kill -0 "$launcher" 2>/dev/null; do wait "$launcher"; done
 wait "$launcher"
 status=$?
 
-# srun may report that it killed the last processes as they were exiting, and not their status.
-if [ -n "$warned" ] && grep -qs '"status": "stopped"' "$out/summary.json"; then status=75; fi
+# The warning kills processes that are only just starting. And srun may report that it killed the
+# last processes as they were exiting, and not their status.
+if [ -n "$warned" ]; then
+  if [ "$status" -gt 2 ] || grep -qs '"status": "stopped"' "$out/summary.json"; then status=75; fi
+fi
 if [ "$status" -eq 75 ] && [ -z "$terminated" ]; then
   if [ "${{SLURM_RESTART_COUNT:-0}}" -lt {most_requeues} ]; then
     echo "Requeueing, to go on from the checkpoint."

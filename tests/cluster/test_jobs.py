@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import signal
 import sys
 from pathlib import Path
@@ -18,14 +19,20 @@ from dlr_hpc.cli.main import main
 from dlr_hpc.cluster.job import Job, Site, job_script, launch_words
 from dlr_hpc.cluster.scaling import weak_changes
 from dlr_hpc.errors import InputError
+from dlr_hpc.resources import shipped
 
 RESOURCES = ["--nodes", "2", "--tasks-per-node", "3", "--time", "1-2:00:00"]
 LAUNCHER = f"""#!{sys.executable} -S
 import json, os, signal, sys, time
-for number in (signal.SIGUSR1, signal.SIGTERM):
-    signal.signal(number, lambda *_: (time.sleep(0.1), sys.exit(75)))
+if "STARTING" not in os.environ:
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, lambda *_: (time.sleep(0.1), sys.exit(75)))
+if "IMPATIENT" in os.environ:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
 with open(os.environ["RECORD"], "w") as file:
     json.dump(sys.argv[1:], file)
+if "0:00:01" in sys.argv:
+    sys.exit(75)
 time.sleep(float(os.environ.get("SECONDS_TO_RUN", 0)))
 sys.exit(int(os.environ.get("STATUS", 0)))
 """
@@ -35,7 +42,8 @@ sys.exit(int(os.environ.get("STATUS", 0)))
 def stand_ins(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bin")
     echo = '#!/bin/sh\necho "$(basename "$0") $*"\n'
-    for name, text in {"srun": LAUNCHER, "scontrol": echo, "module": echo}.items():
+    launchers = dict.fromkeys(["srun", "mpirun"], LAUNCHER)
+    for name, text in (launchers | {"scontrol": echo, "module": echo}).items():
         (folder / name).write_text(text)
         (folder / name).chmod(0o755)
     slurm = {"SLURM_NTASKS": "6", "SLURM_JOB_ID": "77", "SLURM_ARRAY_JOB_ID": "70"}
@@ -68,14 +76,19 @@ def test_a_users_text_reaches_the_run_as_it_was(text, stand_ins):
         (None, {"STATUS": "1"}, 1, False),
         (signal.SIGUSR1, {}, 75, True),
         (signal.SIGUSR1, {"LAG": "0.3"}, 75, True),
+        (signal.SIGUSR1, {"STARTING": "1"}, 75, True),
         (signal.SIGUSR1, {"SLURM_RESTART_COUNT": "50"}, 75, False),
         (signal.SIGTERM, {}, 75, False),
+        (signal.SIGTERM, {"IMPATIENT": "1"}, 75, False),
     ],
 )
 def test_only_a_stopped_run_is_requeued(event, variables, status, requeued, stand_ins, tmp_path):
     record = tmp_path / "record"
     variables = variables | {"RECORD": str(record), "SECONDS_TO_RUN": "30" if event else "0"}
-    script = job_script(Job("a", ["heat"], tmp_path, 1, 1, 600, Site(launcher=["srun"])))
+    launcher = [
+        shutil.which("mpirun" if "IMPATIENT" in variables else "srun", path=stand_ins["PATH"])
+    ]
+    script = job_script(Job("a", ["heat"], tmp_path, 1, 1, 600, Site(launcher=launcher)))
     # On a busy node the signal can come before the script has gone on from starting the launcher.
     script = script.replace(" &\n", " &\nsleep $LAG\n") if "LAG" in variables else script
     with started("bash", "-c", script, env=stand_ins | variables) as job:
@@ -84,6 +97,34 @@ def test_only_a_stopped_run_is_requeued(event, variables, status, requeued, stan
             (os.killpg if event == signal.SIGTERM else os.kill)(job.pid, event)
         output = job.communicate(timeout=20)[0]
     assert (job.returncode, "scontrol requeue 77" in output) == (status, requeued)
+
+
+@pytest.mark.parametrize(("name", "status"), [("USR1", 75), ("TERM", 143)])
+def test_a_signal_before_the_launch_is_not_lost(name, status, stand_ins):
+    site = Site(setup=[f"kill -{name} $$"], launcher=["srun"])
+    script = job_script(Job("a", ["heat"], Path("out"), 1, 1, 600, site))
+    result = launch("bash", "-c", script, env=stand_ins | {"SECONDS_TO_RUN": "30"}, timeout=20)
+    assert (result.returncode, "scontrol requeue 77" in result.stdout) == (status, status == 75)
+
+
+@pytest.mark.parametrize("cancelled", [False, True])
+@pytest.mark.parametrize("words", [["run.sbatch"], ["array.sbatch", "seed", "out"]])
+def test_a_template_requeues_unless_it_was_cancelled(words, cancelled, stand_ins, tmp_path):
+    (tmp_path / "mpiexec").write_text("#!/bin/sh\n" + "kill $PPID\n" * cancelled + "exit 75\n")
+    (tmp_path / "mpiexec").chmod(0o755)
+    env = stand_ins | {"PATH": f"{tmp_path}:{stand_ins['PATH']}"}
+    result = launch("bash", shipped(f"jobs/{words[0]}"), *words[1:], "heat", env=env)
+    assert (result.returncode, "scontrol requeue" in result.stdout) == (75, not cancelled)
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="it needs two cores")
+def test_a_job_stays_on_its_own_cores():
+    core = max(os.sched_getaffinity(0))
+    launcher = ["mpiexec", "-n", "1", "sh", "-c", "grep Cpus_allowed_list /proc/self/status"]
+    script = job_script(Job("a", ["heat"], Path("out"), 1, 1, 600, Site(launcher=launcher)))
+    env = {"SLURM_NTASKS": "1", "SLURM_CPUS_ON_NODE": "1"}
+    result = launch("taskset", "-c", core, "bash", "-c", script, env=env)
+    assert result.stdout.split() == ["Cpus_allowed_list:", str(core)], result.stderr
 
 
 @pytest.mark.parametrize(("wheels", "launcher"), [(True, "mpiexec"), (None, "srun")])
@@ -113,6 +154,9 @@ def test_job_starts_no_mpi_and_asks_for_what_it_was_told():
         (["job", "heat", *RESOURCES, "--set", "observations.file=no.csv"], "no.csv"),
         (["job", "heat", *RESOURCES, "--time", "1:30"], "H:MM:SS"),
         (["job", "heat", *RESOURCES, "--time", "0:01:00", "--notice", "60"], "no time to run"),
+        (["job", "heat", *RESOURCES, "--notice", "65536"], "at most 65535"),
+        (["job", "heat", *RESOURCES, "--array", "seed=1..1002"], "none above 1000"),
+        (["job", "heat", *RESOURCES, "--array", "seed=1..3", "--max-array-size=2"], "above 1 "),
         (["job", "heat", *RESOURCES, "-resume"], "unrecognized"),
         (["scaling", "heat", "--processes", "1,0"], "whole number"),
         (["scaling", "heat", "--processes", "1", "--submit"], "--tasks-per-node"),
