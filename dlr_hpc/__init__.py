@@ -5,10 +5,14 @@ answer ``--help``, or say how to get the stack, without it.
 """
 
 import importlib
+import os
 import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+# HDF5 fails where it cannot lock a file, and reads this as it loads. A run locks its directory.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 if TYPE_CHECKING:
     from dlr_hpc.api import Estimate, Filter, Result, estimate

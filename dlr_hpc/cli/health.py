@@ -3,6 +3,7 @@
 import importlib
 import platform
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_info
 from dlr_hpc import __version__
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.parallel import on_root, require_same_arithmetic, together, total
+from dlr_hpc.run.storage import has_locks, try_directory
 from dlr_hpc.stack import MPI, PETSc, library_versions
 
 
@@ -60,7 +62,7 @@ def _arithmetic(comm: MPI.Comm) -> str:
 
 def _solver(comm: MPI.Comm) -> str:
     from dlr_hpc.linalg.qr import TSQR
-    from dlr_hpc.linalg.solver import Solver
+    from dlr_hpc.linalg.solver import Solver, direct_package
     from dlr_hpc.linalg.sparse import from_local_rows
 
     layout = Layout.even(comm, 8 * comm.size)
@@ -73,19 +75,36 @@ def _solver(comm: MPI.Comm) -> str:
     with together(comm):
         _expect(np.allclose(solution, x[rows]), "the solve is wrong")
         _expect(np.allclose(gram, np.eye(3)), "the basis is not orthonormal")
-    return "sparse solve and TSQR are right"
+    return f"sparse solve (by {direct_package() or 'PETSc itself'}) and TSQR are right"
 
 
 def _assembly(comm: MPI.Comm) -> str:
+    from dlr_hpc.models.fem.compat import compile_form
+
+    # isort: split
     import dolfinx
     import ufl
-
-    from dlr_hpc.models.fem.compat import compile_form
 
     mesh = dolfinx.mesh.create_unit_interval(comm, 8 * comm.size)
     form = compile_form(ufl.SpatialCoordinate(mesh)[0] * ufl.dx(mesh))
     _expect(np.isclose(comm.allreduce(dolfinx.fem.assemble_scalar(form)), 0.5), "wrong integral")
     return "a form compiles and assembles"
+
+
+def _form_cache(comm: MPI.Comm) -> str:
+    from dlr_hpc.models.fem.compat import cache_root
+    from dlr_hpc.models.fem.forms.form_cache import reserved_folder
+
+    with reserved_folder(comm, cache_root(), "doctor") as options:
+        locks = on_root(comm, lambda: has_locks(options["cache_dir"]))
+    return f"{cache_root()}" + ", without file locks" * (not locks)
+
+
+def _results(comm: MPI.Comm) -> str:
+    place = on_root(comm, lambda: Path("runs" if Path("runs").is_dir() else "").absolute())
+    try_directory(comm, place)
+    locks = on_root(comm, lambda: has_locks(place))
+    return f"{place}" + ", without file locks, so two runs are not kept apart" * (not locks)
 
 
 def _gmsh(comm: MPI.Comm) -> str:
@@ -100,6 +119,8 @@ _CHECKS: dict[str, Callable[[MPI.Comm], str]] = {
     "linear algebra": _solver,
     "DOLFINx": _assembly,
     "gmsh": _gmsh,
+    "form cache": _form_cache,
+    "results": _results,
 }
 
 

@@ -11,6 +11,25 @@ _VARIABLES = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
+# What mpiexec sets, and srun does not; and what would make MPI look for the step's other tasks.
+_FROM_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
+_FROM_SRUN = ("PMI_", "PMIX_", "SLURM_STEP_", "SLURM_STEPID")
+
+
+def leave_interactive_step() -> None:
+    """A command typed into ``srun -n 4 --pty bash`` is alone, yet has the variables of a task."""
+    if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _FROM_MPIEXEC):
+        return
+    try:
+        task = int(os.environ["SLURM_TASK_PID"])
+        on_terminal = os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
+        # An interactive shell gives each command a process group of its own, and a script does not.
+        typed = on_terminal and os.getpgid(task) != os.getpgrp()
+    except (KeyError, ValueError, OSError):
+        return
+    for name in list(os.environ):
+        if typed and name.startswith(_FROM_SRUN):
+            del os.environ[name]
 
 
 def launched() -> tuple[int, int]:

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from dlr_hpc import __version__, signals
 from dlr_hpc.cases import built_in_cases
 from dlr_hpc.cli import cluster_arguments, no_stack, petsc_options, report_arguments, serial, values
-from dlr_hpc.cli.launcher import is_first_process
+from dlr_hpc.cli.launcher import is_first_process, leave_interactive_step
 
 _EXAMPLES = f"""\
 examples:
@@ -93,7 +93,10 @@ def _parser() -> argparse.ArgumentParser:
     report_arguments.for_reproduce(add("reproduce", "make the paper's tables and figures"))
     cluster_arguments.for_job(add("job", "print a SLURM script that requeues and resumes", case))
     cluster_arguments.for_scaling(add("scaling", "run or submit a scaling study", case, output))
-    add("check", "validate a case, and estimate its time and memory", case)
+    check = add("check", "validate a case, and estimate its time and memory", case)
+    check.add_argument(
+        "--out", type=Path, default="runs", metavar="DIR", help="the place for results to try"
+    )
     init = add("init", "write a commented case to edit")
     init.add_argument("name", metavar="NAME", help="a built-in case, or a name for your own model")
     init.add_argument("directory", nargs="?", type=Path, metavar="DIR", help="default: NAME")
@@ -103,6 +106,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.perf_counter()
+    leave_interactive_step()
     ours, for_petsc = petsc_options.split(sys.argv[1:] if argv is None else argv)
     arguments = _parse(ours)
     arguments.started, arguments.petsc = started, for_petsc
@@ -113,8 +117,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             with signals.listening_afterwards() if arguments.command == "run" else nullcontext():
                 from dlr_hpc.cli import commands, ending
+                from dlr_hpc.run.storage import try_directory
 
-            status = ending.run_to_end(lambda: getattr(commands, arguments.command)(arguments))
+            def command() -> int | None:
+                if arguments.command == "check":
+                    try_directory(commands.WORLD, arguments.out)
+                return getattr(commands, arguments.command)(arguments)
+
+            status = ending.run_to_end(command)
     except ImportError as error:
         if not (advice := no_stack.advice(error)):
             raise

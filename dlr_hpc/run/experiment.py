@@ -40,6 +40,7 @@ from dlr_hpc.run.outputs import (
 from dlr_hpc.run.problem import Problem, checking, set_up
 from dlr_hpc.run.restart import Restart, at_last_shared_moment
 from dlr_hpc.run.stopping import Alarm
+from dlr_hpc.run.storage import try_directory
 from dlr_hpc.stack import MPI
 
 _MOST_SIMULATED_SENSORS = 20_000
@@ -100,6 +101,8 @@ def run_filter(
     stopwatch = stopwatch or Stopwatch()
     with _directory(comm, out, RUN_FILES) as claim:
         with stopwatch("setup"):
+            if out:
+                try_directory(comm, out.path)
             restart = Restart(comm, out.path, out.resume) if out else None
             source = restart.pinned(source) if restart else source
             problem = set_up(source, comm, builder)

@@ -156,7 +156,7 @@ def test_a_foreign_launcher_is_noticed(here):
 
 def test_doctor_finds_all_well(here):
     report = succeeds(here, "doctor", processes=2)
-    assert report.count("\nok ") == 6 and "2 process" in report
+    assert report.count("\nok ") == 8 and "2 process" in report
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it looks through mpiexec by /proc")

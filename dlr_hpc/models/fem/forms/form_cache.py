@@ -4,7 +4,6 @@ FFCx marks a compilation in progress by a C file without its ``.cached`` compani
 tell whether the compiler is still alive. A lock that the system drops with its holder can.
 """
 
-import errno
 import fcntl
 import logging
 import time
@@ -19,7 +18,6 @@ from dlr_hpc.stack import MPI
 
 # Where the file system has no locks, a compilation is taken for dead after this many seconds.
 _PATIENCE = 120
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 @contextmanager
@@ -44,15 +42,20 @@ def _reserve(folder: Path, held: ExitStack) -> Path:
         ) from error
     try:
         fcntl.flock(lock, fcntl.LOCK_EX)
-    except OSError as error:
-        if error.errno not in _NO_LOCKS:
-            raise
-        while any(time.time() - c.stat().st_mtime < _PATIENCE for c in _unfinished(folder)):
+    except OSError:  # Each file system without locks has an errno of its own for that.
+        while any(map(_recent, _unfinished(folder))):
             time.sleep(0.2)
     for source in _unfinished(folder):
         for leftover in folder.glob(f"{source.stem}.*"):
             leftover.unlink(missing_ok=True)
     return folder
+
+
+def _recent(marker: Path) -> bool:
+    try:
+        return time.time() - marker.stat().st_mtime < _PATIENCE
+    except FileNotFoundError:  # Another run has just cleared it.
+        return False
 
 
 def _unfinished(folder: Path) -> list[Path]:

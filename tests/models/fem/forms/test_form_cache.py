@@ -22,7 +22,7 @@ from dolfinx import fem
 def test_one_process_compiles_and_a_killed_compilation_blocks_nothing(
     comm, shared_tmp, monkeypatch
 ):
-    monkeypatch.setattr(compat, "_cache_root", lambda: shared_tmp)
+    monkeypatch.setattr(compat, "cache_root", lambda: shared_tmp)
     monkeypatch.setattr(form_cache, "_PATIENCE", 2)
     domain = Domain(unit_mesh(comm, "interval"))
     form = fem.Constant(domain.mesh, 1.0) * domain.dx()
