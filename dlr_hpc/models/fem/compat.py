@@ -1,7 +1,7 @@
 """Every call whose spelling or behaviour differs between versions of DOLFINx.
 
-It serves 0.11 and 0.5, which Debian 12 has. Functions that take a communicator, a mesh or a form
-are collective unless they say otherwise.
+It serves those in ``releases.py``; OLD is 0.5, which Debian 12 has. Functions that take a
+communicator, a mesh or a form are collective unless they say otherwise.
 """
 
 import hashlib
@@ -23,9 +23,11 @@ from dolfinx.mesh import Mesh
 from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.sparse import Rows, local_rows
 from dlr_hpc.models.fem.forms.form_cache import reserved_folder
+from dlr_hpc.models.fem.releases import supported_release
 from dlr_hpc.stack import MPI
 
-OLD = dolfinx.__version__.startswith("0.5.")
+RELEASE = supported_release(dolfinx.__version__)
+OLD = RELEASE == (0, 5)
 if not OLD:
     import basix.ufl
 
@@ -43,11 +45,12 @@ def compile_form(form: ufl.Form) -> Form:
         _settle_old_geometry(form.ufl_domains()[0])
         form = ufl.Form([_with_spelled_out_vertex_rule(i) for i in form.integrals()])
     comm = form.ufl_domains()[0].ufl_cargo().comm
-    with reserved_folder(comm, _cache_root(), form.signature()) as options:
+    with reserved_folder(comm, cache_root(), form.signature()) as options:
         return fem.form(form, **{_JIT: options})
 
 
-def _cache_root() -> Path:
+def cache_root() -> Path:
+    """Where the compiled forms are. Local."""
     options = dolfinx.jit.get_parameters() if OLD else dolfinx.jit.get_options()
     # Compiled forms belong to one version of FFCx, and two stacks may share a home directory.
     return Path(options["cache_dir"]) / f"dlr-hpc-{dolfinx.__version__}"
@@ -72,7 +75,7 @@ def _old_function_space(mesh: Mesh, element: Any) -> fem.FunctionSpace:
         elif shape:
             element = ufl.TensorElement(element, shape=shape, symmetry=symmetry or None)
     signature = hashlib.sha256(repr(element).encode()).hexdigest()
-    with reserved_folder(mesh.comm, _cache_root(), signature) as options:
+    with reserved_folder(mesh.comm, cache_root(), signature) as options:
         return fem.FunctionSpace(mesh, element, jit_params=options)
 
 
@@ -188,11 +191,11 @@ def element_kernel(form: ufl.Form, mesh: Mesh) -> ElementKernel:
     kind, sides = getattr(fem.IntegralType, name), 2 if name == "interior_facet" else 1
     ufcx, native = compiled.ufcx_form, compiled if OLD else compiled._cpp_object
     if OLD:
-        number, positions = native.integral_ids(kind)[0], ufcx.original_coefficient_position
-        integral = ufcx.integrals(int(kind))[0]
+        integral, positions = ufcx.integrals(int(kind))[0], ufcx.original_coefficient_position
     else:
-        number, positions = 0, ufcx.original_coefficient_positions
-        integral = ufcx.form_integrals[0]
+        integral, positions = ufcx.form_integrals[0], ufcx.original_coefficient_positions
+    # Up to 0.9 an integral goes by its tag, and from then on by its place.
+    number = int(native.integral_ids(kind)[0]) if RELEASE <= (0, 9) else 0
     entities = np.asarray(native.domains(kind, number))
     entities = entities.reshape(-1, sides, 1 if name == "cell" else 2)
     cells, facets = entities[:, :, 0].copy(), entities[:, :, -1].copy()
@@ -205,7 +208,7 @@ def element_kernel(form: ufl.Form, mesh: Mesh) -> ElementKernel:
     used = [form.coefficients()[positions[i]] for i in range(ufcx.num_coefficients)]
     offsets = np.cumsum([0, *(sides * f.function_space.element.space_dimension for f in used)])
     packed = np.empty((len(cells), offsets[-1]))
-    if (found := fem.assemble.pack_coefficients(compiled).get((kind, number))) is not None:
+    if (found := dolfinx.cpp.fem.pack_coefficients(native).get((kind, number))) is not None:
         packed[...] = found.reshape(packed.shape)
     nodes = cell_nodes(mesh)
     return ElementKernel(
@@ -231,7 +234,7 @@ def kernel_dofs(space: fem.FunctionSpace) -> np.ndarray:
 def cell_values(expression: Any, mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """A scalar UFL expression at reference points of the owned cells, (cells, points)."""
     signature = (expression * ufl.dx(mesh)).signature() + str(len(points))
-    with reserved_folder(mesh.comm, _cache_root(), signature) as options:
+    with reserved_folder(mesh.comm, cache_root(), signature) as options:
         where = {} if OLD else {"comm": mesh.comm}
         compiled = fem.Expression(expression, points, **where, **{_JIT: options})
     cells = np.arange(owned_cells(mesh), dtype=np.int32)
@@ -257,7 +260,7 @@ def cell_nodes(mesh: Mesh) -> np.ndarray:
     """For each local cell, its rows of ``mesh.geometry.x``. Local."""
     if OLD:
         return mesh.geometry.dofmap.array.reshape(-1, geometry_element(mesh).dim)
-    return mesh.geometry.dofmaps[0]
+    return mesh.geometry.dofmaps[0] if RELEASE >= (0, 11) else mesh.geometry.dofmap
 
 
 def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
@@ -339,17 +342,18 @@ def create_mesh(
     domain = ufl.Mesh(_equispaced(cell, degree, (x.shape[1],)))
     # Lines and surfaces in space may branch; with a bound, DOLFINx tears them between processes.
     neighbours = 2 if x.shape[1] == reference_cell(cell)[0].shape[1] else None
+    bound = (neighbours,) if RELEASE >= (0, 10) else ()
     partitioner: Callable[..., Any] | None = None
     if comm.size > 1 and move:
         ghosts = dolfinx.mesh.GhostMode.shared_facet
-        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, neighbours)
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, *bound * (RELEASE >= (0, 11)))
     mesh = dolfinx.cpp.mesh.create_mesh(
         comm,
         np.ascontiguousarray(cells, dtype=np.int64),
         fem.coordinate_element(domain.ufl_coordinate_element().basix_element)._cpp_object,
         np.ascontiguousarray(x, dtype=np.float64),
         partitioner,
-        neighbours,
+        *bound,
     )
     return Mesh(mesh, domain)
 
@@ -388,7 +392,8 @@ def create_tags(mesh: Mesh, dim: int, vertices: np.ndarray, values: np.ndarray) 
         found = dolfinx.cpp.io.distribute_entity_data(mesh._mesh, dim, padded, named[1])
         local, local_values = found
     else:
-        layout, topology = mesh.geometry.cmaps[0].create_dof_layout(), mesh.topology._cpp_object
+        element = mesh.geometry.cmaps[0] if RELEASE >= (0, 11) else mesh.geometry.cmap
+        layout, topology = element.create_dof_layout(), mesh.topology._cpp_object
         local, local_values = dolfinx.cpp.io.distribute_entity_data(
             topology, numbers, int(last) + 1, layout, cell_nodes(mesh), dim, *named
         )
