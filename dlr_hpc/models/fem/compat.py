@@ -94,6 +94,7 @@ def _forget_visitors(kind: type) -> None:
     for member in vars(kind).values():
         if isinstance(member, singledispatchmethod) and hasattr(member, "_method_cache"):
             member._method_cache = None
+    derived: type
     for derived in kind.__subclasses__():
         _forget_visitors(derived)
 
