@@ -25,7 +25,7 @@ def build(request: Request) -> WeakForm:
     model = WeakForm(V, domain)
     u, v = model.u, model.v
     given = request.case.parameters.get("diffusivity", ParameterSettings())
-    typical = abs(given.mean or given.true or 1.0)
+    typical = abs(given.mean or given.median or given.fixed or given.true or 1.0)
     k = model.parameter("diffusivity", mean=typical, std=0.3 * typical, true=1.3 * typical, lower=0)
     model.equation((model.u_t * v + k * ufl.inner(ufl.grad(u), ufl.grad(v))) * domain.dx())
 

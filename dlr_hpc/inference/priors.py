@@ -1,117 +1,73 @@
-"""Priors and bounds. The filter updates a latent Gaussian variable that maps into the bounds."""
+"""Priors. Each is the image of a Gaussian latent variable, which is what an analysis updates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import ndtri
 
 from dlr_hpc.draws import generator
 from dlr_hpc.errors import InputError
+from dlr_hpc.inference.latent_maps import Bounds, latent_map, stated_bounds
+from dlr_hpc.io.case.prior_checks import correlation_matrix
 from dlr_hpc.settings import ParameterSettings
 
 
-@dataclass(frozen=True)
-class Bounds:
-    """The map from the real line onto an interval: identity, exponential or logistic."""
-
-    lower: float | None
-    upper: float | None
-
-    def to_user(self, latent: np.ndarray) -> np.ndarray:
-        if self.lower is None:
-            return latent if self.upper is None else self.upper - np.exp(-latent)
-        if self.upper is None:
-            return self.lower + np.exp(latent)
-        return self.lower + (self.upper - self.lower) * expit(latent)
-
-    def hold(self, value: float) -> bool:
-        return (self.lower is None or value > self.lower) and (
-            self.upper is None or value < self.upper
-        )
-
-    def latent_moments(self, mean: float, std: float) -> tuple[float, float]:
-        """The latent Gaussian whose image has this mean and standard deviation."""
-        if self.lower is not None and self.upper is not None:
-            width = self.upper - self.lower
-            return _logit_normal((mean - self.lower) / width, std / width)
-        if self.lower is not None:
-            return _log_normal(mean - self.lower, std)
-        if self.upper is not None:
-            centre, spread = _log_normal(self.upper - mean, std)
-            return -centre, spread
-        return mean, std
-
-
-def _log_normal(mean: float, std: float) -> tuple[float, float]:
-    variance = np.log1p((std / mean) ** 2)
-    return np.log(mean) - variance / 2, np.sqrt(variance)
-
-
-def _logit_normal(mean: float, std: float) -> tuple[float, float]:
-    """No closed form exists, so the moments are matched by quadrature."""
-    from scipy.optimize import brentq  # slow to import, and seldom needed
-
-    nodes = np.linspace(-9, 9, 1801)
-    weights = np.exp(-(nodes**2) / 2)
-    weights /= weights.sum()
-
-    def centre_for(spread: float) -> float:
-        reach = abs(logit(mean)) + 10 * spread + 1
-        return brentq(lambda c: weights @ expit(c + spread * nodes) - mean, -reach, reach)
-
-    def excess(log_spread: float) -> float:
-        spread = np.exp(log_spread)
-        values = expit(centre_for(spread) + spread * nodes)
-        return np.sqrt(weights @ (values - mean) ** 2) - std
-
-    widest = np.log(50.0)
-    if excess(widest) <= 0:
-        raise ValueError("too wide for its bounds")
-    spread = np.exp(brentq(excess, np.log(std), widest))
-    return centre_for(spread), spread
-
-
-def _bounds(settings: ParameterSettings) -> Bounds:
-    positive = settings.lower is None and settings.distribution == "lognormal"
-    return Bounds(0.0 if positive else settings.lower, settings.upper)
-
-
 class Prior:
-    """Independent priors, one for each column of θ, all with a mean and a standard deviation."""
+    """The joint prior of the columns of θ, from checked settings.
+
+    Attributes:
+        bounds: each one's map from its latent value.
+        centre, spread: the mean and the standard deviation of each latent value.
+        free: marks those that are not fixed. A fixed one's latent value and spread are 0.
+        drift: the spread that each latent value's random walk builds in a unit of time.
+    """
 
     def __init__(self, parameters: Mapping[str, ParameterSettings]) -> None:
         self.names = tuple(parameters)
-        self.bounds = [_bounds(settings) for settings in parameters.values()]
-        moments = [_latent_moments(name, settings) for name, settings in parameters.items()]
-        self.centre, self.spread = np.array(moments).reshape(-1, 2).T
+        maps = [_latent_map(name, settings) for name, settings in parameters.items()]
+        self.bounds = [bounds for bounds, _, _ in maps]
+        self.centre, self.spread = np.array([moments for _, *moments in maps]).reshape(-1, 2).T
+        self.free = self.spread > 0
         # A random walk of the latent value, at the rate asked for where the prior is.
-        rates = [settings.drift / (settings.std or 1) for settings in parameters.values()]
+        rates = [
+            settings.drift / (settings.std or bounds.std(centre, spread))
+            if settings.drift and spread
+            else 0.0
+            for settings, (bounds, centre, spread) in zip(parameters.values(), maps, strict=True)
+        ]
         self.drift = self.spread * rates
-        self._bounded = [j for j, b in enumerate(self.bounds) if b != Bounds(None, None)]
+        self._mapped = [j for j, bounds in enumerate(self.bounds) if bounds != Bounds()]
+        linked, self._correlation = correlation_matrix(parameters)
+        self._linked = [self.names.index(name) for name in linked]
+        self._root = np.linalg.cholesky(self._correlation)
 
     def sample(self, seed: int, particles: int, purpose: str = "prior") -> np.ndarray:
         """Latent parameters, (P, n). Each parameter has its own stream, named after it."""
+        return self.from_standard(self._draws(seed, particles, purpose)[:, self.free])
+
+    def _draws(self, seed: int, particles: int, purpose: str) -> np.ndarray:
         draws = np.empty((particles, len(self.names)))
         for j, name in enumerate(self.names):
             draws[:, j] = generator(seed, f"{purpose} {name}").standard_normal(particles)
-        return self.centre + self.spread * draws
-
-    @property
-    def free(self) -> np.ndarray:
-        """Marks the parameters that are not fixed."""
-        return self.spread > 0
+        return draws
 
     def from_standard(self, standard: np.ndarray) -> np.ndarray:
         """Latent parameters, (P, n), from independent standard normal ones, (P, free)."""
-        return self.centre + self.spread * standard
+        scores = np.zeros((len(standard), len(self.names)))
+        scores[:, self.free] = standard
+        scores[:, self._linked] = scores[:, self._linked] @ self._root.T
+        return self.centre + self.spread * scores
 
     def to_standard(self, latent: np.ndarray) -> np.ndarray:
-        return (latent - self.centre) / self.spread
+        """The inverse of `from_standard`."""
+        scores = (latent - self.centre) / np.where(self.free, self.spread, 1.0)
+        scores[:, self._linked] = scores[:, self._linked] @ np.linalg.inv(self._root).T
+        return scores[:, self.free]
 
     def to_user(self, latent: np.ndarray) -> np.ndarray:
         theta = latent.copy("F")
-        for j in self._bounded:
+        for j in self._mapped:
             theta[:, j] = self.bounds[j].to_user(latent[:, j])
         theta.setflags(write=False)  # so that models may keep what they derive from it
         return theta
@@ -119,12 +75,28 @@ class Prior:
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         return self.to_user(self.centre + self.spread * ndtri(levels)[:, None])
 
+    def truth(self, seed: int, given: Mapping[str, float]) -> np.ndarray:
+        """One draw in the user's units, conditional on the `given` values of correlated ones."""
+        latent = self.sample(seed, 1, "truth")
+        known = [i for i, j in enumerate(self._linked) if self.names[j] in given]
+        if known:
+            gaps = [
+                self.bounds[j].score(given[self.names[j]], self.centre[j], self.spread[j])
+                - (latent[0, j] - self.centre[j]) / self.spread[j]
+                for j in np.take(self._linked, known)
+            ]
+            pull = np.linalg.solve(self._correlation[np.ix_(known, known)], gaps)
+            shift = self._correlation[:, known] @ pull
+            latent[0, self._linked] += self.spread[self._linked] * shift
+        drawn = self.to_user(latent)[0]
+        return np.array(
+            [given.get(name, value) for name, value in zip(self.names, drawn, strict=True)]
+        )
 
-def _latent_moments(name: str, settings: ParameterSettings) -> tuple[float, float]:
-    if settings.mean is None or settings.std is None:
-        raise InputError("give this parameter a mean and a std.", f"parameters.{name}")
+
+def _latent_map(name: str, settings: ParameterSettings) -> tuple[Bounds, float, float]:
     try:
-        return _bounds(settings).latent_moments(settings.mean, settings.std)
+        return latent_map(settings)
     except ValueError:
         raise InputError(
             f"no prior within the bounds has a std of {settings.std:g}. Lower it, or widen them.",
@@ -134,18 +106,22 @@ def _latent_moments(name: str, settings: ParameterSettings) -> tuple[float, floa
 
 def with_centre(name: str, settings: ParameterSettings, seed: int) -> ParameterSettings:
     """Without a mean, the prior is centred a random standard deviation away from the truth."""
-    if settings.mean is not None or settings.true is None or settings.std is None:
+    centred = settings.mean is not None or settings.fixed is not None
+    if centred or settings.true is None or settings.std is None:
         return settings
     draws = settings.true + settings.std * generator(seed, f"centre {name}").standard_normal(100)
-    bounds = _bounds(settings)
+    bounds = stated_bounds(settings)
     # A centre next to a bound would leave the prior no room for its spread.
     roomy = (c for c in draws if bounds.hold(c - settings.std) and bounds.hold(c + settings.std))
     return replace(settings, mean=float(next(roomy, settings.true)))
 
 
-def with_truth(name: str, settings: ParameterSettings, seed: int) -> ParameterSettings:
-    """Without a truth, a twin experiment draws one from the prior."""
-    if settings.true is not None:
-        return settings
-    prior = Prior({name: settings})
-    return replace(settings, true=float(prior.to_user(prior.sample(seed, 1, "truth"))[0, 0]))
+def with_truths(
+    parameters: Mapping[str, ParameterSettings], seed: int
+) -> dict[str, ParameterSettings]:
+    """A twin experiment draws from the prior whichever true values are not given."""
+    given = {name: p.true for name, p in parameters.items() if p.true is not None}
+    truth = Prior(parameters).truth(seed, given).tolist()
+    return {
+        n: replace(p, true=true) for (n, p), true in zip(parameters.items(), truth, strict=True)
+    }

@@ -47,6 +47,8 @@ def estimates_table(run: StoredRun) -> str:
             "truth": shown.get("true", ""),
             "prior spread left": f"{std / prior[name]:.1%}" if std and prior.get(name) else "",
         }
+        if run.is_fixed(name):
+            row |= {"standard deviation": "fixed", "90% interval": ""}
         rows.append(row)
     header = [key for key in rows[0] if any(row[key] for row in rows)]
     return page.table(header, [[row[key] for key in header] for row in rows])
@@ -186,7 +188,7 @@ def _pair_panel(run: StoredRun, names: Sequence[str], particles: np.ndarray) -> 
 
 
 def parameter_figures(run: StoredRun) -> list[str]:
-    everything = run.names("parameter")
+    everything = run.drawn_parameters()
     if not (names := everything[:MOST_DRAWN]):
         return []
     left_out = f" The first {len(names)} of {len(everything)}." * (names != everything)
@@ -205,7 +207,9 @@ def parameter_figures(run: StoredRun) -> list[str]:
         ),
     ]
     if len(names) > 1:
-        particles = run.history["parameter_ensemble"][:, : len(names)]
+        particles = run.history["parameter_ensemble"][
+            :, [*map(run.names("parameter").index, names)]
+        ]
         panels = [_correlation_panel(names, particles), _pair_panel(run, names, particles)]
         parts.append(
             page.captioned(
@@ -219,7 +223,7 @@ def parameter_figures(run: StoredRun) -> list[str]:
 
 
 def compared_figures(runs: Sequence[StoredRun]) -> list[str]:
-    everything = list(dict.fromkeys(name for run in runs for name in run.names("parameter")))
+    everything = list(dict.fromkeys(name for run in runs for name in run.drawn_parameters()))
     if not (names := everything[: MOST_DRAWN // 2]):
         return []
     courses, intervals = [], []

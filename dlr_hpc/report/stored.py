@@ -55,6 +55,13 @@ class StoredRun:
     def names(self, coordinate: str) -> list[str]:
         return list(self.history.get(coordinate, ()))
 
+    def is_fixed(self, name: str) -> bool:
+        return self.setting("parameters", name, "fixed") is not None
+
+    def drawn_parameters(self) -> list[str]:
+        """Those that were estimated."""
+        return [name for name in self.names("parameter") if not self.is_fixed(name)]
+
     def time_axis(self) -> Axis:
         return Axis("time", self.setting("time", "unit"))
 

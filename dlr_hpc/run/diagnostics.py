@@ -71,12 +71,14 @@ class Diagnostics:
             anomalies = latent - column_mean(latent)
             shares = update.sigma**2 / (1 + update.sigma**2)
             taken = shares @ (update.directions.T @ anomalies) ** 2
-            np.fmax(self.sharpest, taken / (anomalies**2).sum(axis=0), out=self.sharpest)
+            squares = np.maximum((anomalies**2).sum(axis=0), 1e-300)
+            np.fmax(self.sharpest, taken / squares, out=self.sharpest)
 
     def spread_ratio(self) -> np.ndarray:
-        """Each latent parameter's spread over that of the prior's own sample."""
-        cycle = self.cycle
-        return cycle.latent.std(axis=0) / cycle.prior.sample(cycle.seed, len(cycle.latent)).std(0)
+        """Each latent parameter's spread over that of the prior's own sample; 1 if it is fixed."""
+        cycle, free = self.cycle, self.cycle.prior.free
+        before = cycle.prior.sample(cycle.seed, len(cycle.latent)).std(axis=0)
+        return np.divide(cycle.latent.std(axis=0), before, out=np.ones(len(free)), where=free)
 
     def correlation(self) -> np.ndarray:
         """Of the latent parameters."""

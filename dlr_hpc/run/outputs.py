@@ -42,6 +42,8 @@ def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any
     problem, theta, seconds = run.problem, run.cycle.theta, run.stopwatch.seconds
     mean, (low, high) = theta.mean(axis=0), quantiles(theta, np.array([0.05, 0.95]))
     columns = {"mean": mean, "std": theta.std(axis=0, ddof=1), "q05": low, "q95": high}
+    fixed = ~run.cycle.prior.free  # without the rounding of a sum
+    mean[fixed], columns["std"][fixed] = theta[0, fixed], 0.0
     twin = {}
     if isinstance(problem.data, Twin):
         truth = columns["true"] = problem.data.theta[0]

@@ -13,7 +13,7 @@ import numpy as np
 from dlr_hpc.cases.loading import Builder, blaming_user_code, build_model
 from dlr_hpc.cases.request import Request
 from dlr_hpc.errors import InputError, RunError
-from dlr_hpc.inference.priors import with_centre, with_truth
+from dlr_hpc.inference.priors import with_centre, with_truths
 from dlr_hpc.io.case.source import CaseSource
 from dlr_hpc.io.observations.files import read_measurements
 from dlr_hpc.io.observations.measurements import Measurements
@@ -206,9 +206,8 @@ def _with_priors(case: Case, names: Sequence[str], twin: bool) -> Case:
     for name in names:
         if name not in case.parameters:
             raise InputError("this parameter needs a mean and a std.", f"parameters.{name}")
-        settings = with_centre(name, case.parameters[name], case.seed)
-        parameters[name] = with_truth(name, settings, case.seed) if twin else settings
-    return replace(case, parameters=parameters)
+        parameters[name] = with_centre(name, case.parameters[name], case.seed)
+    return replace(case, parameters=with_truths(parameters, case.seed) if twin else parameters)
 
 
 def _end(case: Case, table: Measurements | None, source: CaseSource) -> float:

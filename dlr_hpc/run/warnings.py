@@ -149,7 +149,7 @@ def _bounds(found: Diagnostics) -> Iterator[str]:
     cycle = found.cycle
     prior = cycle.prior
     centres = prior.to_user(prior.centre[None, :])[0]
-    moves = (cycle.latent.mean(axis=0) - prior.centre) / prior.spread
+    moves = (cycle.latent.mean(axis=0) - prior.centre) / np.where(prior.free, prior.spread, 1)
     for j, (name, bounds) in enumerate(zip(prior.names, prior.bounds, strict=True)):
         side, bound = ("upper", bounds.upper) if moves[j] > 0 else ("lower", bounds.lower)
         left = (
@@ -171,7 +171,7 @@ def _identifiability(found: Diagnostics) -> Iterator[str]:
     prior, ratio = found.cycle.prior, found.spread_ratio()
     if not found.counts[2]:
         return
-    uninformed = (ratio > 0.9) & (prior.drift == 0)
+    uninformed = (ratio > 0.9) & (prior.drift == 0) & prior.free
     if uninformed.any():
         yield (
             f"The data did not inform {_listed(prior.names, uninformed)}: the spread is still over "

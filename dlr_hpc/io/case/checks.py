@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.text import suggest
-from dlr_hpc.settings import Case, FilterSettings, ParameterSettings, SensorSettings
+from dlr_hpc.io.case.prior_checks import settle_priors
+from dlr_hpc.settings import Case, FilterSettings, SensorSettings
 
 MOST_STEPS = 10**9
 
@@ -15,12 +15,9 @@ def settle(case: Case, given: Callable[[str], bool], model_parameters: Collectio
     """Check a complete case, and fill in the values that follow from others."""
     _check_times(case)
     _check_sensors(case.observations.sensors)
+    case = replace(case, parameters=settle_priors(case.parameters, model_parameters))
     _check_passes(case)
-    parameters = {
-        name: _settle_parameter(name, prior, model_parameters)
-        for name, prior in case.parameters.items()
-    }
-    return replace(case, parameters=parameters, filter=_settle_ranks(case.filter, given))
+    return replace(case, filter=_settle_ranks(case.filter, given))
 
 
 def _check_times(case: Case) -> None:
@@ -110,41 +107,3 @@ def _check_sensors(sensors: tuple[SensorSettings, ...]) -> None:
                     f"sensor '{sensor.name}' {message}.", f"observations.sensors[{index}].{key}"
                 )
         names.add(sensor.name)
-
-
-def _settle_parameter(
-    name: str, prior: ParameterSettings, model_parameters: Collection[str]
-) -> ParameterSettings:
-    key = f"parameters.{name}"
-    centre = prior.true if prior.mean is None else prior.mean
-    std = prior.std
-    if std is None or centre is None:
-        if model_parameters and name not in model_parameters:
-            hint = suggest(name, model_parameters) or f"It has {', '.join(model_parameters)}."
-            remedy = f"The model gives no prior for '{name}'. {hint}"
-        else:
-            remedy = f"Give {key}.{'std' if std is None else 'mean'}."
-        needs = "a std" if std is None else "a mean, or a true value for a twin experiment"
-        raise InputError(f"parameter '{name}' needs {needs}. {remedy}", key)
-    if prior.distribution == "lognormal" and prior.lower is None:
-        prior = replace(prior, lower=0.0)
-    lower = -math.inf if prior.lower is None else prior.lower
-    upper = math.inf if prior.upper is None else prior.upper
-    if lower >= upper:
-        raise InputError(f"{key}.upper = {upper} must be above lower = {lower}.", f"{key}.upper")
-    for field, value in (("mean", prior.mean), ("true", prior.true)):
-        if value is not None and not lower < value < upper:
-            raise InputError(
-                f"{key}.{field} = {value} must lie strictly between the bounds, {lower} and "
-                f"{upper}. Move it, or widen the bounds.",
-                f"{key}.{field}",
-            )
-    # The Bhatia-Davis inequality: the most spread comes with all weight on the two bounds.
-    widest = math.sqrt(centre - lower) * math.sqrt(upper - centre)
-    if std >= widest or math.isclose(std, widest):
-        raise InputError(
-            f"{key}.std = {std:g} is too wide: between {lower:g} and {upper:g}, with mean "
-            f"{centre:g}, it must be below {widest:.4g}. Lower it, or widen the bounds.",
-            f"{key}.std",
-        )
-    return prior

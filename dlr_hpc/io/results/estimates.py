@@ -7,8 +7,10 @@ from typing import Any
 
 def rounded(estimate: Mapping[str, float]) -> dict[str, str]:
     """A parameter's figures from ``summary.json``, rounded to two digits of its spread."""
-    size = max(abs(estimate["mean"]), estimate["std"]) or 1.0
-    last = math.floor(math.log10(estimate["std"] or size * 1e-6)) - 1
+    if not estimate["std"]:  # a fixed one
+        return {key: f"{value:.8g}" for key, value in estimate.items()}
+    size = max(abs(estimate["mean"]), estimate["std"])
+    last = math.floor(math.log10(estimate["std"])) - 1
     style = spread_style = f"z.{min(max(-last, 0), 16)}f"
     if not 1e-4 <= size < 1e6:
         style, spread_style = f".{min(max(math.floor(math.log10(size)) - last, 1), 15)}e", ".1e"

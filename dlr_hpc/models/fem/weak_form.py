@@ -69,8 +69,12 @@ class WeakForm(FiniteElementModel):
         lower: float | None = None,
         upper: float | None = None,
         true: float | None = None,
-        distribution: Literal["normal", "lognormal"] | None = None,
+        distribution: Literal["normal", "lognormal", "uniform", "loguniform"] | None = None,
         unit: str | None = None,
+        median: float | None = None,
+        factor: float | None = None,
+        fixed: float | None = None,
+        correlation: Mapping[str, float] | None = None,
     ) -> Expr:
         """A number to estimate. The rest are the defaults of ``parameters.NAME`` in a case."""
         if not isinstance(name, str) or not name.strip():
@@ -80,7 +84,8 @@ class WeakForm(FiniteElementModel):
         column = len(self.parameters)
         self.parameters.append(name)
         prior = {"mean": mean, "std": std, "lower": lower, "upper": upper, "true": true}
-        given = {**prior, "distribution": distribution, "unit": unit}
+        prior |= {"median": median, "factor": factor, "fixed": fixed}
+        given = {**prior, "distribution": distribution, "correlation": correlation, "unit": unit}
         self.set_defaults(parameters={name: {k: v for k, v in given.items() if v is not None}})
         return self._scalar(name, Depends.PARAMETER, lambda t, theta: theta[:, column])
 
