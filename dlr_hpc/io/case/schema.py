@@ -23,6 +23,8 @@ from dlr_hpc.settings import Case, Keys, Range
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
 _DEEPEST_KEY = 20
 _NO_MATCH = object()
+# TOML cannot remove a key, so these stand for "no bound".
+NO_BOUNDS: dict[str | int, float] = {"lower": -math.inf, "upper": math.inf}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,6 +201,8 @@ class Checker:
         if not isinstance(value, int | float):
             return _NO_MATCH
         name = format_key(key)
+        if key[0] == "parameters" and len(key) == 3 and value == NO_BOUNDS.get(key[2]):
+            return None
         if isinstance(value, float) and not math.isfinite(value):
             self._refuse(typed, f"{name} must be a finite number, not {value}.")
         if form.kind is int and value != int(value):

@@ -5,6 +5,7 @@ Errors from here already begin with their file and line, so they carry no `key`.
 
 import copy
 import dataclasses
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ import tomlkit
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.case.checks import settle
-from dlr_hpc.io.case.schema import Checker, build
+from dlr_hpc.io.case.schema import NO_BOUNDS, Checker, build
 from dlr_hpc.io.case.syntax import KeyPath, format_key, parse_override, parse_toml
 from dlr_hpc.io.text import MEGABYTE, read_text
 from dlr_hpc.settings import Case
@@ -23,6 +24,9 @@ CASE_FILE_LIMIT = 5 * MEGABYTE
 
 # TOML cannot remove a key, so setting one kind of noise displaces the other.
 _RIVAL_NOISE: dict[str | int, str] = {"std": "intensity", "intensity": "std"}
+# Likewise the ways to state a prior. One more is a flat `distribution` between the bounds.
+_PRIOR_WAYS = ({"mean", "std"}, {"median", "factor"}, {"fixed"})
+_FLAT = ("uniform", "loguniform")
 
 
 class CaseSource:
@@ -40,7 +44,7 @@ class CaseSource:
     def changed(self, settings: Mapping[str, Any]) -> "CaseSource":
         """This case with nested `settings` laid over its file."""
         above, changed = case_from_mapping(settings), copy.copy(self)
-        changed._tree = _merged(self._tree, above._tree)
+        changed._tree = _laid_over(self._tree, above._tree)
         changed._origins = _overlaid(self._origins, above._origins)
         return changed
 
@@ -79,11 +83,13 @@ class CaseSource:
                 self._origins.setdefault(format_key(key[:length]), place)
 
     def _layered(self, defaults: dict[str, Any], partial: bool) -> dict[str, Any]:
-        tree = _merged(copy.deepcopy(defaults), self._tree)
+        tree = _laid_over(defaults, self._tree)
         keys = [key for key, _ in self._overrides]
         for key, value in self._overrides:
             if partial and _edits_absent_list(tree, key):
                 continue
+            if key[0] == "parameters":
+                _displace_priors(tree, functools.reduce(lambda v, k: {k: v}, key[::-1], value))
             table = _assign(tree, key, value)
             rival = _RIVAL_NOISE.get(key[-1]) if key[:2] == ("observations", "sensors") else None
             if rival and (*key[:-1], rival) not in keys:
@@ -120,6 +126,9 @@ def case_to_toml(case: Case) -> str:
     # Inline, since tomlkit would move an option's tables behind its values, even in a list.
     options = document["model"]["options"]
     document["model"]["options"] = {name: _inline(value) for name, value in options.items()}
+    for prior in document["parameters"].values():
+        # Or a bound that the case removed would come back from the model's defaults.
+        prior.update({key: prior.get(key, none) for key, none in NO_BOUNDS.items()})
     return tomlkit.dumps(document)
 
 
@@ -143,6 +152,24 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return str(value) if isinstance(value, Path) else value
+
+
+def _laid_over(beneath: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
+    beneath = copy.deepcopy(beneath)
+    _displace_priors(beneath, above)
+    return _merged(beneath, above)
+
+
+def _displace_priors(beneath: dict[str, Any], above: dict[str, Any]) -> None:
+    """Where `above` states a prior in one way, remove the other ways from `beneath`."""
+    for name, stated in above.get("parameters", {}).items():
+        prior = beneath.get("parameters", {}).get(name, {})
+        unused = [way for way in _PRIOR_WAYS if not way & stated.keys()]
+        if len(unused) < len(_PRIOR_WAYS) or stated.get("distribution") in _FLAT:
+            for key in set().union(*unused):
+                prior.pop(key, None)
+            if prior.get("distribution") in _FLAT:
+                del prior["distribution"]
 
 
 def _merged(beneath: Any, above: Any) -> Any:

@@ -208,6 +208,45 @@ def test_tables_merge_with_the_defaults_and_lists_replace_them():
     assert case.time.end is None
 
 
+PRIORS = [
+    {"mean": 1.0, "std": 0.5},
+    {"median": 2.0, "factor": 3.0},
+    {"distribution": "uniform"},
+    {"fixed": 4.0},
+]
+
+
+@pytest.mark.parametrize("above", PRIORS)
+@pytest.mark.parametrize("beneath", PRIORS)
+def test_one_way_to_state_a_prior_displaces_the_others(beneath, above):
+    bounds = {"lower": 0.5, "upper": 9.0}
+    lower = {"parameters": {"k": beneath | bounds}}
+    for source in (
+        case_from_mapping(lower).changed({"parameters": {"k": above}}),
+        case_from_mapping(lower, [f"parameters.k.{key}={x}" for key, x in above.items()]),
+    ):
+        assert source.partial().parameters["k"] == ParameterSettings(**above, **bounds)
+
+
+def test_an_infinite_bound_removes_the_models_for_good(tmp_path):
+    defaults = DEFAULTS | {"parameters": {"D": {"mean": 1, "std": 0.1, "lower": 0, "upper": 2}}}
+    case = case_from_mapping({}, ["parameters.D.lower=-inf"]).resolve(defaults)
+    assert case.parameters["D"] == ParameterSettings(mean=1, std=0.1, upper=2)
+    (tmp_path / "case.toml").write_text(case_to_toml(case))
+    assert read_case(tmp_path / "case.toml").resolve(defaults) == case
+    with pytest.raises(InputError, match="finite"):
+        resolved("parameters.D.lower=inf")
+
+
+def test_the_keys_of_unknown_noise_and_of_correlated_priors():
+    unknown = ["observations.sensors=[{name = 'a', std = 'Unknown'}]"]
+    more = ["observations.correlation_time=unknown", "parameters.a.correlation={b=-0.5}"]
+    case = case_from_mapping({}, [*unknown, *more, "filter.exact=false"]).partial()
+    assert case.observations.sensors[0].std == case.observations.correlation_time == "unknown"
+    assert case.parameters["a"].correlation == {"b": -0.5} and case.filter.exact is False
+    assert case_from_mapping({}, ["filter.exact=auto"]).partial().filter.exact == "auto"
+
+
 def test_an_item_of_a_default_list_can_be_edited():
     source = case_from_mapping({}, ["observations.sensors[0].std=0.2"])
     assert source.partial().observations.sensors == ()
@@ -325,7 +364,10 @@ def test_a_written_case_reads_back_equal(tmp_path, mapping):
     case = case_from_mapping(mapping).partial()
     text = case_to_toml(case)
     (tmp_path / "case.toml").write_text(text, encoding="utf-8")
-    assert tomllib.loads(text) == case_to_mapping(case)
+    expected = case_to_mapping(case)
+    for name, prior in expected["parameters"].items():
+        expected["parameters"][name] = {"lower": -np.inf, "upper": np.inf} | prior
+    assert tomllib.loads(text) == expected
     source = read_case(tmp_path / "case.toml")
     assert source.partial() == case
     line = int(source.where("filter.particles").rpartition(" ")[2])
