@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +25,7 @@ from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import match_sensors, noise_levels
 from dlr_hpc.run.experiment import Destination, Watcher, run_filter
-from dlr_hpc.run.outlook import Forecast, look_ahead
+from dlr_hpc.run.outlook import Forecast, look_ahead, look_back
 from dlr_hpc.run.outputs import write_results
 from dlr_hpc.run.problem import checking, set_up
 from dlr_hpc.stack import MPI
@@ -66,9 +68,30 @@ class Result:
 
     def forecast(self, until: float, interval: float | None = None) -> Forecast:
         """Bands for the sensors from now to `until`, by default at up to 200 times."""
+        return look_ahead(self._current_run(), until, interval)
+
+    def past(self, times: ArrayLike | None = None) -> Forecast:
+        """Bands for the sensors at these times, and the state at the last, given all the data.
+
+        It costs a pass. By default, up to 200 times span the run.
+        """
+        return look_back(self._current_run(), times)
+
+    def _current_run(self) -> Assimilation:
         if self._moment != (self._run.t, self._run.cycle.analyses):
             raise InputError("the filter has moved on since this result. Use a newer one.")
-        return look_ahead(self._run, until, interval)
+        return self._run
+
+    def to_arviz(self) -> Any:
+        """The samples as the group `posterior` of one chain. It needs ArviZ, or `arviz-base`."""
+        posterior = {name: values[None] for name, values in self.samples.items()}
+        for field, names in self.summary.get("fields", {}).items():
+            posterior[field] = np.stack([posterior.pop(name) for name in names], axis=-1)
+        if find_spec("arviz_base"):
+            return import_module("arviz_base").from_dict({"posterior": posterior})
+        if find_spec("arviz"):  # before version 1
+            return import_module("arviz").from_dict(posterior=posterior)
+        raise InputError("ArviZ is not installed. Install it with: pip install arviz")
 
     def __repr__(self) -> str:
         remarks = [
@@ -120,7 +143,7 @@ def estimate(
     comm: MPI.Comm | None = None,
     **settings: Any,
 ) -> Result:
-    """Run the filter through an observation file, or else through a twin experiment.
+    """Find the posterior, from an observation file or else from a twin experiment.
 
     Args:
         problem: a model, a function that builds one, a built-in case's name or a case file.

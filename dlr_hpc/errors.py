@@ -86,4 +86,8 @@ class ParticleError(RunError):
 
     def renumbered(self, numbers: Iterable[int]) -> "ParticleError":
         """The same error, given the particle's number for each column."""
-        return ParticleError(self.template, int(list(numbers)[self.particle]))
+        return type(self)(self.template, int(list(numbers)[self.particle]))
+
+
+class ParticleFailed(ParticleError):
+    """The model has no solution for this particle. The run may go on without it."""

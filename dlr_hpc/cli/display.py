@@ -20,7 +20,8 @@ def headline(problem: Problem, filtering: bool = True) -> str:
     rank = "full order" if settings.rank == "full" else f"rank {settings.rank}"
     parts = [f"{problem.model.layout.size:,} unknowns"]
     if filtering:
-        parts += [f"{settings.particles} particles", settings.variant, rank]
+        method = "smoother" if settings.method == "smoother" else settings.variant
+        parts += [f"{settings.particles} particles", method, rank]
         parts += [f"{settings.passes} passes"] * (settings.passes > 1)
     return ", ".join([*parts, f"{processes} process{'es' * (processes > 1)}"])
 
@@ -46,7 +47,7 @@ class Progress(Watcher):
     def found_finished(self, run: Assimilation) -> None:
         print(f"{self._name}: this run is finished already, so there is nothing to do.", flush=True)
 
-    def advanced(self, share: float, t: float) -> None:
+    def advanced(self, share: float, t: float, activity: str = "") -> None:
         now, tenths = time.monotonic(), int(10 * share + 1e-9)
         if self._first_share is None:
             self._began, self._first_share = now, share
@@ -55,7 +56,7 @@ class Progress(Watcher):
         self._shown, self._tenths = now, tenths
         done = share - self._first_share
         left = duration((now - self._began) * (1 - share) / done) if done > 0 else "?"
-        line = f"{share:4.0%}  t = {t:<10.5g} {left} left"
+        line = f"{share:4.0%}  t = {t:<10.5g} {left} left  {activity}".rstrip()
         if self._terminal:
             filled = round(self._WIDTH * share)
             print(f"\r[{'#' * filled:-<{self._WIDTH}}] {line}\x1b[K", end="", flush=True)

@@ -9,8 +9,10 @@ import numpy as np
 from dlr_hpc.draws import generator, moment
 from dlr_hpc.ensemble.base import Ensemble, Update
 from dlr_hpc.ensemble.moments import Moments
+from dlr_hpc.errors import ParticleFailed
 from dlr_hpc.inference import inflation
 from dlr_hpc.inference.analysis import Observation, analyse
+from dlr_hpc.inference.failures import Failures, unreadable
 from dlr_hpc.inference.priors import Prior
 from dlr_hpc.inference.start import StartDraws
 from dlr_hpc.linalg.factors import Factors, difference
@@ -33,6 +35,7 @@ class Cycle:
         sweep: the pass through the data, from 0.
         analyses: how many this pass has made.
         factor: the inflation of the anomalies.
+        draws: the random numbers behind an uncertain start.
     """
 
     def __init__(
@@ -48,10 +51,13 @@ class Cycle:
         self.layout, self.seed = dynamics.equation.layout, dynamics.seed
         self.sensors, self.prior, self.settings = sensors, prior, settings
         self._weights = np.zeros(len(sensors.keys)) if weights is None else weights.copy()
+        self._times_ahead = 0
         self.factor = 1.0 if settings.inflation == "adaptive" else settings.inflation
         self.stepper = particle_stepper(self.dynamics, settings, sensors, self._share_seen)
         self._move_parameters(prior.sample(self.seed, settings.particles))
-        self._start = StartDraws(self.seed, settings.particles, keep=settings.passes > 1)
+        keep = settings.passes > 1 or settings.method == "smoother"
+        self.draws = StartDraws(self.seed, settings.particles, keep)
+        self.failures = Failures(prior.names, settings.particles, settings.max_failures)
         self.start_pass(0)
 
     @property
@@ -60,19 +66,72 @@ class Cycle:
 
     def start_pass(self, sweep: int) -> None:
         """Restart the state, and carry over the parameters and the draws of the start."""
-        self.sweep, self.analyses, t = sweep, 0, self.dynamics.start
-        state = self.dynamics.equation.initial_state(t, self.theta, self._start.rewound())
-        self.stepper.start(t, state, self.theta)
-        self.expect(self._weights)
+        self.sweep, self.analyses = sweep, 0
+        self.failures.start_pass()
+        self.rewind()
+        self.stepper.expect(self._weights, self._times_ahead or 1)
+
+    def rewind(self) -> None:
+        """Take the states back to the start."""
+        t = self.t = self.dynamics.start
+        self._start_from(self.dynamics.equation.initial_state(t, self.theta, self.draws.rewound()))
+
+    @property
+    def can_rewind(self) -> bool:
+        """Whether the particles' past follows from their parameters and draws."""
+        steady = self.dynamics.noise_modes is None and not self.dynamics.drifting
+        return steady and self.draws.are_known
+
+    def standard(self) -> np.ndarray:
+        """All that is uncertain, as numbers whose prior is standard normal: (P, d)."""
+        return np.hstack([self.prior.to_standard(self.latent), self.draws.values])
+
+    def move_to(self, standard: np.ndarray) -> None:
+        """Take other particles, for the next pass."""
+        parameters, self.draws.values = np.hsplit(standard, [int(self.prior.free.sum())])
+        self._move_parameters(self.prior.from_standard(parameters))
+
+    def drop(self, failure: ParticleFailed) -> np.ndarray:
+        """Go on with a copy of another particle in its place. Gives each one's former number."""
+        order = self._replace(failure)
+        return order[self._start_from(self.ensemble.state.of_particles(order))]
+
+    def _start_from(self, state: Factors) -> np.ndarray:
+        former = np.arange(len(self.theta))
+        while True:
+            try:
+                self.stepper.start(self.t, state, self.theta)
+                return former
+            except ParticleFailed as failure:
+                order = self._replace(failure)
+                state, former = state.of_particles(order), former[order]
+
+    def _replace(self, failure: ParticleFailed) -> np.ndarray:
+        sound = self.failures.add(failure, self.theta, self.sweep)
+        order = np.arange(len(self.theta))
+        order[failure.particle] = self.failures.rng(self.seed).choice(sound)
+        self._move_parameters(self.latent[order])
+        self.draws.values = self.draws.values[order]
+        return order
 
     def expect(self, weights: np.ndarray) -> None:
         """Have the steps and the rank suit data with these weights, and all that came before."""
         np.maximum(self._weights, weights, out=self._weights)
-        self.stepper.expect(self._weights, self.analyses + 1)
+        self.stepper.expect(self._weights, self._times_ahead or self.analyses + 1)
+
+    def expect_only(self, weights: np.ndarray, times: int) -> None:
+        """Have the next pass suit data with these weights, at so many times."""
+        self._weights, self._times_ahead = weights, times
 
     def forecast(self, t: float, stop: float) -> float:
         """One step of the model towards `stop`. Returns the time reached."""
-        end = self.stepper.step(t, stop, self.theta)
+        while True:
+            try:
+                end = self.t = self.stepper.step(t, stop, self.theta)
+                break
+            except ParticleFailed as failure:
+                self.t = t
+                self.drop(failure)
         if self.dynamics.drifting:
             walk = generator(self.seed, "drift", moment(t)).standard_normal(self.latent.shape)
             self._move_parameters(self.latent + (end - t) ** 0.5 * self.prior.drift * walk)
@@ -80,7 +139,11 @@ class Cycle:
 
     def predict(self) -> Moments:
         """What the ensemble expects the sensors to read."""
-        return Moments.of(self.sensors.read(self.ensemble.state, self.theta))
+        while True:
+            readings = self.sensors.read(self.ensemble.state, self.theta, self.t)
+            if (failure := unreadable(self.sensors, readings, self.t)) is None:
+                return Moments.of(readings)
+            self.drop(failure)
 
     def assimilate(self, prediction: Moments, observation: Observation) -> Update:
         """Analyse, then rotate and inflate."""
@@ -104,15 +167,15 @@ class Cycle:
     def _apply(self, update: Update) -> np.ndarray:
         """Update the state and the draws of its start, and return the updated parameters."""
         self.ensemble.update(update)
-        if self._start.values.size:
-            self._start.values = self._start.values + update.change(self._start.values)
+        if self.draws.values.size:
+            self.draws.values = self.draws.values + update.change(self.draws.values)
         centre(anomalies := self.latent.copy("F"))
         return self.latent + update.change(anomalies)
 
     def _rotate(self, latent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         rotate = inflation.rotation(len(latent), rng)
         self.ensemble.mix(rotate)
-        self._start.values = rotate(self._start.values)
+        self.draws.values = rotate(self.draws.values)
         return rotate(latent)
 
     def _inflate(self, latent: np.ndarray, update: Update, spread: np.ndarray | None) -> np.ndarray:
@@ -135,10 +198,10 @@ class Cycle:
 
     def _share_seen(self, whole: Factors, kept: Factors) -> float:
         """The largest share of a reading's spread that `kept` lacks."""
-        full = Moments.of(self.sensors.read(whole, self.theta))
+        full = Moments.of(self.sensors.read(whole, self.theta, self.t))
         anomalies = full.anomalies.with_left(full.anomalies.left.copy())
         variance = full.variance()
-        remaining = Moments.of(self.sensors.read(kept, self.theta)).anomalies
+        remaining = Moments.of(self.sensors.read(kept, self.theta, self.t)).anomalies
         lost = Moments(full.mean, difference(anomalies, remaining)).variance()
         precision = self._weights**2
         shares = lost * precision / (variance * precision + _FAINT**2)
@@ -154,13 +217,17 @@ class Cycle:
             "counts": np.array([self.sweep, self.analyses]),
             "factor": np.array(self.factor),
             "latent": self.latent,
-            "start": self._start.values,
+            "start": self.draws.values,
             "stepper": stepper,
+            "failures": self.failures.state(),
         }
 
-    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any], t: float) -> None:
+        self.t = t
+        if "failures" in shared:
+            self.failures.restore(shared["failures"])
         self.sweep, self.analyses = shared["counts"].tolist()[:2]
-        self._start.values = shared.get("start", self._start.values)
+        self.draws.values = shared.get("start", self.draws.values)
         self.factor = float(shared["factor"])
         self.latent, self.theta = shared["latent"], self.prior.to_user(shared["latent"])
         self.expect(self._weights)

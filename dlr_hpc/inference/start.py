@@ -13,22 +13,28 @@ class StartDraws:
 
     Attributes:
         values: (P, any); no columns unless they are kept.
+        used: how many draws a particle's start has taken.
     """
 
     def __init__(self, seed: int, particles: int, keep: bool) -> None:
         self._seed, self._keep = seed, keep
         self.values = np.empty((particles, 0))
 
+    @property
+    def are_known(self) -> bool:
+        """Whether the particles' start can be had again."""
+        return self.used == self.values.shape[1]
+
     def rewound(self) -> "StartDraws":
         """For one call of `Model.initial_state`."""
-        self._rng, self._used = generator(self._seed, "initial state"), 0
+        self._rng, self.used = generator(self._seed, "initial state"), 0
         return self
 
     def standard_normal(self, size: tuple[int, int]) -> np.ndarray:
-        fresh, first = self._rng.standard_normal(size), self._used
+        fresh, first = self._rng.standard_normal(size), self.used
+        self.used += size[1]
         if not self._keep:
             return fresh
-        self._used += size[1]
-        if self._used > self.values.shape[1]:
+        if self.used > self.values.shape[1]:
             self.values = np.hstack([self.values, fresh])
-        return self.values[:, first : self._used].copy()
+        return self.values[:, first : self.used].copy()

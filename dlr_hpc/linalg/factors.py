@@ -33,6 +33,12 @@ class Factors:
         """All local rows, for some particles."""
         return self.left[:, index] if self.right is None else self.left @ self.right[index].T
 
+    def of_particles(self, index: np.ndarray) -> "Factors":
+        """A copy with these columns."""
+        if self.right is None:
+            return Factors(self.left[:, index])
+        return Factors(self.left.copy(), self.right[index])
+
     def whole(self) -> np.ndarray:
         """All local rows for all particles: only for a few rows, or at full order."""
         return self.left if self.right is None else self.left.dot(self.right.T)

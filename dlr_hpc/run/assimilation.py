@@ -1,5 +1,6 @@
 """The loop in time: forecast to the next observation, assimilate it, record."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -16,11 +17,13 @@ from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import DifferentiableEquation
 from dlr_hpc.parallel import total
 from dlr_hpc.run.clock import Stopwatch
-from dlr_hpc.run.data import Twin
+from dlr_hpc.run.data import FileData, Twin
 from dlr_hpc.run.diagnostics import Diagnostics
+from dlr_hpc.run.fit import Fit
 from dlr_hpc.run.history import History, Innovation, by_name
 from dlr_hpc.run.memory import require_memory
 from dlr_hpc.run.problem import Problem
+from dlr_hpc.run.replay import replay
 from dlr_hpc.run.warnings import find_warnings
 from dlr_hpc.stepping.stepper import Dynamics
 
@@ -36,6 +39,7 @@ class Assimilation:
         steps: taken in this pass, after the spin-up.
         total_steps: taken in all passes, spin-up included.
         next_observation: the number of the first observation that this pass has not used.
+        fit: of the posterior to the data, once it is known.
     """
 
     def __init__(self, problem: Problem, stopwatch: Stopwatch) -> None:
@@ -55,6 +59,8 @@ class Assimilation:
         correlation = case.observations.correlation
         self._correlation = None if correlation is None else np.array(correlation)
         self.total_steps = 0
+        self.fit: Fit | None = None
+        self._replayed = math.nan
         self.highest_rank = max(self.cycle.ensemble.ranks())
         self._begin_pass()
 
@@ -68,11 +74,34 @@ class Assimilation:
         """Record the present moment for good."""
         self.history.record(self.cycle, self.t, self.total_steps, landmark=True)
 
+    def share_of_pass(self) -> float:
+        return (self.t - self.problem.start) / (self.problem.end - self.problem.start)
+
+    def expected_passes(self) -> float:
+        return self.problem.case.filter.passes
+
     def progress(self) -> float:
         """The share of the work that is done."""
+        return (self.cycle.sweep + self.share_of_pass()) / self.expected_passes()
+
+    def activity(self) -> str:
+        """What this pass is for, if that is not plain."""
+        return ""
+
+    def at_last_shared_moment(self) -> bool:
+        """Whether this is the last moment that a longer run would also pass through.
+
+        That is the end, unless the end cuts a step short: a longer run takes that step whole.
+        """
         problem = self.problem
-        of_pass = (self.t - problem.start) / (problem.end - problem.start)
-        return (self.cycle.sweep + of_pass) / problem.case.filter.passes
+        if self.cycle.sweep + 1 < problem.case.filter.passes:
+            return False
+        due = problem.data.time(self.next_observation)
+        if due <= problem.end:
+            return False
+        if problem.grid.step is None:  # Adaptive steps divide the way to the next data evenly.
+            return math.isfinite(due) or self.t == problem.end
+        return problem.grid.next(self.t, math.inf)[0] > problem.end
 
     def run(self) -> Iterator[None]:
         """Go through all passes, yielding between steps."""
@@ -85,9 +114,17 @@ class Assimilation:
                 self.cycle.stepper.finish(self.t, self.cycle.theta)
                 self.mark()
                 if self.cycle.sweep + 1 == problem.case.filter.passes:
-                    return
+                    return self._replay()
                 self.cycle.start_pass(self.cycle.sweep + 1)
                 self._begin_pass()
+
+    def _replay(self) -> None:
+        """A twin shows its error anyway, and inflation is for models that cannot be replayed."""
+        problem, cycle = self.problem, self.cycle
+        inflates = cycle.settings.inflation != 1 or cycle.settings.relaxation
+        if isinstance(problem.data, FileData) and cycle.can_rewind and not inflates:
+            with self.stopwatch("budget"):
+                self.fit, self._replayed = replay(problem, cycle, self.history)
 
     def step(self, stop: float) -> None:
         """One step towards `stop`, and the analysis if data lies at its end."""
@@ -108,6 +145,9 @@ class Assimilation:
     def _forecast(self, stop: float) -> None:
         with self.stopwatch("forecast"):
             end = self.cycle.forecast(self.t, stop)
+        self._note_step(end)
+
+    def _note_step(self, end: float) -> None:
         self.diagnostics.after_forecast()
         self.t = end
         self.steps += end > 0
@@ -152,8 +192,25 @@ class Assimilation:
 
     def review(self) -> None:
         """Bring `warnings` up to date."""
-        found = find_warnings(self.diagnostics, self.problem.sensor_names)
-        self.warnings = [*self.problem.warnings, *self.cycle.stepper.warnings(), *found]
+        problem, lagged = self.problem, self.fit.lagged if self.fit else None
+        self.warnings = [*problem.warnings, *self.cycle.failures.warnings(), *self._stepper_warnings()]
+        if self.cycle.settings.method == "filter" or self.at_last_shared_moment():
+            self.warnings += find_warnings(self.diagnostics, problem, self._replayed, lagged)
+
+    def _stepper_warnings(self) -> list[str]:
+        return self.cycle.stepper.warnings()
+
+    def findings(self) -> dict[str, Any]:
+        """The entries of ``summary.json`` that depend on the method. Local."""
+        return {
+            "method": self.cycle.settings.method,
+            "answer": "approximate: the sequential filter's",
+            "exact": False,
+            **dict.fromkeys(("effective_samples", "pareto_shape", "log_evidence", "error_budget")),
+            "noise": {},
+            "solves": self.cycle.stepper.solves,
+            "failed_particles": self.cycle.failures.summary(),
+        }
 
     def notes(self) -> list[str]:
         """How the input was read, and what the run has chosen. Local."""
@@ -164,6 +221,7 @@ class Assimilation:
         table = self.history.table(self.cycle)
         entries = {"sensor_entry": np.array(self.problem.sensor_names)}
         variables = {**table.variables, **self.diagnostics.variables()}
+        variables |= self.fit.variables() if self.fit else {}
         return Table({**table.coordinates, **entries}, variables)
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
@@ -175,7 +233,7 @@ class Assimilation:
         return rows, place | parts | {"diagnostics": self.diagnostics.state(), "sensors": sensors}
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
-        self.cycle.restore(rows, shared["cycle"])
+        self.cycle.restore(rows, shared["cycle"], shared["t"].item())
         self.history.restore(shared["history"])
         sums, names = shared["diagnostics"], self.problem.sensor_names
         innovations = by_name(sums["innovations"], shared.get("sensors", names), names, 0.0)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -23,6 +23,26 @@ from dlr_hpc.settings import ObservationSettings, TimeSettings
 from dlr_hpc.stepping.choice import truth_stepper
 from dlr_hpc.stepping.grid import TimeGrid
 from dlr_hpc.stepping.stepper import Dynamics
+
+
+# A twin keeps this many of its values, so that later passes need not run its truth again.
+_MOST_KEPT = 4_000_000
+
+
+class Tally(NamedTuple):
+    """Over the values of each local reading.
+
+    Attributes:
+        scatter: the weighted squares of replicates about their means.
+        unknown: whether the noise level is to be estimated. Each value then has the weight 1.
+    """
+
+    counts: np.ndarray
+    sums: np.ndarray
+    squares: np.ndarray
+    scatter: np.ndarray
+    log_weights: np.ndarray
+    unknown: np.ndarray
 
 
 class Data(ABC):
@@ -42,6 +62,19 @@ class Data(ABC):
     def observation(self, index: int) -> Observation:
         """Collective."""
 
+    def block(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the weights of several observations, each (times, k). Collective."""
+        found = [self.observation(index) for index in range(first, last)]
+        return np.array([o.values for o in found]), np.array([o.weights for o in found])
+
+    def tally(self, count: int) -> Tally:
+        """Of the first `count` observations. Local."""
+        weights, none = self.greatest_weights, np.zeros(len(self.greatest_weights))
+        return Tally(count + none, none, none, none, count * np.log(weights), none)
+
+    def rewind(self) -> None:  # noqa: B027
+        """Have whatever lies behind the data follow the next pass."""
+
 
 class NoData(Data):
     def __init__(self, sensors: Sensors, settings: ObservationSettings, step: float | None) -> None:
@@ -58,7 +91,8 @@ def noise_levels(
     settings: ObservationSettings, sensors: Sensors, spacing: np.ndarray | float
 ) -> np.ndarray:
     """Each local reading's standard deviation for samples `spacing` apart; NaN if not given."""
-    std = np.array([s.std or settings.std or np.nan for s in settings.sensors])[sensors.entries]
+    given = [np.nan if s.std == "unknown" else s.std or settings.std for s in settings.sensors]
+    std = np.array(given, float)[sensors.entries]
     intensity = np.array([s.intensity or np.nan for s in settings.sensors])[sensors.entries]
     return np.where(np.isnan(intensity), std, np.sqrt(intensity / spacing))
 
@@ -67,9 +101,10 @@ def required_noise_levels(
     settings: ObservationSettings, sensors: Sensors, spacing: float
 ) -> np.ndarray:
     for index, sensor in enumerate(settings.sensors):
-        if not (sensor.std or sensor.intensity or settings.std):
+        if sensor.std == "unknown" or not (sensor.std or sensor.intensity or settings.std):
             raise InputError(
-                f"sensor '{sensor.name}' has no noise level. Give it a std or an intensity.",
+                f"sensor '{sensor.name}' has no noise level, which a twin experiment needs. Give "
+                "it a std or an intensity.",
                 f"observations.sensors[{index}]",
             )
     return noise_levels(settings, sensors, spacing)
@@ -94,6 +129,8 @@ class Twin(Data):
         self.greatest_weights = 1 / self._std
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
         self._stepper = truth_stepper(self._dynamics, sensors)
+        self._most_kept = _MOST_KEPT // sensors.comm.allreduce(len(sensors.keys))
+        self._kept: list[Observation] = []
         self._restart()
 
     @property
@@ -133,7 +170,7 @@ class Twin(Data):
         """The local readings without noise. Collective."""
         self.advance(self.time(index))
         self.truth.require_finite()
-        readings = self._sensors.read(self.truth.state, self.theta).whole()[:, 0]
+        readings = self._sensors.read(self.truth.state, self.theta, self.t).whole()[:, 0]
         require_finite(total(self._sensors.comm, readings.sum(keepdims=True)))
         return readings.copy()
 
@@ -143,6 +180,16 @@ class Twin(Data):
 
     def observation(self, index: int) -> Observation:
         return Observation(self.signal(index) + self.noise(index), 1 / self._std)
+
+    def block(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        if last > self._most_kept:
+            return super().block(first, last)
+        self._kept += [self.observation(index) for index in range(len(self._kept), last)]
+        found = self._kept[first:last]
+        return np.array([o.values for o in found]), np.array([o.weights for o in found])
+
+    def rewind(self) -> None:
+        self._kept, self._most_kept = [], 0
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         """The true state's local rows, and what all processes share."""
@@ -165,6 +212,7 @@ class FileData(Data):
         sensors: Sensors,
         settings: ObservationSettings,
         time: TimeSettings,
+        estimates_noise: bool = False,
     ) -> None:
         """Collective."""
         self._count = len(sensors.keys)
@@ -177,12 +225,19 @@ class FileData(Data):
         spacing = _typical_spacing(self.times[moment], reading, self._count, time.step or np.nan)
         std = table.std[mine]
         std = np.where(np.isnan(std), noise_levels(settings, sensors, spacing)[reading], std)
+        # Unknown, if no value of the sensor has a level.
+        entry, entries = sensors.entries[reading], len(settings.sensors)
+        levelled = total(sensors.comm, np.bincount(entry, ~np.isnan(std), entries).astype(float))
+        asked = np.array([sensor.std == "unknown" for sensor in settings.sensors])
+        unknown = estimates_noise & ((levelled == 0) | asked)
+        std[unknown[entry]] = 1.0
         with together(sensors.comm):
             if np.isnan(std).any():
                 raise InputError(
                     f"{table.path}, line {table.line[mine][np.isnan(std)].min()}: this value has "
                     "no noise level. Add a std column, give its sensor a std, or set "
                     "observations.std."
+                    + ' Or have it estimated, with filter.method = "smoother".' * (not estimates_noise)
                 )
 
         # Replicates carry exactly the information of their precision-weighted mean.
@@ -190,20 +245,31 @@ class FileData(Data):
         precision = np.bincount(cell, std**-2.0)
         self._values = np.bincount(cell, table.value[mine] * std**-2.0) / precision
         self._weights = np.sqrt(precision)
-        moments, self._readings = np.divmod(cells, max(self._count, 1))
+        self._moments, self._readings = np.divmod(cells, max(self._count, 1))
+        value = table.value[mine]
+        summands = (1 + 0 * std, value, value**2, ((value - self._values[cell]) / std) ** 2, -np.log(std), unknown[entry])
+        self._tallied = [np.bincount(cell, summand) for summand in summands] if estimates_noise else []
         self.greatest_weights = np.zeros(self._count)
         np.maximum.at(self.greatest_weights, self._readings, self._weights)
-        self._starts = np.searchsorted(moments, np.arange(len(self.times) + 1))
+        self._starts = np.searchsorted(self._moments, np.arange(len(self.times) + 1))
 
     def time(self, index: int) -> float:
         return float(self.times[index]) if index < len(self.times) else math.inf
 
     def observation(self, index: int) -> Observation:
-        part = slice(self._starts[index], self._starts[index + 1])
-        values, weights = np.zeros(self._count), np.zeros(self._count)
-        values[self._readings[part]] = self._values[part]
-        weights[self._readings[part]] = self._weights[part]
-        return Observation(values, weights)
+        values, weights = self.block(index, index + 1)
+        return Observation(values[0], weights[0])
+
+    def block(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        part = slice(self._starts[first], self._starts[last])
+        values, weights = np.zeros((2, last - first, self._count))
+        cells = self._moments[part] - first, self._readings[part]
+        values[cells], weights[cells] = self._values[part], self._weights[part]
+        return values, weights
+
+    def tally(self, count: int) -> Tally:
+        part = slice(self._starts[count])
+        return Tally(*(np.bincount(self._readings[part], s[part], self._count) for s in self._tallied))
 
     def count_until(self, t: float) -> int:
         return int(np.searchsorted(self.times, t, side="right"))

@@ -59,20 +59,26 @@ class Diagnostics:
         self, normalised: np.ndarray, accepted: np.ndarray, update: Update, latent: np.ndarray
     ) -> None:
         """`latent` holds the parameters before the analysis. Collective."""
-        sensors = self.cycle.sensors
-        used = accepted & ~np.isnan(normalised)
-        values = np.where(used, normalised, 0.0)
-        summands = (used, values, values**2, ~accepted)
-        sums = np.array([np.bincount(sensors.entries, s, self._entries) for s in summands], float)
-        sums = total(sensors.comm, sums)
-        self.innovations += sums
-        self.counts[1:] += (sums[0].any(), update.sigma.size > 0)
+        self.counts[1:] += (self._count(normalised[None], accepted[None]), update.sigma.size > 0)
         if update.sigma.size and update.sigma[0] > 1:
             anomalies = latent - column_mean(latent)
             shares = update.sigma**2 / (1 + update.sigma**2)
             taken = shares @ (update.directions.T @ anomalies) ** 2
             squares = np.maximum((anomalies**2).sum(axis=0), 1e-300)
             np.fmax(self.sharpest, taken / squares, out=self.sharpest)
+
+    def after_readings(self, residuals: np.ndarray) -> None:
+        """In a pass without analyses. The residuals are (times, k). Collective."""
+        self.counts[1:] += self._count(residuals, np.ones(residuals.shape, bool))
+
+    def _count(self, normalised: np.ndarray, accepted: np.ndarray) -> bool:
+        """Whether there was any data."""
+        sensors, used = self.cycle.sensors, accepted & ~np.isnan(normalised)
+        values = np.where(used, normalised, 0.0)
+        summands = (s.sum(axis=0) for s in (used, values, values**2, ~accepted))
+        sums = np.array([np.bincount(sensors.entries, s, self._entries) for s in summands], float)
+        self.innovations += (sums := total(sensors.comm, sums))
+        return bool(sums[0].any())
 
     def spread_ratio(self) -> np.ndarray:
         """Each latent parameter's spread over that of the prior's own sample; 1 if it is fixed."""

@@ -38,7 +38,8 @@ from dlr_hpc.run.outputs import (
     write_summary,
 )
 from dlr_hpc.run.problem import Problem, checking, set_up
-from dlr_hpc.run.restart import Restart, at_last_shared_moment
+from dlr_hpc.run.restart import Restart
+from dlr_hpc.run.smoothing import start_run
 from dlr_hpc.run.stopping import Alarm
 from dlr_hpc.run.storage import try_directory
 from dlr_hpc.stack import MPI
@@ -63,7 +64,7 @@ class Watcher:
 
     def started(self, problem: Problem) -> None: ...
 
-    def advanced(self, share: float, t: float) -> None: ...
+    def advanced(self, share: float, t: float, activity: str = "") -> None: ...
 
     def found_finished(self, run: Assimilation) -> None: ...
 
@@ -107,14 +108,14 @@ def run_filter(
             source = restart.pinned(source) if restart else source
             problem = set_up(source, comm, builder)
             with checking(source):
-                run = Assimilation(problem, stopwatch)
+                run = start_run(problem, stopwatch)
             if restart and (stored := restart.begin(run)):
                 watcher.found_finished(run)
                 return run, stored
         if not (out and restart):
             watcher.started(run.problem)
             for _ in run.run():
-                watcher.advanced(run.progress(), run.t)
+                watcher.advanced(run.progress(), run.t, run.activity())
             return run, write_results(None, run, "finished")
 
         claim()
@@ -136,7 +137,7 @@ def _advance(
 ) -> bool:
     """Run with checkpoints. Whether the end was reached, rather than a reason to stop."""
     steps, shown = run.run(), -math.inf
-    while not at_last_shared_moment(run):
+    while not run.at_last_shared_moment():
         if alarm.checkpoint_due(run.total_steps):
             began = time.perf_counter()
             restart.save(run)
@@ -147,10 +148,10 @@ def _advance(
                 write_progress(directory, run)
                 shown = time.perf_counter()
         next(steps)
-        watcher.advanced(run.progress(), run.t)
+        watcher.advanced(run.progress(), run.t, run.activity())
     restart.save(run)
     for _ in steps:
-        watcher.advanced(run.progress(), run.t)
+        watcher.advanced(run.progress(), run.t, run.activity())
     return True
 
 

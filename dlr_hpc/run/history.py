@@ -126,7 +126,12 @@ def _recorded_readings(sensors: Sensors) -> np.ndarray:
 
 
 class History:
-    """Records after analyses, and more sparsely after the steps between them."""
+    """Records after analyses, and more sparsely after the steps between them.
+
+    Attributes:
+        recorded: the local readings that are recorded.
+        sensors: the names of those of all processes.
+    """
 
     def __init__(self, sensors: Sensors, model: Model) -> None:
         """Collective."""
@@ -134,14 +139,22 @@ class History:
         self._probes = model.sensors(probes) if probes else None
         self._probe_names = [f"{probe.name} ({probe.unit})" for probe in probes]
         self._comm = sensors.comm
-        self._recorded = _recorded_readings(sensors)
+        self.recorded = _recorded_readings(sensors)
         local = sensors.names()
-        own = np.array([local[reading] for reading in self._recorded], dtype=str)
+        own = np.array([local[reading] for reading in self.recorded], dtype=str)
         names = np.concatenate(sensors.comm.allgather(own))
-        self._order = reading_order(sensors, names, self._recorded)
-        self._names = names[self._order].tolist()
-        self.analyses, self.forecasts = _Thinned(4096), _Thinned(512)
+        self._order = reading_order(sensors, names, self.recorded)
+        self.sensors = names[self._order].tolist()
         self._landmarks: list[Record] = []
+        self.forget_steps()
+
+    def forget_steps(self) -> None:
+        self.analyses, self.forecasts = _Thinned(4096), _Thinned(512)
+
+    def gathered(self, local: np.ndarray) -> np.ndarray:
+        """From the `recorded` readings, along the last axis, to all `sensors`. Collective."""
+        parts = self._comm.allgather(local) if self._comm.size > 1 else [local]
+        return np.concatenate(parts, axis=-1)[..., self._order]
 
     def wants(self, analysis: bool) -> bool:
         """Whether to record this step. Ask once a step."""
@@ -170,17 +183,18 @@ class History:
     def _probed(self, cycle: Cycle, twin: Twin | None) -> Record:
         if self._probes is None:
             return {}
-        readings = Moments.of(self._probes.read(cycle.ensemble.state, cycle.theta))
+        readings = Moments.of(self._probes.read(cycle.ensemble.state, cycle.theta, cycle.t))
         record: Record = {"probe_mean": readings.mean, "probe_std": np.sqrt(readings.variance())}
         if twin:
-            record["probe_true"] = self._probes.read(twin.truth.state, twin.theta).whole()[:, 0]
+            true = self._probes.read(twin.truth.state, twin.theta, twin.t)
+            record["probe_true"] = true.whole()[:, 0]
         return record
 
     def _innovations(self, innovation: Innovation) -> Record:
         present = innovation.normalised[~np.isnan(innovation.normalised)]
         squares, count = total(self._comm, np.array([present @ present, len(present)], dtype=float))
         record: Record = {"innovation_rms": np.sqrt(squares / count) if count else np.nan}
-        if self._names:
+        if self.sensors:
             local = np.array(
                 [
                     innovation.observed,
@@ -190,8 +204,6 @@ class History:
                     innovation.normalised,
                 ]
             )
-            local = local[:, self._recorded]
-            everyone = np.hstack(self._comm.allgather(local)) if self._comm.size > 1 else local
             names = (
                 "observed",
                 "predicted",
@@ -199,20 +211,20 @@ class History:
                 "innovation",
                 "normalised_innovation",
             )
-            record |= dict(zip(names, everyone[:, self._order], strict=True))
+            record |= dict(zip(names, self.gathered(local[:, self.recorded]), strict=True))
         return record
 
     def state(self) -> dict[str, Any]:
         thinned = {"analyses": self.analyses.state(), "forecasts": self.forecasts.state()}
         return thinned | {
             "landmarks": _packed(self._landmarks),
-            "names": np.array(self._names, str),
+            "names": np.array(self.sensors, str),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        analyses, before = state["analyses"], state.get("names", self._names)
+        analyses, before = state["analyses"], state.get("names", self.sensors)
         records = {
-            name: by_name(values, before, self._names, np.nan)
+            name: by_name(values, before, self.sensors, np.nan)
             if _VARIABLES[name][0] == ("sensor",)
             else values
             for name, values in analyses["records"].items()
@@ -232,7 +244,7 @@ class History:
             "quantile": LEVELS,
             "variable": np.array(cycle.layout.names),
             "mode": np.arange(1, _MODES_RECORDED + 1),
-            "sensor": np.array(self._names, dtype=str),
+            "sensor": np.array(self.sensors, dtype=str),
             "probe": np.array(self._probe_names, dtype=str),
         }
         variables = {

@@ -61,6 +61,8 @@ def require_same_run(
     """Refuse any change of settings but a later end of a single pass."""
     # A key that the earlier release did not know had its default.
     defaults = {key: default for key, _, default in _leaves(case, "")}
+    if before.get("filter.method", "auto") == "auto":
+        before = {**before, "filter.method": "filter"}
     for key in {**now, **before}:
         old = before.get(key, defaults.get(key))
         old, new = None if old is dataclasses.MISSING else old, now.get(key)

@@ -1,10 +1,11 @@
-"""The ensemble's forecast past the last observation."""
+"""The ensemble's forecast past the last observation, and its past."""
 
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.errors import InputError
@@ -38,7 +39,7 @@ class Forecast:
 
 def look_ahead(run: Assimilation, until: float, interval: float | None) -> Forecast:
     """Step to `until` without data, then put the ensemble back. Collective."""
-    grid, cycle, model = run.problem.grid, run.cycle, run.problem.model
+    grid = run.problem.grid
     if not run.t < float(grid.snap(until)) < np.inf:
         raise InputError(f"cannot forecast to t = {until:g}: the filter is at t = {run.t:g}.")
     if interval is None:
@@ -50,20 +51,48 @@ def look_ahead(run: Assimilation, until: float, interval: float | None) -> Forec
     times = np.unique(
         grid.snap(np.r_[np.arange(run.t, until - 1e-6 * interval, interval)[1:], until])
     )
+    return _follow(run, times, from_start=False)
 
-    saved, t, bands = deepcopy(cycle.snapshot()), run.t, []
+
+def look_back(run: Assimilation, times: ArrayLike | None) -> Forecast:
+    """Run the posterior's particles from the start through some times. Collective."""
+    if not run.cycle.can_rewind:
+        raise InputError(
+            "the past cannot be had with model noise, drift, or a filter's single pass from an "
+            'uncertain start. For the last, set filter.method = "smoother".'
+        )
+    if times is None:
+        step, span = run.problem.grid.step, max(run.t, 0.0)
+        interval = step * max(np.ceil(span / step / _TIMES), 1) if step else span / _TIMES
+        times = np.r_[np.arange(0, span * (1 - 1e-9), interval or 1), span]
+    wanted = np.ravel(np.asarray(times, float))
+    in_order = 0 < len(wanted) <= _MOST_TIMES and (np.diff(wanted) > 0).all()
+    if not (in_order and wanted[0] >= 0 and wanted[-1] < np.inf):
+        raise InputError(f"give up to {_MOST_TIMES:,} times in increasing order, from 0 on.")
+    return _follow(run, run.problem.grid.snap(wanted), from_start=True)
+
+
+def _follow(run: Assimilation, times: np.ndarray, from_start: bool) -> Forecast:
+    cycle, model = run.cycle, run.problem.model
+    saved, bands = deepcopy(cycle.snapshot()), []
+    # A particle that is replaced here would be left out of the bands without a word.
+    limit, cycle.failures.limit = cycle.failures.limit, 0.0
     try:
         with run.guarded():
+            if from_start:
+                cycle.rewind()
+            t = cycle.t
             for stop in times.tolist():
                 while t < stop:
                     t = cycle.forecast(t, stop)
                 cycle.ensemble.require_finite()
-                bands.append(_bands(cycle.sensors.read(cycle.ensemble.state, cycle.theta)))
+                bands.append(_bands(cycle.sensors.read(cycle.ensemble.state, cycle.theta, t)))
             cycle.stepper.finish(t, cycle.theta)
         fields = [model.output.function(cycle.ensemble.mean(), "mean")]
         fields.append(model.output.function(cycle.ensemble.std(), "std"))
     finally:
-        cycle.restore(*saved)
+        cycle.failures.limit = limit
+        cycle.restore(*saved, run.t)
     mean, std, low, high = np.stack(bands, axis=1)
     return Forecast(times, cycle.sensors.names(), mean, std, low, high, *fields)
 

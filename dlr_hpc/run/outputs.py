@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc import __version__
+from dlr_hpc.io.results.estimates import describe
 from dlr_hpc.io.results.history_file import write_history
 from dlr_hpc.io.results.pictures import write_pictures
 from dlr_hpc.io.results.run_directory import SUMMARY_FORMAT, replacing, write_text
@@ -17,7 +18,6 @@ from dlr_hpc.models.protocol import Scene
 from dlr_hpc.parallel import on_root, shared_failure
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.data import Twin
-from dlr_hpc.run.history import quantiles
 from dlr_hpc.stack import library_versions
 
 _NOT_MADE = "{} could not be made ({}). The results are not affected."
@@ -40,13 +40,11 @@ def _stack() -> dict[str, str]:
 def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any]:
     """The contents of ``summary.json``. Local, so that a failing process can still write it."""
     problem, theta, seconds = run.problem, run.cycle.theta, run.stopwatch.seconds
-    mean, (low, high) = theta.mean(axis=0), quantiles(theta, np.array([0.05, 0.95]))
-    columns = {"mean": mean, "std": theta.std(axis=0, ddof=1), "q05": low, "q95": high}
-    fixed = ~run.cycle.prior.free  # without the rounding of a sum
-    mean[fixed], columns["std"][fixed] = theta[0, fixed], 0.0
-    twin = {}
+    parameters, twin = describe(run.cycle.prior.names, theta), {}
     if isinstance(problem.data, Twin):
-        truth = columns["true"] = problem.data.theta[0]
+        truth, mean = problem.data.theta[0], theta.mean(axis=0)
+        for estimate, true in zip(parameters.values(), truth, strict=True):
+            estimate["true"] = true
         size, (errors, count) = np.linalg.norm(truth), run.state_errors
         twin["twin"] = {
             "parameter_error": np.linalg.norm(mean - truth) / size if size else None,
@@ -62,10 +60,9 @@ def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any
         "unknowns": problem.model.layout.size,
         "particles": len(theta),
         "processes": problem.comm.size,
-        "parameters": {
-            name: {key: values[j] for key, values in columns.items()}
-            for j, name in enumerate(run.cycle.prior.names)
-        },
+        "parameters": parameters,
+        "fields": {name: list(own) for name, own in problem.model.field_parameters().items()},
+        **run.findings(),
         "rank": {"final": max(run.cycle.ensemble.ranks()), "max": run.highest_rank},
         **twin,
         "warnings": run.warnings,

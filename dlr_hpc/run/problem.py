@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -18,10 +19,11 @@ from dlr_hpc.io.case.source import CaseSource
 from dlr_hpc.io.observations.files import read_measurements
 from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.io.text import suggest
-from dlr_hpc.models.protocol import Model, Sensors
+from dlr_hpc.models.protocol import Equation, Model, Sensors
 from dlr_hpc.parallel import on_root, require_same_arithmetic
 from dlr_hpc.run.data import Data, FileData, NoData, Twin
 from dlr_hpc.run.memory import full_order_fits
+from dlr_hpc.run.method import with_method, with_particles
 from dlr_hpc.settings import Case, ObservationSettings, SensorSettings
 from dlr_hpc.stack import MPI, release_free_memory
 from dlr_hpc.stepping.grid import TimeGrid
@@ -99,6 +101,9 @@ def set_up(
             table = _read_observations(case, comm)
         twin = purpose == "simulate" or (purpose == "filter" and table is None)
         case = _with_priors(case, model.parameters, twin)
+        is_set = partial(_is_set, source, model.defaults())
+        case = with_method(case, is_set, streams=purpose == "stream")
+        smooths = case.filter.method == "smoother"
         notes = list(table.notes if table else ())
         if table is not None and purpose != "simulate":
             case = _keeping_up_with(table, case, notes)
@@ -112,7 +117,10 @@ def set_up(
         if twin and not (case.time.step or case.observations.interval):
             interval = float(f"{end / _TWIN_OBSERVATIONS:.12g}")
             case = replace(case, observations=replace(case.observations, interval=interval))
-        dynamics = _dynamics(model, case)
+        equation = _equation(model, case)
+        if smooths and purpose == "filter" and not is_set("filter.particles"):
+            case = with_particles(case, equation, start)
+        dynamics = _dynamics(equation, case)
 
         observations = case.observations
         if table is not None and table.points is not None:
@@ -148,7 +156,7 @@ def set_up(
             _check_interval(data.time(0), grid.step, end)
         elif table is not None:
             warnings += _check_span(table, grid, end)
-            data = FileData(table, sensors, observations, case.time)
+            data = FileData(table, sensors, observations, case.time, estimates_noise=smooths)
         return Problem(
             case,
             model,
@@ -164,11 +172,20 @@ def set_up(
         )
 
 
-def _dynamics(model: Model, case: Case) -> Dynamics:
+def _is_set(source: CaseSource, defaults: Mapping[str, Any], key: str) -> bool:
+    table, name = key.split(".")
+    return source.given(key) or (defaults.get(table) or {}).get(name) is not None
+
+
+def _equation(model: Model, case: Case) -> Equation:
     if case.time.scheme == "explicit" and case.time.order not in model.orders:
         raise InputError("this model brings its own scheme. Remove the setting.", "time.order")
     equation = model.discretise()
     release_free_memory()
+    return equation
+
+
+def _dynamics(equation: Equation, case: Case) -> Dynamics:
     noise = equation.noise_modes(case.model.noise) if case.model.noise.std else None
     fits = full_order_fits(equation, case)
     return Dynamics(equation, case.time, noise, case.seed, full_order_fits=fits)

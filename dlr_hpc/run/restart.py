@@ -1,10 +1,10 @@
 """A run into a checkpoint, and back."""
 
 import json
-import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -48,10 +48,13 @@ class Restart:
         self._defaulted = [key for key in _FOLLOW_THE_END if not source.given(key)]
         about = self._found.manifest["about"] if self._found else {"defaulted": []}
         # A WeakForm's default was semi-implicit in format 1, and a run keeps its scheme.
-        if not source.given("time.scheme") and self._scheme_so_far() == "semi-implicit":
+        if not source.given("time.scheme") and self._so_far("time.scheme") == "semi-implicit":
             source = source.changed({"time": {"scheme": "semi-implicit"}})
         if (self._found or self._finished) and (network := source.partial().model.network):
             source = self._with_its_junctions(source, network)
+        # The same goes for the method, which was always the filter.
+        if not source.given("filter.method") and self._so_far("filter.method") == "auto":
+            source = source.changed({"filter": {"method": "filter"}})
         for key in self._defaulted:
             if key in about["defaulted"]:
                 table, name = key.split(".")
@@ -77,13 +80,14 @@ class Restart:
             self._comm, lambda: identity.settings_of(read_case(stored).partial())
         )
 
-    def _scheme_so_far(self) -> str | None:
+    def _so_far(self, key: str) -> str | None:
+        """A setting of the stored run, if there is one; "auto" if that did not know it."""
         if self._found:
-            return self._found.manifest["about"]["settings"]["time.scheme"]
+            return self._found.manifest["about"]["settings"].get(key, "auto")
         if not self._finished:
             return None
         stored = self._directory / "case.toml"
-        return on_root(self._comm, lambda: read_case(stored).partial().time.scheme)
+        return on_root(self._comm, lambda: attrgetter(key)(read_case(stored).partial()))
 
     def begin(self, run: Assimilation) -> dict[str, Any] | None:
         """Bring a new run to the checkpoint, if any. Gives the summary if no work is left."""
@@ -97,6 +101,10 @@ class Restart:
         if about["model"] != problem.model.fingerprint():
             raise identity.changed(self._directory, "model", "reads other files than before")
         same_data = self._require_same_past(problem, about)
+        if problem.case.filter.method == "smoother" and not (same_data and about["end"] == problem.end):
+            note = "the data or time.end has grown, so the smoother starts again."
+            run.problem = replace(problem, notes=(*problem.notes, note))
+            return None
         self._restore(run, self._found)
         faults = [f"{fault}, so the one before it was used." for fault in self._faults]
         if self._finished and same_data and about["end"] == problem.end:
@@ -149,7 +157,7 @@ class Restart:
 
     def save(self, run: Assimilation) -> None:
         """Write a checkpoint, unless the last one is of this very moment."""
-        moment = (run.cycle.sweep, run.total_steps, run.next_observation)
+        moment = (run.cycle.sweep, run.total_steps, run.next_observation, run.cycle.failures.count)
         if moment == self._saved_at:
             return
         problem, data = run.problem, run.problem.data
@@ -178,22 +186,6 @@ class Restart:
                 about["digest_all"] = data.digest(data.count_until(problem.end))
             self._store.write(problem.model.layout.keys, rows, shared, about)
         self._saved_at = moment
-
-
-def at_last_shared_moment(run: Assimilation) -> bool:
-    """Whether this is the last moment that a longer run would also pass through.
-
-    That is the end, unless the end cuts a step short: a longer run takes that step whole.
-    """
-    problem = run.problem
-    if run.cycle.sweep + 1 < problem.case.filter.passes:
-        return False
-    due = problem.data.time(run.next_observation)
-    if due <= problem.end:
-        return False
-    if problem.grid.step is None:  # Adaptive steps divide the way to the next data evenly.
-        return math.isfinite(due) or run.t == problem.end
-    return problem.grid.next(run.t, math.inf)[0] > problem.end
 
 
 def _digest(names: Sequence[str]) -> int:

@@ -11,6 +11,7 @@ from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.outputs import peak_memory_mb
 from dlr_hpc.run.problem import Problem, checking, set_up
+from dlr_hpc.run.smoothing import start_run
 from dlr_hpc.stack import MPI
 
 _MOST_STEPS = 60
@@ -35,8 +36,8 @@ def _steps_of_pass(run: Assimilation, tried: int) -> int:
     problem, span = run.problem, run.problem.end - run.problem.start
     if problem.grid.step:
         return int(np.ceil(span / problem.grid.step - 1e-6))
-    if run.progress() * problem.case.filter.passes >= 1:
-        return int(tried / run.progress() / problem.case.filter.passes)
+    if (passes := run.cycle.sweep + run.share_of_pass()) >= 1:
+        return int(tried / passes)
     # Adaptive steps mostly grow, so they go with the data still to come, and not with the time.
     later = count(run.next_observation)
     times = sum(
@@ -50,14 +51,14 @@ def try_case(source: CaseSource, comm: MPI.Comm, stopwatch: Stopwatch) -> Trial:
     """Writes nothing. Collective."""
     problem = set_up(source, comm)
     with checking(source):
-        run = Assimilation(problem, stopwatch)
+        run = start_run(problem, stopwatch)
         setup, stamps = stopwatch.elapsed(), [time.perf_counter()]
         for _ in islice(run.run(), _MOST_STEPS):
             stamps.append(time.perf_counter())
             if comm.bcast(len(stamps) > _LEAST_STEPS and stamps[-1] - stamps[0] > _SECONDS):
                 break
     steps = _steps_of_pass(run, len(stamps) - 1)
-    steps *= problem.case.filter.passes
+    steps = round(steps * run.expected_passes())
     # The first steps are not typical: the rank is still growing, and memory is being claimed.
     durations = np.diff(stamps)
     seconds = setup + steps * float(np.median(durations[len(durations) // 2 :]))

@@ -1,6 +1,8 @@
 """From the settings to a stepper."""
 
+import math
 from dataclasses import replace
+from typing import cast
 
 from dlr_hpc.ensemble.low_rank import ShareSeen
 from dlr_hpc.models.protocol import Sensors
@@ -32,3 +34,21 @@ def truth_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
     settings = FilterSettings(particles=1, hyper_reduction="off")
     adaptive = replace(dynamics, time=replace(dynamics.time, scheme="implicit", adaptive=True))
     return ImplicitStepper(adaptive, settings, sensors, _ERROR_OF_TRUTH)
+
+
+def lone_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
+    """For one whole particle, with the run's own scheme."""
+    return particle_stepper(dynamics, FilterSettings(particles=1, rank="full"), sensors)
+
+
+def following_stepper(dynamics: Dynamics, sensors: Sensors, parts: int) -> Stepper:
+    """For one whole particle that takes the steps of another stepper, each in so many `parts`.
+
+    An explicit step is divided here. An implicit one goes wherever it is sent.
+    """
+    time = dynamics.time
+    if time.scheme == "explicit":
+        time = replace(time, step=cast(float, time.step) / parts)
+    else:
+        time = replace(time, step=math.inf, adaptive=False)
+    return lone_stepper(replace(dynamics, time=time), sensors)

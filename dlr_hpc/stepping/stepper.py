@@ -10,7 +10,7 @@ import numpy as np
 from dlr_hpc.draws import generator, moment
 from dlr_hpc.ensemble.base import Ensemble
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.models.protocol import Equation
+from dlr_hpc.models.protocol import Equation, Sensors
 from dlr_hpc.settings import TimeSettings
 from dlr_hpc.stepping.grid import TimeGrid
 
@@ -74,6 +74,37 @@ class Stepper(ABC):
         Raises:
             RunError: no step is possible, or the steps are unstable.
         """
+
+    def stride(
+        self,
+        t: float,
+        times: np.ndarray,
+        theta: np.ndarray,
+        sensors: Sensors,
+        stop: float | None = None,
+    ) -> tuple[float, np.ndarray]:
+        """One step through data that changes no particle, so that it need not land on each.
+
+        Args:
+            times: of the next data.
+            sensors: whose readings every process holds.
+            stop: where the step is to end, if that is not its own choice.
+
+        Returns:
+            The time reached, and the readings at the `times` up to it, (any, k, P).
+        """
+        end = self.step(t, min(float(times[0]), np.inf if stop is None else stop), theta)
+        if end < times[0]:
+            return end, np.empty((0, len(sensors.keys), len(theta)))
+        return end, sensors.read(self.ensemble.state, theta, end).whole()[None]
+
+    def loosen(self, scale: float) -> None:  # noqa: B027
+        """Make the tolerances, if there are any, this multiple of the usual ones."""
+
+    @property
+    def solves(self) -> int:
+        """The right-hand sides that were solved with a matrix of the mesh's size. Local."""
+        return 0
 
     def expect(self, weights: np.ndarray, times: int) -> None:  # noqa: B027
         """Learn of data at that many `times`, with one over each local reading's noise."""

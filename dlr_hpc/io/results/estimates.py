@@ -1,8 +1,23 @@
 """Estimates as people read them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
+
+import numpy as np
+
+
+def describe(names: Sequence[str], samples: np.ndarray) -> dict[str, dict[str, float]]:
+    """Each column's figures, as ``summary.json`` has them."""
+    offsets = samples - samples[0]  # so that a fixed parameter has no rounding
+    figures = samples[0] + offsets.mean(axis=0), offsets.std(axis=0, ddof=1)
+    columns = np.vstack([*figures, np.quantile(samples, [0.05, 0.95], axis=0).reshape(2, -1)])
+    keys = ("mean", "std", "q05", "q95")
+    return {
+        name: dict(zip(keys, own, strict=True))
+        for name, own in zip(names, columns.T.tolist(), strict=True)
+    }
 
 
 def rounded(estimate: Mapping[str, float]) -> dict[str, str]:
@@ -18,9 +33,39 @@ def rounded(estimate: Mapping[str, float]) -> dict[str, str]:
 
 
 def estimates_table(summary: Mapping[str, Any]) -> str:
+    """With the estimated noise, the kind of answer and the error budget, where a run has them."""
+    fields, noise = summary.get("fields", {}), summary.get("noise", {})
+    weights = {name for own in fields.values() for name in own}
+    single = {name: own for name, own in summary["parameters"].items() if name not in weights}
+    estimated = {f"noise of {name}": own for name, own in noise.get("levels", {}).items()}
+    estimated |= {"correlation time": noise["correlation_time"]} if "correlation_time" in noise else {}
     rows = [["parameter", "mean", "std", "5%", "95%", *["true"] * ("twin" in summary)]]
-    rows += [[name, *rounded(values).values()] for name, values in summary["parameters"].items()]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows += [[name, *rounded(values).values()] for name, values in (single | estimated).items()]
+    lines = [_aligned(rows)] * (len(rows) > 1)
+    for field, own in fields.items():
+        left = np.mean([summary["parameters"][name]["std"] ** 2 for name in own])
+        lines.append(f"field {field}: {len(own)} modes, which keep {left:.0%} of their variance")
+    if "answer" in summary:
+        lines += ["", f"The answer is {summary['answer']}."]
+    if summary.get("log_evidence") is not None:
+        size, evidence = summary["effective_samples"], summary["log_evidence"]
+        lines.append(f"Effective samples: {size:.0f}. Log evidence: {evidence:.2f}.")
+    if summary.get("error_budget") and summary["parameters"]:
+        groups = {name: [name] for name in single} | fields
+        lines += ["", _budget_table(summary["error_budget"], groups)]
+    return "\n".join(lines)
+
+
+def _budget_table(budget: Mapping[str, Any], groups: Mapping[str, Sequence[str]]) -> str:
+    rows = [["error in std", *budget]]
+    for label, names in groups.items():
+        shifts = (own and max(own[name] for name in names) for own in budget.values())
+        rows.append([label, *("-" if shift is None else f"{shift:.2f}" for shift in shifts)])
+    return _aligned(rows)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     )

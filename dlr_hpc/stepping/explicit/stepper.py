@@ -11,11 +11,13 @@ from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.ensemble.low_rank import LowRankEnsemble, ShareSeen
 from dlr_hpc.ensemble.rank import AutoRank, rank_rule
 from dlr_hpc.ensemble.truncation import Augmented, modes_of
+from dlr_hpc.errors import ParticleFailed
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors, side_by_side
 from dlr_hpc.linalg.products import DenseProducts
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.terms import FactoredTerm, Modes, SampledTerm, Term
+from dlr_hpc.parallel import total
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.explicit.bug import BUG, Slope
 from dlr_hpc.stepping.explicit.growth import GrowthWatch
@@ -47,16 +49,17 @@ class ExplicitStepper(Stepper):
         self._terms = self.scheme.terms(self._dt)
         self._bug, self._products = BUG(self._layout, settings.mean_in_basis), DenseProducts()
         self._hyper: HyperReduction | None = None
+        self._opaque = not any(isinstance(term, FactoredTerm | SampledTerm) for term in self._terms)
 
     def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
         self._watch, self._steps = GrowthWatch(self.scheme, self._dt), 0
         self.equation.check(t, theta, self._dt)
         if self._limit:
             self._limit.check(t, state, theta)
-        opaque = not any(isinstance(term, FactoredTerm | SampledTerm) for term in self._terms)
+        automatic = self._settings.rank == "auto" and self._settings.rank_threshold is None
         if self._settings.rank == "full":
             self._hold_whole(state)
-        elif opaque and self._settings.rank == "auto" and self._settings.rank_threshold is None:
+        elif self._opaque and automatic:
             self._hold_whole(state)
             self._note_full_order(t, "this model steps every particle whole anyway")
         else:
@@ -78,7 +81,7 @@ class ExplicitStepper(Stepper):
         self.equation.check(t, theta, self._dt)
         noise = self.dynamics.noise(t, dt, len(theta))
         if isinstance(self.ensemble, DenseEnsemble):
-            self.scheme.advance(t, dt, self.ensemble.X, theta)
+            self._whole_step(self.ensemble.X, t, dt, theta)
             if noise:
                 self.ensemble.add(noise)
         else:
@@ -88,6 +91,20 @@ class ExplicitStepper(Stepper):
         if self._steps % _STEPS_PER_LOOK == 0:
             self.finish(end, theta)
         return end
+
+    def _whole_step(self, X: np.ndarray, t: float, dt: float, theta: np.ndarray) -> None:
+        """A black box has no checks of its own, so its results are looked at after each step."""
+        before = X.copy() if self._opaque else None
+        self.scheme.advance(t, dt, X, theta)
+        if before is None or (sound := np.isfinite(total(self._layout.comm, X.sum(axis=0)))).all():
+            return
+        X[...] = before
+        raise ParticleFailed(
+            f"the solution is no longer finite at t = {t + dt:g} for particle {{particle}}. If the "
+            f"step is unstable, try --set time.step={self._dt / 4:.3g}. Otherwise bound the "
+            "parameters to where the model is valid.",
+            int(sound.argmin()),
+        )
 
     def finish(self, t: float, theta: np.ndarray) -> None:
         self._watch.look(t, self._steps, self.ensemble.state, theta)

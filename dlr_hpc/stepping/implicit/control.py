@@ -43,6 +43,11 @@ class StepControl:
         count = math.ceil((stop - t) / min(self.proposal, self._longest) - 1e-6)
         return stop if count <= 1 else t + (stop - t) / count
 
+    def reach(self, t: float) -> float:
+        """The latest end of the next step."""
+        known = self._grid.step is None and math.isfinite(self.proposal)
+        return t + min(self.proposal, self._longest) if known else t
+
     def resolving_growth(self, t: float, end: float, rate: float) -> float:
         """An end at which a growth at this `rate` shows in the step's error.
 

@@ -15,7 +15,7 @@ from dlr_hpc.stepping.implicit import sdirk
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
-from dlr_hpc.stepping.implicit.sdirk import Step
+from dlr_hpc.stepping.implicit.sdirk import Curve, Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy
 
 # By dimension: up to these unknowns, a factorisation costs less than the iterations it saves.
@@ -63,6 +63,7 @@ class _Batched(_Whole):
         require_positive(self._solver.factorise(a + self.shift * c, entries))
 
     def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        self._linear.solves += X.shape[1]
         return self._solver(self._linear.defect(t, X, rate, self._theta))
 
 
@@ -124,16 +125,19 @@ class FullOrder:
 
     def attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None
-    ) -> tuple[np.ndarray, Accuracy]:
-        """The states at the step's end, if `noise` is added first. The ensemble stays as it is."""
+    ) -> tuple[Curve, Accuracy]:
+        """The states in the step, if `noise` is added first. The ensemble stays as it is."""
         X0 = self.ensemble.X + noise.whole() if noise else self.ensemble.X
         X, order, parts = np.empty_like(X0), [], []
+        inner = np.empty_like(X0) if step.strides else X
 
         def solve(particles: np.ndarray, system: System) -> None:
             start = X0.take(particles, axis=1)
             first, last = sdirk.stages(system, step, start, particles, self._linear.timed)
             parts.append(sdirk.accuracy(system, step, first, last, particles))
             order.append(particles)
+            if step.strides:
+                inner[:, particles] = first.X
             X[:, particles] = last.X
 
         alone = np.ones(len(theta), bool)
@@ -151,7 +155,7 @@ class FullOrder:
                 raise SolveFailed(str(failure), int(particles[0])) from None
             finally:
                 self._own.destroy()
-        return X, Accuracy.joined(parts, np.concatenate(order))
+        return Curve(X0, inner, X), Accuracy.joined(parts, np.concatenate(order))
 
     def _batches(self, step: Step, theta: np.ndarray) -> Iterator[tuple[np.ndarray, System]]:
         linear, layout = self._linear, self._linear.layout
@@ -181,6 +185,10 @@ class FullOrder:
         extremes = np.array([-ratios.min(axis=0, initial=np.inf), ratios.max(axis=0, initial=0)])
         linear.layout.comm.Allreduce(MPI.IN_PLACE, extremes := np.nan_to_num(extremes), MPI.MAX)
         return extremes * [[-1], [1]]
+
+    def state_of(self, X: np.ndarray) -> Factors:
+        """Of the columns of a `Curve`."""
+        return Factors(X)
 
     def accept(self, X: np.ndarray, noise: Factors | None) -> None:
         """Take the result of an `attempt`, and then add `noise`."""

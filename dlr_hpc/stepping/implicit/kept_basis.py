@@ -27,7 +27,7 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
 from dlr_hpc.stepping.implicit.projection import Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
-from dlr_hpc.stepping.implicit.sdirk import Stage, Step
+from dlr_hpc.stepping.implicit.sdirk import Curve, Stage, Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 from dlr_hpc.stepping.stepper import Dynamics
 
@@ -82,8 +82,8 @@ class KeptBasis:
 
     def attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None
-    ) -> tuple[np.ndarray, Accuracy]:
-        """The states at the step's end, if `noise` is added first. The ensemble stays as it is."""
+    ) -> tuple[Curve, Accuracy]:
+        """The states in the step, if `noise` is added first. The ensemble stays as it is."""
         S0 = self.ensemble.plus(noise) if noise else self.ensemble.S
         self._W.follow(step.t + step.dt / 2, step.shift, theta, self.ensemble.mean)
         if self.sampled is None:
@@ -106,7 +106,7 @@ class KeptBasis:
         self.sampled.suspended = True
         return self._solve(step, theta, S0)
 
-    def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[np.ndarray, Accuracy]:
+    def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[Curve, Accuracy]:
         system, resamplings = self._system, 0
         growth = self._growth(step)
         for _ in range(_MOST_UPDATES):
@@ -121,7 +121,7 @@ class KeptBasis:
                 self._require_paying(len(theta), room=1.5)
             else:
                 self._stage = first.X
-                return last.X, sdirk.accuracy(system, step, first, last, _ALL)
+                return Curve(S0, first.X, last.X), sdirk.accuracy(system, step, first, last, _ALL)
         raise SolveFailed("the basis does not settle.")
 
     def _resampled(self, step: Step, last: Stage, theta: np.ndarray) -> bool:
@@ -160,6 +160,10 @@ class KeptBasis:
             if len(self.basis) > before:
                 return True
         return False
+
+    def state_of(self, S: np.ndarray) -> Factors:
+        """Of the columns of a `Curve`."""
+        return Factors(self.basis.matrix.local, S.T)
 
     def accept(self, S: np.ndarray, noise: Factors | None) -> None:
         """Take the result of an `attempt`, and then add `noise`."""

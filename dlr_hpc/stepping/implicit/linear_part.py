@@ -22,7 +22,10 @@ class LinearPart:
     Attributes:
         loads: those of r, and the boundary values.
         places: the global rows and columns of the nonlinear terms' `entries`.
+        solves: counts the right-hand sides of all solves with its Jacobians.
     """
+
+    solves = 0
 
     def __init__(self, equation: DifferentiableEquation) -> None:
         """Collective."""

@@ -100,6 +100,7 @@ class Preconditioner:
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """``W⁻¹ columns``, overwriting them."""
         assert self._solver
+        self._linear.solves += columns.shape[1]
         if self._coupling:
             columns -= sparse.multiply(self._layout.comm, self._coupling, columns)
         return self._solver(columns, out=columns)
@@ -107,6 +108,7 @@ class Preconditioner:
     def solve_transposed(self, columns: np.ndarray) -> np.ndarray:
         """``W⁻ᵀ columns``."""
         assert self._solver
+        self._linear.solves += columns.shape[1]
         solved = self._solver(columns, transposed=True)
         if self._coupling:
             solved -= sparse.multiply(self._layout.comm, self._coupling, solved, transposed=True)

@@ -26,6 +26,7 @@ class Step:
         dt: its length, without the rounding of ``end - t``.
         share: of a tolerance that each step may take for errors that add up.
         growth: the `LinearPart.growth_rate` at its start.
+        strides: whether the states within it are wanted.
     """
 
     t: float
@@ -34,6 +35,7 @@ class Step:
     share: float
     tolerance: Tolerance
     growth: float
+    strides: bool = False
 
     @property
     def shift(self) -> float:
@@ -46,6 +48,28 @@ class Stage(NamedTuple):
     t: float
     X: np.ndarray
     Z: np.ndarray
+
+
+class Curve(NamedTuple):
+    """States, or linear readings of them, at a step's start, at its first stage and at its end."""
+
+    start: np.ndarray
+    inner: np.ndarray
+    end: np.ndarray
+
+    @property
+    def bend(self) -> np.ndarray:
+        """The unfiltered estimate of the step's error."""
+        return self.end - self.start - (self.inner - self.start) / GAMMA
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """At these shares of the step, along a new first axis.
+
+        The parabola is off by at most an eighth of `bend`. Its exact factor would be 2.41 where
+        the equation is not stiff, and 1.41 where the state follows its inputs at once.
+        """
+        s = shares[:, None, None]
+        return self.end - (1 - s) * (self.end - self.start + 1.91 * s * self.bend)
 
 
 def stages(

@@ -1,11 +1,12 @@
 """Implicit steps of an ensemble: chosen, tried, and shortened until they are accurate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from dlr_hpc.errors import InputError, ParticleError, RunError, SolveFailed
+from dlr_hpc.errors import InputError, ParticleFailed, RunError, SolveFailed
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
@@ -17,7 +18,7 @@ from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before
 from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
-from dlr_hpc.stepping.implicit.sdirk import Step
+from dlr_hpc.stepping.implicit.sdirk import Curve, Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
@@ -28,6 +29,8 @@ _MOST_FAILURES_AT_LOW_RANK = 4
 _PARTICLES_WATCHED = 256
 # The estimate of a step's error over the error that it leaves in a dissipative problem.
 _OVERESTIMATE = 5.0
+# The most that readings may bend within a step that passes over data, beside their tolerance.
+_MOST_BEND = 2.0
 _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is valid."
 
 
@@ -56,10 +59,18 @@ class ImplicitStepper(Stepper):
     def expect(self, weights: np.ndarray, times: int) -> None:
         self._tolerance.expect(weights, times)
 
+    def loosen(self, scale: float) -> None:
+        self._tolerance.scale = scale
+
+    @property
+    def solves(self) -> int:
+        return self._linear.solves
+
     def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
         self.equation.check(t, theta)
         self._started, self._control = t, StepControl(self.dynamics.time)
         self._watch = InputWatch(self.equation.layout.comm)
+        self._longest_stride = 0.0
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
         if self._settings.rank == "full":
             size = self._hold_whole(state)
@@ -95,13 +106,52 @@ class ImplicitStepper(Stepper):
         self._note_full_order(t, reason)
 
     def step(self, t: float, stop: float, theta: np.ndarray) -> float:
+        return self._accept(*self._accurate_step(t, stop, theta), stop, stop)
+
+    def stride(
+        self,
+        t: float,
+        times: np.ndarray,
+        theta: np.ndarray,
+        sensors: Sensors,
+        stop: float | None = None,
+    ) -> tuple[float, np.ndarray]:
+        """Where data comes faster than the steps, its readings are interpolated."""
+        near = times[times <= (self._control.reach(t) if stop is None else stop)].tolist()
+        if len(near) < (2 if stop is None else 1):
+            return super().stride(t, times, theta, sensors, stop)
+        while True:
+            within = int(np.searchsorted(near, t + self._longest_stride, side="right"))
+            target = near[max(within - 1, 0)] if stop is None else stop
+            step, states, accuracy, worst = self._accurate_step(t, target, theta, strides=True)
+            state_of = self._method.state_of
+            readings = Curve(*(sensors.read(state_of(X), theta, step.end).whole() for X in states))
+            bends = self._tolerance.reading_errors(accuracy, readings.bend) / _MOST_BEND
+            bend = float(np.nan_to_num(bends).max())
+            self._longest_stride = step.dt * min(max(0.9 / (bend + 1e-10) ** 0.5, 0.1), 4.0)
+            if bend <= 1 or step.end <= near[0] or stop is not None:
+                break
+            self.repeated += 1
+
+        passed = times[times <= step.end]
+        shares = (passed - t) / (step.end - t)
+        values = readings.at(shares)
+        for i in range(0 if sensors.affine else len(passed)):
+            state = state_of(states.at(shares[i : i + 1])[0])
+            values[i] = sensors.read(state, theta, float(passed[i])).whole()
+        return self._accept(step, states, accuracy, worst, target, near[0]), values
+
+    def _accurate_step(
+        self, t: float, stop: float, theta: np.ndarray, strides: bool = False
+    ) -> tuple[Step, Curve, Accuracy, int | None]:
+        """One that is within the tolerance, and the particle that was nearest to failing it."""
         self.equation.check(t, theta)
         control, tolerance, failures, first_tried = self._control, self._tolerance, 0, 0.0
         while True:
-            step = self._next_step(t, stop, theta)
+            step = replace(self._next_step(t, stop, theta), strides=strides)
             first_tried = first_tried or step.dt
             # Half the noise on either side keeps the second order, and the step's error sees it.
-            before, after = (self.dynamics.noise(t, step.dt / 2, len(theta), n) for n in (0, 1))
+            before = self.dynamics.noise(t, step.dt / 2, len(theta), 0)
             try:
                 states, accuracy = self._attempt(step, theta, before)
             except DoesNotPay as reason:
@@ -123,17 +173,29 @@ class ImplicitStepper(Stepper):
                 worst = shares.max(axis=0).argmax()
                 cause, particle = "its solution changes ever faster.", int(worst)
                 if control.accepts(t, step.end, float(errors.max())):
-                    break
+                    return step, states, accuracy, particle
                 tolerance.rejected(accuracy)
             self.repeated += 1
             if control.has_collapsed(t, first_tried):
                 _give_up(f"no step from t = {t:g} is short enough", cause, particle)
 
+    def _accept(
+        self,
+        step: Step,
+        states: Curve,
+        accuracy: Accuracy,
+        particle: int | None,
+        stop: float,
+        due: float,
+    ) -> float:
+        """`due` is the next time at which the state is wanted."""
+        control, t = self._control, step.t
         if not control.adapts(t):
             self._fixed_errors += (np.median(accuracy.reading_error) ** 2, 1)
-        tolerance.accepted(accuracy, arrived=step.end == stop)
+        self._tolerance.accepted(accuracy, arrived=step.end >= due)
+        after = self.dynamics.noise(t, step.dt / 2, states.end.shape[1], 1)
         try:
-            self._method.accept(states, after)
+            self._method.accept(states.end, after)
         except DoesNotPay as reason:
             self._switch(step.end, str(reason))
         if control.crawls(step.end, stop):
@@ -155,7 +217,7 @@ class ImplicitStepper(Stepper):
 
     def _attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None
-    ) -> tuple[np.ndarray, Accuracy]:
+    ) -> tuple[Curve, Accuracy]:
         try:
             with np.errstate(all="ignore"):
                 states, accuracy = self._method.attempt(step, theta, noise)
@@ -190,6 +252,8 @@ class ImplicitStepper(Stepper):
             "control": self._control.state(),
             "inputs": self._watch.state(),
             "fixed_errors": self._fixed_errors,
+            "longest_stride": np.array(self._longest_stride),
+            "solves": np.array(self.solves),
             "basis": self._kept.state(self._tolerance) if self._kept else {},
         }
 
@@ -216,9 +280,11 @@ class ImplicitStepper(Stepper):
         self._control.restore(shared["control"])
         self._watch.restore(shared["inputs"])
         self._fixed_errors = shared["fixed_errors"]
+        self._longest_stride = float(shared["longest_stride"])
+        self._linear.solves = int(shared["solves"])
 
 
 def _give_up(what: str, cause: str, particle: int | None) -> NoReturn:
     if particle is None:
         raise RunError(f"{what}: {cause}")
-    raise ParticleError(f"{what} for particle {{particle}}: {cause} {_BEYOND_HELP}", particle)
+    raise ParticleFailed(f"{what} for particle {{particle}}: {cause} {_BEYOND_HELP}", particle)

@@ -50,7 +50,7 @@ class Tolerance:
 
     def __init__(self, layout: Layout, sensors: Sensors, scale: float = 1.0) -> None:
         """Collective. `scale` multiplies every tolerance."""
-        self._layout, self._sensors, self._scale = layout, sensors, scale
+        self._layout, self._sensors, self.scale = layout, sensors, scale
         self._weights = np.zeros(len(sensors.keys))
         self.probes = np.empty((layout.local_size, 0))
         self._sensitivity = np.zeros((len(layout.blocks), 1))
@@ -106,7 +106,7 @@ class Tolerance:
         signal = (self._sensitivity * moved).max(axis=0) + 1e-100
         noise = _STANDARD_DEVIATIONS / max(self.readings, _FEWEST_READINGS) ** 0.5
         noise = np.maximum(noise * np.maximum(signal / _median(signal), 1), _TIGHTEST * signal)
-        share *= self._scale
+        share *= self.scale
         state = np.maximum(share * np.minimum(noise / signal, _LOOSEST) * moved, _ROUNDING * peak)
         zero = _ZERO * peak.max(axis=0) + 1e-100
         readings = np.maximum(share * noise, _ROUNDING * (self._sensitivity * peak).max(axis=0))
@@ -116,6 +116,11 @@ class Tolerance:
         """Each particle's error over its tolerance."""
         state, readings = self.allowed(slice(None), accuracy.change, accuracy.size)
         return np.maximum((accuracy.error / state).max(axis=0), accuracy.reading_error / readings)
+
+    def reading_errors(self, accuracy: Accuracy, errors: np.ndarray) -> np.ndarray:
+        """Each particle's over its tolerance, given those of all readings, (k, P)."""
+        norms = np.linalg.norm(self._weights[:, None] * errors, axis=0) / max(self._active, 1) ** 0.5
+        return norms / self.allowed(slice(None), accuracy.change, accuracy.size)[1]
 
     def overshoots(self, accuracy: Accuracy) -> np.ndarray:
         """The particles whose error is like their whole state, and not for starting from rest."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from dlr_hpc.errors import InputError, ParticleError
+from dlr_hpc.errors import InputError, ParticleFailed
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.operators import Operators
 from dlr_hpc.linalg.sparse import Rows
@@ -90,7 +90,7 @@ class FiniteElementEquation(DifferentiableEquation):
         for positivity, message in self._signs:
             if len(bad := positivity.negative(t, theta)):
                 who = f"{len(bad)} of {len(theta)} particles, first for particle {{particle}}"
-                raise ParticleError(message.format(who=who), int(bad[0]))
+                raise ParticleFailed(message.format(who=who), int(bad[0]))
 
     def inputs(self, t: float, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([np.empty(0), *(np.ravel(f(t, theta)) for f in self._inputs)])

@@ -1,0 +1,87 @@
+"""Sequential Monte Carlo from the prior: tempering, resampling and Metropolis moves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dlr_hpc.inference.smoother import weights
+from dlr_hpc.inference.smoother.proposal import clustered, log_prior
+
+_EFFECTIVE_SHARE = 0.4
+_COMPONENTS = 6
+# The share of the points that must have moved, and the most moves: on the way, and at the end.
+_ON_THE_WAY, _AT_THE_END = (0.6, 8), (0.9, 24)
+_SHARE_OF_JUMPS = 0.75
+
+
+@dataclass(frozen=True)
+class Population:
+    """Draws from the prior times the likelihood to a `power`.
+
+    Attributes:
+        moved: marks the points that have moved since the last resampling.
+        log_odds: for each proposed move, of the way back over the way there.
+    """
+
+    points: np.ndarray
+    log_likelihood: np.ndarray
+    moved: np.ndarray
+    log_odds: np.ndarray
+    power: float = 0.0
+    log_evidence: float = 0.0
+    moves: int = 0
+
+    @classmethod
+    def of_prior(cls, points: np.ndarray, log_likelihood: np.ndarray) -> "Population":
+        return cls(points, log_likelihood, np.ones(len(points), bool), np.zeros(len(points)))
+
+    @property
+    def is_mixed(self) -> bool:
+        share, most = _AT_THE_END if self.power == 1 else _ON_THE_WAY
+        return bool(self.moved.mean() >= share) or self.moves >= most
+
+    def effective_size(self) -> float:
+        """Copies of one point count as one."""
+        copies = np.unique(self.points, axis=0, return_counts=True)[1]
+        return weights.effective_size(np.log(copies))
+
+    def cooled(self, rng: np.random.Generator) -> "Population":
+        """At the next power."""
+        values, count = self.log_likelihood, len(self.points)
+        size = _EFFECTIVE_SHARE * np.isfinite(values).sum()
+        more = weights.flattening(values, size, 1 - self.power)
+        chosen = weights.systematic(weights.normalised(more * values), count, rng)
+        return Population(
+            self.points[chosen],
+            values[chosen],
+            np.zeros(count, bool),
+            self.log_odds,
+            1.0 if more == 1 - self.power else self.power + more,
+            self.log_evidence + float(logsumexp(more * values) - np.log(count)),
+        )
+
+    def proposing(self, rng: np.random.Generator) -> tuple["Population", np.ndarray]:
+        """Most points try a jump to a fresh draw from a fit. The rest walk (ter Braak 2006)."""
+        points, (count, d) = self.points, self.points.shape
+        mixture = clustered(np.unique(points, axis=0), _COMPONENTS, rng)
+        fresh = mixture.draw(rng.random((count, d + 2)))
+        lengths = 2.38 / (2 * d) ** 0.5 * 10 ** rng.uniform(-1.5, 0, (count, 1))
+        walked = points + lengths * (rng.permutation(points) - rng.permutation(points))
+        jumps = rng.random(count) < _SHARE_OF_JUMPS
+        log_odds = jumps * (mixture.log_density(points) - mixture.log_density(fresh))
+        return replace(self, log_odds=log_odds), np.where(jumps[:, None], fresh, walked)
+
+    def after_move(
+        self, proposed: np.ndarray, log_likelihood: np.ndarray, rng: np.random.Generator
+    ) -> "Population":
+        gain = self.power * (log_likelihood - self.log_likelihood) + self.log_odds
+        gain += log_prior(proposed) - log_prior(self.points)
+        taken = np.log(rng.random(len(gain))) < gain
+        return replace(
+            self,
+            points=np.where(taken[:, None], proposed, self.points),
+            log_likelihood=np.where(taken, log_likelihood, self.log_likelihood),
+            moved=self.moved | taken,
+            moves=self.moves + 1,
+        )

@@ -1,0 +1,290 @@
+"""Which particles to run next: the smoother's stages, and the way from one to another.
+
+    tempering ──► weights ──► peaks ──► posterior
+                     └──────────┴──► Monte Carlo ──┘
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+
+from dlr_hpc.draws import generator
+from dlr_hpc.inference.noise import Misfit, Noise
+from dlr_hpc.inference.smoother import peaks, tempering, weights
+from dlr_hpc.inference.smoother.monte_carlo import Population
+from dlr_hpc.inference.smoother.proposal import Mixture, evenly_uniform, fitted
+from dlr_hpc.inference.smoother.weights import Pool
+
+Stage = Literal["tempering", "weights", "peaks", "Monte Carlo", "posterior"]
+
+MOST_TEMPERING_PASSES = 80
+# A pass is solved for data that is this many times as sharp as all that was taken before it, and
+# for at least the least share. It may then take that many times as much again.
+_FORESIGHT, _LEAST_SHARE = 8.0, 0.01
+_DRAWS_OF_ROUND, _EFFECTIVE_DRAWS, _MOST_ROUNDS = 200, 400, 12
+_WORST_TAIL = 0.7
+_POPULATION = 1000
+_MOST_DIMENSIONS = {"weights": 30, "Monte Carlo": 12}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """How the posterior's particles came about.
+
+    Attributes:
+        kind: "smoother", which is approximate; "weights" or "Monte Carlo".
+        doubt: why an answer that was meant to be exact is not: "weights", "peaks" or nothing.
+    """
+
+    kind: str = "smoother"
+    doubt: str = ""
+    effective_size: float = np.nan
+    log_evidence: float = np.nan
+    pareto_shape: float = np.nan
+
+
+class Smoother:
+    """Asks for one pass at a time, and is told how its particles fit.
+
+    Attributes:
+        levels, time: the noise's levels and correlation time, as estimated so far.
+        taken: for each group of readings, the precision that the updates have used.
+        settled: whether the tempering came to its end.
+        pool: after weights or Monte Carlo, the draws and their log weights.
+    """
+
+    def __init__(
+        self, prior: np.ndarray, noise: Noise, seed: int, exact: bool | Literal["auto"]
+    ) -> None:
+        """`prior` has the first particles, (P, d)."""
+        self._prior, self._noise = tempering.standardised(prior), noise
+        self._seed, self._exact, self._size = seed, exact, len(prior)
+        self.levels = np.r_[1.0, np.full(len(noise.names), np.inf)]
+        self.time, self.passes, self._time_was_fitted = noise.times[0], 0, False
+        self._weighed = Pool.empty(prior.shape[1])
+        self._population = Population.of_prior(prior[:0], np.empty(0))
+        self._prior_squares = np.empty((0, 0, 0))
+        self._ensemble, self.answer = self._prior, Answer()
+        self.pool = self._prior[:0], np.empty(0)
+        self._temper_anew()
+
+    @property
+    def points(self) -> np.ndarray:
+        """Of the next pass, (P, d). A stage's last pass is filled up with repeats."""
+        first = len(self._values)
+        return np.resize(self._wanted[first : first + self._size], self._prior.shape)
+
+    @property
+    def share(self) -> float:
+        """Of the likelihood, for which the next pass must be accurate."""
+        if self.stage == "peaks":
+            return _LEAST_SHARE
+        if self.stage != "tempering":
+            return 1.0
+        return float(np.clip(_FORESIGHT * self.done().max(), _LEAST_SHARE, 1))
+
+    def done(self) -> np.ndarray:
+        """The share of each group's likelihood that the updates have taken."""
+        return (np.where(self.taken > 0, self.levels, 0) ** 2 * self.taken)[self._noise.counts > 0]
+
+    def passes_left(self) -> float:
+        """A guess."""
+        if self.stage == "posterior":
+            return 1.0
+        if self.stage == "Monte Carlo":
+            decades = -np.log10(max(self._population.power, 1e-6))
+            return 1 + (3 + 3 * decades) * len(self._wanted) / self._size
+        decades = -np.log10(np.clip(self.done().min(), 1e-6, 1))
+        return 2 + 2 * decades + 3 * (self.stage == "tempering" and self._may("weights"))
+
+    def _rng(self, purpose: str) -> np.random.Generator:
+        return generator(self._seed, purpose, self.passes)
+
+    def _may(self, stage: str, affordable: bool = True) -> bool:
+        if self._exact != "auto":
+            return self._exact
+        return affordable and self._prior.shape[1] <= _MOST_DIMENSIONS[stage]
+
+    def _ask(self, stage: Stage, points: np.ndarray) -> None:
+        self.stage: Stage = stage
+        self._wanted, self._values = points, np.empty(0)
+
+    def _whole_passes(self, count: int) -> int:
+        return self._size * -(-count // self._size)
+
+    def tell(self, misfit: Misfit, sound: np.ndarray, affordable: bool) -> None:
+        """Take the result of a pass, in which the particles that are not `sound` failed.
+
+        Args:
+            affordable: whether the model is cheap enough for Monte Carlo.
+        """
+        self.passes += 1
+        if self.stage == "tempering":
+            return self._temper(misfit, np.flatnonzero(sound))
+        if self.stage == "peaks":
+            values = np.where(sound, misfit.chi_squared(self.levels, self.time), np.inf)
+        else:
+            values = np.where(sound, misfit.log_likelihood(), -np.inf)
+            if self.stage == "weights" or self._population.power == 1:
+                self._fit_noise(misfit, np.argsort(-values)[: 1 + sound.sum() // 4])
+        self._values = np.r_[self._values, values][: len(self._wanted)]
+        if len(self._values) < len(self._wanted):
+            return None
+        if self.stage == "weights":
+            return self._weigh(affordable)
+        return self._judge_peaks(affordable) if self.stage == "peaks" else self._move()
+
+    def again(self) -> None:
+        """Repeat what decided the answer, as the model is now solved more accurately."""
+        self.passes += 1
+        if self.answer.kind == "smoother":
+            self._temper_anew()
+        elif self.answer.kind == "weights":
+            self._weigh_anew()
+        else:
+            self._sample_anew()
+
+    def _fit_noise(self, misfit: Misfit, particles: np.ndarray) -> None:
+        self.time = misfit.likeliest_time(particles)
+        self.levels = misfit.levels(particles, self.time)
+
+    def _temper_anew(self) -> None:
+        self.taken, self._tempered, self.settled = np.zeros(len(self.levels)), 0, False
+        self.answer = Answer()
+        self._ask("tempering" if self._prior.size else "posterior", self._prior)
+
+    def _temper(self, misfit: Misfit, sound: np.ndarray) -> None:
+        if not self._tempered:
+            self._prior_squares = np.full_like(misfit.squares, np.inf)
+            self._prior_squares[:, :, sound] = misfit.squares[:, :, sound]
+        accurate_for, present = self.share, self._noise.counts > 0
+        self.levels = misfit.levels(sound, self.time)
+        left = np.maximum(self.levels**-2.0 - self.taken, 0) * present
+        rows = np.vstack([R[:, sound] * np.sqrt(x) for R, x in zip(misfit.rows, left, strict=True)])
+        points, missing = self._wanted[sound], (left * self.levels**2)[present].max()
+
+        # Never less than was taken so far, so that the passes end.
+        least = (self.taken[left > 0] / left[left > 0]).min(initial=1.0)
+        share = max(tempering.bearable_share(points, rows), least)
+        share = min(share, 1.0, (_FORESIGHT + 1) * accurate_for)
+        ensemble = np.empty_like(self._wanted)
+        ensemble[sound] = points = tempering.updated(points, share**0.5 * rows)
+        failed = np.setdiff1d(np.arange(self._size), sound)
+        ensemble[failed] = tempering.redrawn(points, len(failed), self._rng("redraw"))
+        self.taken, self._tempered = self.taken + share * left, self._tempered + 1
+
+        # An estimated level falls as the fit improves, and leaves more to take.
+        self.settled = share == 1 and (not self._noise.names or bool(missing < 0.1))
+        if not self.settled and self._tempered < MOST_TEMPERING_PASSES:
+            return self._ask("tempering", ensemble)
+        if self._noise.time_is_unknown and not self._time_was_fitted:
+            # Only a good fit shows the correlation, and the updates so far took it for none.
+            self._time_was_fitted = True
+            self._fit_noise(misfit, sound)
+            if self.time > 3 * self._noise.times[0]:
+                return self._temper_anew()
+        self._ensemble = ensemble
+        return self._weigh_anew() if self._may("weights") else self._ask("posterior", ensemble)
+
+    def _gaussian(self) -> Mixture:
+        return fitted(self._ensemble, np.ones((1, self._size)))
+
+    def _weigh_anew(self) -> None:
+        self._weighed = Pool.empty(self._prior.shape[1])
+        self._draw_round(self._gaussian())
+
+    def _draw_round(self, proposal: Mixture) -> None:
+        self._weighed = self._weighed.with_proposal(proposal)
+        count, d = self._whole_passes(_DRAWS_OF_ROUND), self._prior.shape[1]
+        self._ask("weights", proposal.draw(evenly_uniform(count, d + 2, self._rng("weights"))))
+
+    def _weigh(self, affordable: bool) -> None:
+        pool = self._weighed = self._weighed.with_draws(self._wanted, self._values)
+        log_weights = pool.log_weights()
+        size, wanted = weights.effective_size(log_weights), max(_EFFECTIVE_DRAWS, self._size)
+        last = pool.rounds == _MOST_ROUNDS
+        if size >= (wanted / 2 if last else wanted):
+            shape = weights.pareto_shape(log_weights)
+            if shape < _WORST_TAIL:
+                answer = Answer("weights", "", size, pool.log_evidence(), shape)
+                self._take(pool.points, log_weights, answer)
+                return self._look_for_peaks()
+        # Weights that are still this poor would not get there in the rounds that are left.
+        if not last and size > (0.04 * len(self._wanted) * (pool.rounds - 3) if size else 0):
+            return self._draw_round(pool.next_proposal())
+        return self._fall_back("weights", affordable)
+
+    def _take(self, points: np.ndarray, log_weights: np.ndarray, answer: Answer) -> None:
+        even = weights.normalised(log_weights)
+        self._ensemble = points[weights.balanced(points, even, self._size, self._rng("resample"))]
+        self.pool, self.answer = (points, log_weights), answer
+
+    def _look_for_peaks(self) -> None:
+        posterior = fitted(self.pool[0], weights.normalised(self.pool[1])[None])
+        nearest = abs(self._noise.grid(len(self._prior_squares)) - self.time).argmin()
+        chi_squared = self.levels[self._noise.counts > 0] ** -2.0 @ (
+            self._prior_squares[nearest, self._noise.counts > 0]
+        )
+        least = min(chi_squared.min(), self._noise.counts.sum())
+        suspects = peaks.suspects(self._prior, chi_squared - least, posterior)
+        if len(suspects):
+            return self._ask("peaks", peaks.lines(suspects, posterior.means[0]))
+        return self._ask("posterior", self._ensemble)
+
+    def _judge_peaks(self, affordable: bool) -> None:
+        if peaks.cross_a_hill(self._values):
+            return self._fall_back("peaks", affordable)
+        return self._ask("posterior", self._ensemble)
+
+    def _fall_back(self, doubt: str, affordable: bool) -> None:
+        if self._may("Monte Carlo", affordable):
+            return self._sample_anew()
+        before = vars(self.answer) if doubt == "peaks" else {}
+        self.answer = Answer(**before | {"doubt": doubt})
+        return self._ask("posterior", self._ensemble)
+
+    def _sample_anew(self) -> None:
+        self._population = Population.of_prior(self._prior[:0], np.empty(0))
+        shape = (self._whole_passes(_POPULATION), self._prior.shape[1])
+        self._ask("Monte Carlo", self._rng("population").standard_normal(shape))
+
+    def _move(self) -> None:
+        population, rng = self._population, self._rng("move")
+        if len(population.points):
+            population = population.after_move(self._wanted, self._values, rng)
+        else:
+            population = Population.of_prior(self._wanted, self._values)
+        if population.is_mixed and population.power == 1:
+            answer = Answer("Monte Carlo", "", population.effective_size(), population.log_evidence)
+            self._take(population.points, np.zeros(len(population.points)), answer)
+            return self._ask("posterior", self._ensemble)
+        if population.is_mixed:
+            population = population.cooled(rng)
+        self._population, proposed = population.proposing(rng)
+        return self._ask("Monte Carlo", proposed)
+
+    def state(self) -> dict[str, Any]:
+        plain = {name.lstrip("_"): np.asarray(getattr(self, name)) for name in _PLAIN}
+        parts = {name.lstrip("_"): vars(getattr(self, name)) for name in _PARTS}
+        return plain | parts | {"pool": dict(zip(("points", "weights"), self.pool, strict=True))}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        for name in _PLAIN:
+            setattr(self, name, _unpacked(state[name.lstrip("_")]))
+        for name in _PARTS:
+            kind, values = type(getattr(self, name)), state[name.lstrip("_")]
+            setattr(self, name, kind(*(_unpacked(values[field.name]) for field in fields(kind))))
+        self.pool = state["pool"]["points"], state["pool"]["weights"]
+
+
+_PLAIN = (
+    *("stage", "levels", "time", "passes", "taken", "settled", "_time_was_fitted", "_tempered"),
+    *("_wanted", "_values", "_prior_squares", "_ensemble"),
+)
+_PARTS = ("answer", "_weighed", "_population")
+
+
+def _unpacked(value: np.ndarray) -> Any:
+    return value if np.ndim(value) else np.asarray(value).item()

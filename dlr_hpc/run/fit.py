@@ -1,0 +1,76 @@
+"""The posterior's readings beside the data, and whether the residuals look like noise."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dlr_hpc.ensemble.moments import Moments
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.run.history import History
+from dlr_hpc.run.passage import Stride
+
+_MOST_TIMES = 5000
+_LAYERS = {
+    "fit_observed": "data",
+    "fit_mean": "the posterior's mean reading",
+    "fit_q05": "its 5% quantile, without noise",
+    "fit_q95": "its 95% quantile, without noise",
+    "fit_residual": "data minus mean reading, over the noise",
+}
+
+
+class Fit:
+    """Filled by one pass. The same on every process.
+
+    Attributes:
+        lagged: over all single sensors: the count of pairs of successive residuals, the sum of
+            their products, and that of their mean squares.
+    """
+
+    def __init__(self, history: History, times: np.ndarray, readings: int) -> None:
+        self._history, self._every = history, -(-max(len(times), 1) // _MOST_TIMES)
+        self._times = times[:: self._every]
+        self._layers = np.full((len(_LAYERS), len(self._times), len(history.sensors)), np.nan)
+        self.lagged, self._latest = np.zeros(3), np.full(readings, np.nan)
+
+    def add(self, stride: Stride, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Gives the mean's residuals over their noise, (times, k), NaN if missing. Collective."""
+        readings, recorded = stride.readings, self._history.recorded
+        if isinstance(readings, Factors):
+            mean, some = Moments.of(readings).mean[None], readings.rows(recorded)[None]
+        else:
+            mean, some = readings.mean(axis=2), readings[:, recorded]
+        observed = np.where(weights > 0, values, np.nan)
+        residuals = (observed - mean) * weights
+        if not isinstance(readings, Factors):
+            self._correlate(residuals)
+        numbers = np.arange(stride.first, stride.last)
+        if (kept := numbers % self._every == 0).any():
+            low, high = np.quantile(some[kept], [0.05, 0.95], axis=2) if some.size else [some[kept, :, 0]] * 2
+            data, centre, rest = (a[kept][:, recorded] for a in (observed, mean, residuals))
+            layers = self._history.gathered(np.array([data, centre, low, high, rest]))
+            self._layers[:, numbers[kept] // self._every] = layers
+        return residuals
+
+    def _correlate(self, residuals: np.ndarray) -> None:
+        series = np.vstack([self._latest, residuals])
+        rows = np.maximum.accumulate(np.arange(len(series))[:, None] * ~np.isnan(series))
+        held = np.take_along_axis(series, rows, axis=0)
+        self._latest, products = held[-1], held[:-1] * residuals
+        squares = (held[:-1] ** 2 + residuals**2) / 2
+        self.lagged += np.isfinite(products).sum(), np.nansum(products), np.nansum(squares)
+
+    def variables(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:
+        """For ``history.nc``."""
+        layers = zip(_LAYERS.items(), self._layers, strict=True)
+        return {"fit_time": (("fit_time",), self._times, "times of the data")} | {
+            name: (("fit_time", "sensor"), values, about) for (name, about), values in layers
+        }
+
+    def state(self) -> dict[str, np.ndarray]:
+        latest = self._latest if self.lagged[0] or not np.isnan(self._latest).all() else np.empty(0)
+        return {"layers": self._layers, "lagged": self.lagged, "latest": latest}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._layers, self.lagged = state["layers"], state["lagged"]
+        self._latest = state["latest"] if len(state["latest"]) else self._latest

@@ -1,0 +1,163 @@
+"""A pass through the data that changes no particle, and only sees how they fit."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from itertools import count, takewhile
+
+import numpy as np
+
+from dlr_hpc.errors import InputError, ParticleFailed
+from dlr_hpc.inference.failures import unread_particle, unreadable
+from dlr_hpc.inference.noise import Misfit, Noise
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.parallel import total
+from dlr_hpc.run.problem import Problem
+from dlr_hpc.settings import SensorSettings
+from dlr_hpc.stack import MPI
+from dlr_hpc.stepping.stepper import Stepper
+
+_NUMBERS_AT_ONCE = 1_000_000
+_FEWEST_VALUES = 3
+# An estimated noise is at least this share of the data's spread, or no step would be short enough.
+_LEAST_NOISE = 1e-5
+
+Readings = np.ndarray | Factors
+"""(times, k, P) for sensors that every process holds; for a whole field, those of one time."""
+
+
+@dataclass(frozen=True)
+class Stride:
+    """One step, which ends at `t` and passes the observations from `first` up to `last`."""
+
+    t: float
+    first: int
+    last: int
+    readings: Readings
+
+    def reordered(self, particles: np.ndarray) -> "Stride":
+        if isinstance(self.readings, Factors):
+            return replace(self, readings=self.readings.of_particles(particles))
+        return replace(self, readings=self.readings[:, :, particles])
+
+
+class Passage:
+    """All is collective.
+
+    Attributes:
+        times: of all the data.
+        of_field: whether the readings are too many to hold for every particle.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, data = problem, problem.data
+        self.times = np.array(list(takewhile(lambda t: t <= problem.end, map(data.time, count()))))
+        fields = any(sensor.field for sensor in problem.observations.sensors)
+        self.of_field = fields or problem.sensors.comm != MPI.COMM_SELF
+        size = len(problem.sensors.keys) * problem.case.filter.particles
+        self._most_at_once = max(_NUMBERS_AT_ONCE // max(size, 1), 1)
+
+    def is_over(self, t: float, first: int) -> bool:
+        return t >= self._problem.end and first == len(self.times)
+
+    def stride(
+        self,
+        stepper: Stepper,
+        sensors: Sensors,
+        theta: np.ndarray,
+        t: float,
+        first: int,
+        stop: float | None = None,
+    ) -> Stride:
+        """From `t`, where `first` is the next observation; towards `stop`, if that is given."""
+        ahead = self.times[first : first + self._most_at_once]
+        readings: Readings = np.empty((0, len(sensors.keys), len(theta)))
+        if len(ahead) and ahead[0] > t and not self.of_field:
+            t, readings = stepper.stride(t, ahead, theta, sensors, stop)
+            return Stride(t, first, first + len(readings), readings)
+        due = min(ahead[0] if len(ahead) else self._problem.end, np.inf if stop is None else stop)
+        t = stepper.step(t, float(due), theta) if due > t else t
+        if not (len(ahead) and ahead[0] == t):
+            return Stride(t, first, first, readings)
+        readings = sensors.read(stepper.ensemble.state, theta, t)
+        return Stride(t, first, first + 1, readings if self.of_field else readings.whole()[None])
+
+    def failure(self, stride: Stride) -> ParticleFailed | None:
+        """Of a particle whose readings are no numbers, although its state may be."""
+        sensors = self._problem.sensors
+        if isinstance(stride.readings, Factors):
+            return unreadable(sensors, stride.readings, stride.t)
+        return None if sensors.affine else unread_particle(stride.readings.sum((0, 1)), stride.t)
+
+    def add(self, misfit: Misfit, stride: Stride, values: np.ndarray, weights: np.ndarray) -> None:
+        """Add a stride's residuals, given its data and their weights, each (times, k)."""
+        readings = stride.readings
+        if not isinstance(readings, Factors):
+            misfit.add(self.times[stride.first : stride.last], weights, readings - values[:, :, None])
+        elif readings.right is None:
+            misfit.add_field(weights[0], Factors(readings.left - values.T))
+        else:
+            right = np.c_[readings.right, -np.ones(readings.particles)]
+            misfit.add_field(weights[0], Factors(np.c_[readings.left, values.T], right))
+
+    def noise(self) -> Noise:
+        """Raises InputError if the data cannot tell what is to be estimated of it."""
+        problem = self._problem
+        sensors, settings = problem.sensors, problem.observations
+        tally = problem.data.tally(len(self.times))
+        unknown = total(sensors.comm, np.bincount(sensors.entries, tally.unknown, len(settings.sensors)))
+        members: dict[Hashable, list[int]] = {}
+        for entry in np.flatnonzero(unknown).tolist():
+            members.setdefault(_kind(settings.sensors[entry], problem), []).append(entry)
+        group_of = np.zeros(len(settings.sensors), int)
+        for group, entries in enumerate(members.values(), 1):
+            group_of[entries] = group
+        groups, names = group_of[sensors.entries], []
+        counts, scatter, sums, squares = (
+            total(sensors.comm, np.bincount(groups, part, len(members) + 1).astype(float))
+            for part in (tally.counts, tally.scatter, tally.sums, tally.squares)
+        )
+        for entries, values in zip(members.values(), counts[1:], strict=True):
+            listed = [settings.sensors[entry].name for entry in entries]
+            names.append(", ".join(listed[:3]) + f" and {len(listed) - 3} more" * (len(listed) > 3))
+            if values < _FEWEST_VALUES:
+                raise InputError(
+                    f"the noise of {names[-1]} cannot be estimated from {values:.0f} value(s). Add "
+                    "a std column, give the sensor a std, or set observations.std.",
+                    f"observations.sensors[{entries[0]}]",
+                )
+        spread = np.maximum(squares - sums**2 / np.maximum(counts, 1), 1e-6 * squares + 1e-200)
+        scatter[1:] += _LEAST_NOISE**2 * spread[1:]
+        if settings.correlation and np.count_nonzero(counts) > 1:
+            raise InputError(
+                "correlated sensors need known noise levels, or one unknown level for them all.",
+                "observations.correlation",
+            )
+        return Noise(
+            sensors.comm,
+            tuple(names),
+            groups,
+            counts,
+            scatter,
+            sensors.comm.allreduce(float(tally.log_weights.sum())),
+            self._correlation_times(),
+            None if settings.correlation is None else np.array(settings.correlation),
+        )
+
+    def _correlation_times(self) -> tuple[float, ...]:
+        time, key = self._problem.observations.correlation_time, "observations.correlation_time"
+        if time and self.of_field:
+            raise InputError("correlated noise is for single sensors, not a whole field.", key)
+        if time != "unknown":
+            return (time or 0.0,)
+        if len(self.times) < _FEWEST_VALUES:
+            raise InputError("it cannot be estimated from so few times. Give a number.", key)
+        return float(np.quantile(np.diff(self.times), 0.1)) / 10, float(np.ptp(self.times))
+
+
+def _kind(sensor: SensorSettings, problem: Problem) -> Hashable:
+    """Sensors of one kind share an estimated noise level."""
+    placed = sensor.at is not None or sensor.field or sensor.boundary is not None
+    if sensor.std == "unknown" or not (placed or sensor.unit):
+        return sensor.name
+    return sensor.quantity, sensor.unit, sensor.gain, sensor.boundary is None

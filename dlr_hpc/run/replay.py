@@ -1,0 +1,41 @@
+"""A run of the sequential filter's mean parameters from the start, to see whether they fit.
+
+An analysis also moves the state, so the filter can follow the data with parameters that are wrong.
+"""
+
+import numpy as np
+
+from dlr_hpc.errors import RunError
+from dlr_hpc.inference.filter import Cycle
+from dlr_hpc.inference.start import StartDraws
+from dlr_hpc.linalg.small import NotFinite
+from dlr_hpc.parallel import total
+from dlr_hpc.run.fit import Fit
+from dlr_hpc.run.history import History
+from dlr_hpc.run.passage import Passage
+from dlr_hpc.run.problem import Problem
+from dlr_hpc.stepping.choice import lone_stepper
+
+
+def replay(problem: Problem, cycle: Cycle, history: History) -> tuple[Fit | None, float]:
+    """The fit, and the mean square of its residuals over the noise. Collective."""
+    passage, sensors, data = Passage(problem), problem.sensors, problem.data
+    theta = cycle.prior.to_user(cycle.latent.mean(axis=0, keepdims=True))
+    draws = StartDraws(cycle.seed, 1, keep=True)
+    draws.values = cycle.draws.values.mean(axis=0, keepdims=True)
+    stepper, t, first = lone_stepper(problem.dynamics, sensors), problem.start, 0
+    fit, sums = Fit(history, passage.times, len(sensors.keys)), np.zeros(2)
+    limit = problem.observations.outlier_threshold or np.inf
+    try:
+        stepper.start(t, problem.dynamics.equation.initial_state(t, theta, draws.rewound()), theta)
+        stepper.expect(data.greatest_weights, len(passage.times))
+        while first < len(passage.times):
+            stride = passage.stride(stepper, sensors, theta, t, first)
+            t, first = stride.t, stride.last
+            if stride.last > stride.first:
+                residuals = fit.add(stride, *data.block(stride.first, stride.last))
+                sums += np.isfinite(residuals).sum(), np.nansum(np.minimum(residuals**2, limit**2))
+    except (RunError, NotFinite):
+        return None, np.inf
+    count, squares = total(sensors.comm, sums)
+    return fit, float(squares / max(count, 1))

@@ -1,0 +1,249 @@
+"""The smoother's loop: one pass through the data after another, for as long as it asks."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.draws import generator
+from dlr_hpc.errors import ParticleFailed
+from dlr_hpc.inference.analysis import Observation
+from dlr_hpc.inference.noise import Misfit
+from dlr_hpc.inference.smoother.plan import Smoother
+from dlr_hpc.inference.smoother.weights import normalised
+from dlr_hpc.linalg.small import require_finite
+from dlr_hpc.run import verdict
+from dlr_hpc.run.assimilation import Assimilation
+from dlr_hpc.run.budget import COMPANIONS, Audit
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.diagnostics import Diagnostics
+from dlr_hpc.run.fit import Fit
+from dlr_hpc.run.history import Innovation
+from dlr_hpc.run.passage import Passage, Stride
+from dlr_hpc.run.problem import Problem
+
+# The steps' tolerances bound the worst case. With the error measured, they can start looser.
+_FIRST_SCALE = 4.0
+# In standard deviations: an error of the step or the basis that is mended, and what is aimed at.
+_TOO_LARGE, _AIM = 0.1, 0.04
+_MOST_TIGHTENINGS = 2
+# The trial draws of the later stages may go where the model fails: they get no weight.
+_FAILURES_OF_TRIALS = 0.9
+# Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
+_AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
+_OWN = ("finished", "scale", "tightenings", "shifts", "_shown", "_more_solves", "_finer")
+
+
+class Smoothing(Assimilation):
+    """The smoother on its way through the data.
+
+    Attributes:
+        scale: of the steps' tolerances.
+        shifts: what the step, the basis and the mesh move each estimate by, (3, n).
+    """
+
+    def __init__(self, problem: Problem, stopwatch: Stopwatch) -> None:
+        self._passage = Passage(problem)
+        self.noise = self._passage.noise()
+        super().__init__(problem, stopwatch)
+        settings, cycle = problem.case.filter, self.cycle
+        prior = cycle.prior.to_standard(cycle.prior.sample(cycle.seed, settings.particles))
+        points = np.hstack([prior, cycle.draws.values])
+        self.smoother = Smoother(points, self.noise, cycle.seed, settings.exact)
+        self.finished, self.tightenings, self._shown, self._more_solves = False, 0, 0.0, 0
+        self.scale, self._finer = _FIRST_SCALE if settings.error_budget else 1.0, ""
+        self.shifts = np.full((3, len(cycle.prior.names)), np.nan)
+        self._audit: Audit | None = None
+        cycle.failures.forget()
+        with self.guarded():
+            self._launch(0)
+
+    def _launch(self, sweep: int) -> None:
+        smoother, cycle = self.smoother, self.cycle
+        cycle.move_to(smoother.points)
+        self._prepare()
+        cycle.start_pass(sweep)
+        self.t, self.steps, self.next_observation = self.problem.start, 0, 0
+        if smoother.stage == "posterior":
+            self.diagnostics, self.state_errors = Diagnostics(cycle), np.zeros(2)
+            self.history.forget_steps()
+            self.problem.data.rewind()
+        if smoother.stage in ("tempering", "posterior"):
+            self.mark()
+
+    def _prepare(self) -> None:
+        """Set up the pass that the smoother asks for, once the cycle has its particles."""
+        smoother, cycle, problem = self.smoother, self.cycle, self.problem
+        last, trial = smoother.stage == "posterior", smoother.stage not in ("tempering", "posterior")
+        cycle.failures.limit = _FAILURES_OF_TRIALS if trial else cycle.settings.max_failures
+        weights = problem.data.greatest_weights / smoother.levels[self.noise.groups]
+        cycle.stepper.loosen(self.scale)
+        cycle.expect_only(smoother.share**0.5 * weights, len(self._passage.times))
+        columns = len(cycle.theta) + COMPANIONS * last
+        self._misfit = Misfit(self.noise, columns, None if trial else smoother.time)
+        self.fit = Fit(self.history, self._passage.times, len(weights)) if last else None
+        self._audit = None
+        if last and not self.finished:
+            with self.stopwatch("budget"):
+                self._audit = Audit(problem, self._passage, cycle, self.scale)
+                self._audit.expect(weights, len(self._passage.times))
+
+    def expected_passes(self) -> float:
+        return self.smoother.passes + self.smoother.passes_left()
+
+    def progress(self) -> float:
+        share = (self.smoother.passes + self.share_of_pass()) / self.expected_passes()
+        self._shown = 1.0 if self.finished else max(self._shown, min(share, 0.99))
+        return self._shown
+
+    def activity(self) -> str:
+        stage = self.smoother.stage
+        taken = f", {self.smoother.done().min():.2g} of the data taken" * (stage == "tempering")
+        return f"pass {self.cycle.sweep + 1}: {stage}{taken}"
+
+    def at_last_shared_moment(self) -> bool:
+        return self.finished
+
+    def run(self) -> Iterator[None]:
+        while not self.finished:
+            with self.guarded():
+                self._stride()
+                if self._passage.is_over(self.t, self.next_observation):
+                    self._end_pass()
+            yield
+
+    def _stride(self) -> None:
+        cycle, passage = self.cycle, self._passage
+        with self.stopwatch("forecast"):
+            try:
+                stride = passage.stride(
+                    cycle.stepper, cycle.sensors, cycle.theta, self.t, self.next_observation
+                )
+            except ParticleFailed as failure:
+                cycle.drop(failure)
+                return
+            cycle.t = stride.t
+            while failed := passage.failure(stride):
+                stride = stride.reordered(cycle.drop(failed))
+        if stride.t > self.t:
+            self._note_step(stride.t)
+        self.next_observation = stride.last
+        with self.stopwatch("budget"):
+            wider = self._audit.beside(stride) if self._audit else stride
+        if stride.last == stride.first:
+            return
+        with self.stopwatch("data"):
+            values, weights = self.problem.data.block(stride.first, stride.last)
+        with self.stopwatch("analysis"):
+            passage.add(self._misfit, wider, values, weights)
+        if self.fit:
+            with self.stopwatch("output"):
+                self._record(stride, values, weights / self.smoother.levels[self.noise.groups])
+
+    def _record(self, stride: Stride, values: np.ndarray, weights: np.ndarray) -> None:
+        """The posterior's pass is the run's history."""
+        assert self.fit
+        self.diagnostics.after_readings(self.fit.add(stride, values, weights))
+        if self._passage.times[stride.last - 1] != self.t:
+            return
+        error = self._state_error()
+        if self.history.wants(analysis=True):
+            innovation = Innovation.of(self.cycle.predict(), Observation(values[-1], weights[-1]))
+            self.history.record(
+                self.cycle, self.t, self.total_steps, innovation, error, self.twin_now()
+            )
+
+    def _end_pass(self) -> None:
+        cycle, smoother, problem = self.cycle, self.smoother, self.problem
+        cycle.stepper.finish(self.t, cycle.theta)
+        require_finite(self._misfit.squares[:, :, : len(cycle.theta)])
+        if smoother.stage in ("tempering", "posterior"):
+            self.mark()
+        with self.stopwatch("analysis"):
+            if smoother.stage != "posterior":
+                scheme = "explicit" if problem.case.time.scheme == "explicit" else "implicit"
+                work = problem.model.layout.size * self.steps
+                smoother.tell(self._misfit, cycle.failures.sound, work <= _AFFORDABLE[scheme])
+            elif self._is_accurate():
+                self.finished = True
+                return
+            else:
+                smoother.again()
+        self._launch(cycle.sweep + 1)
+
+    def _is_accurate(self) -> bool:
+        """Draw up the error budget, and tighten the tolerances if that can mend it."""
+        cycle, audit, time = self.cycle, self._audit, self.problem.case.time
+        assert audit
+        levels = self._misfit.levels(np.arange(len(cycle.theta)), self.smoother.time)
+        rows = np.vstack([R / level for R, level in zip(self._misfit.rows, levels, strict=True)])
+        self.shifts, self._finer = audit.shifts(rows, cycle.theta, cycle.failures.sound), audit.finer
+        self._more_solves, self._audit = self._more_solves + audit.solves, None
+        automatic = cycle.settings.rank == "auto" and time.scheme != "explicit"
+        ours = np.nan_to_num(self.shifts[:2])[[time.adapts, automatic]].max(initial=0.0)
+        if ours <= _TOO_LARGE or self.tightenings == _MOST_TIGHTENINGS:
+            return True
+        self.scale *= max(_AIM / ours, 0.02)
+        self.tightenings += 1
+        return False
+
+    def _sampling_errors(self) -> np.ndarray:
+        """Of each estimate's mean, in its standard deviations."""
+        theta, answer = self.cycle.theta, self.smoother.answer
+        if answer.kind == "smoother":
+            return (np.ptp(theta, axis=0) > 0) / len(theta) ** 0.5
+        prior, (points, log_weights) = self.cycle.prior, self.smoother.pool
+        drawn = prior.to_user(prior.from_standard(points[:, : prior.free.sum()]))
+        of_resampling = (theta.mean(axis=0) - normalised(log_weights) @ drawn) / (theta.std(axis=0) + 1e-300)
+        return prior.free * np.hypot(of_resampling * prior.free, answer.effective_size**-0.5)
+
+    def findings(self) -> dict[str, Any]:
+        found = super().findings()
+        found["solves"] += self._more_solves
+        if not self.finished:
+            return found | {"answer": "none yet: these are the particles of a pass on the way"}
+        cycle = self.cycle
+        draws = self._misfit.draws(np.arange(len(cycle.theta)), generator(cycle.seed, "noise level"))
+        step, basis, mesh = self.shifts
+        budget = {"step": step, "basis": basis, "sampling": self._sampling_errors(), "mesh": mesh}
+        return found | verdict.findings(self.smoother, self.noise, draws, budget, cycle.prior.names)
+
+    def review(self) -> None:
+        super().review()
+        if self.finished:
+            self.warnings += verdict.warnings(self.smoother, self.cycle, self.shifts, self._finer)
+
+    def _stepper_warnings(self) -> list[str]:
+        """They are guesses, which the budget replaces by a measurement."""
+        return super()._stepper_warnings() if np.isnan(self.shifts[0]).all() else []
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        rows, shared = super().snapshot()
+        own = {name.lstrip("_"): np.asarray(getattr(self, name)) for name in _OWN}
+        return rows, shared | own | {
+            "smoother": self.smoother.state(),
+            "misfit": self._misfit.state(),
+            "fit": self.fit.state() if self.fit else {},
+            "ends": np.array(self._audit.ends if self._audit else []),
+        }
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        for name in _OWN:
+            value = shared[name.lstrip("_")]
+            setattr(self, name, value if value.ndim else value.item())
+        self.smoother.restore(shared["smoother"])
+        self.cycle.move_to(self.smoother.points)
+        self._prepare()
+        super().restore(rows, shared)
+        self._misfit.restore(shared["misfit"])
+        if self.fit:
+            self.fit.restore(shared["fit"])
+        if self._audit:
+            with self.guarded(), self.stopwatch("budget"):
+                self._audit.catch_up(shared["ends"], self.t, self.next_observation)
+
+
+def start_run(problem: Problem, stopwatch: Stopwatch) -> Assimilation:
+    """By the case's method. Collective."""
+    smooths = problem.case.filter.method == "smoother"
+    return (Smoothing if smooths else Assimilation)(problem, stopwatch)

@@ -1,0 +1,104 @@
+"""What a finished smoother says of its answer: its kind, the noise, the errors, and any doubts."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.inference.filter import Cycle
+from dlr_hpc.inference.noise import Noise
+from dlr_hpc.inference.smoother.plan import MOST_TEMPERING_PASSES, Smoother
+from dlr_hpc.inference.smoother.tempering import can_regress
+from dlr_hpc.io.results.estimates import describe
+from dlr_hpc.run.warnings import several_peaks
+
+# In standard deviations: an error that is worth a warning.
+_NOTABLE = 0.3
+_ANSWERS = {
+    "smoother": "approximate: the tempered smoother's, which is exact for a linear model",
+    "weights": "exact up to sampling: the smoother's, corrected by importance weights",
+    "Monte Carlo": "exact up to sampling: by sequential Monte Carlo from the prior",
+}
+
+
+def findings(
+    smoother: Smoother,
+    noise: Noise,
+    draws: tuple[np.ndarray, np.ndarray],
+    budget: Mapping[str, np.ndarray],
+    names: Sequence[str],
+) -> dict[str, Any]:
+    """For ``summary.json``, given draws of the noise's levels and correlation time."""
+    answer, (levels, times) = smoother.answer, draws
+    estimated: dict[str, Any] = {"levels": describe(noise.names, levels)} if noise.names else {}
+    if noise.time_is_unknown:
+        estimated |= describe(["correlation_time"], times[:, None])
+    return {
+        "answer": _ANSWERS[answer.kind],
+        "exact": answer.kind != "smoother",
+        "effective_samples": answer.effective_size,
+        "pareto_shape": answer.pareto_shape,
+        "log_evidence": answer.log_evidence,
+        "noise": estimated,
+        "error_budget": {
+            source: None if np.isnan(shifts).any() else dict(zip(names, shifts, strict=True))
+            for source, shifts in budget.items()
+        },
+    }
+
+
+def warnings(smoother: Smoother, cycle: Cycle, shifts: np.ndarray, finer: str) -> list[str]:
+    """`shifts` has the errors of the step, the basis and the mesh."""
+    return [*_doubts(smoother), *_numerics(cycle, shifts, finer), *_peaks(cycle)]
+
+
+def _doubts(smoother: Smoother) -> Iterator[str]:
+    answer, points = smoother.answer, smoother.points
+    sample = "Set filter.exact = true for Monte Carlo, which takes some hundreds of passes"
+    if answer.doubt == "peaks":
+        yield f"The posterior may have another peak, which these estimates leave out. {sample}."
+    elif answer.doubt:
+        yield (
+            "The weights that would make the answer exact stayed uneven, so the posterior is not "
+            f"near a Gaussian, and the smoother's error bars are approximate. {sample}."
+        )
+    if answer.kind == "smoother" and points.size and not smoother.settled:
+        yield (
+            f"The smoother had not settled after {MOST_TEMPERING_PASSES} passes, so the error bars "
+            'are too wide. Narrow the prior; for a chaotic model, set filter.method = "filter".'
+        )
+    if answer.kind == "smoother" and points.size and not can_regress(points):
+        yield (
+            f"{len(points)} particles are too few for {points.shape[1]} uncertain numbers, so the "
+            f"error bars may be too narrow. Set filter.particles = {5 * points.shape[1] + 10}."
+        )
+
+
+def _numerics(cycle: Cycle, shifts: np.ndarray, finer: str) -> Iterator[str]:
+    time = cycle.dynamics.time
+    step = "Set a time.step that is shorter than the present steps."
+    if not time.adapts:
+        step = "Shorten time.step" + (
+            "." if time.scheme == "explicit" else ', or let it adapt with time.scheme = "implicit" and time.adaptive = true.'
+        )
+    rank = "full" if cycle.settings.rank == "auto" else "auto"
+    remedies = {
+        "The time step": step,
+        "The low rank": f'Set filter.rank = "{rank}".',
+        "The mesh": f"That is the change with {finer}. Refine the mesh, or raise the degree.",
+    }
+    for (source, remedy), own in zip(remedies.items(), np.nan_to_num(shifts), strict=True):
+        if own.max(initial=0.0) > _NOTABLE:
+            yield (
+                f"{source} moves {cycle.prior.names[own.argmax()]} by {own.max():.2g} standard "
+                f"deviations, which its error bar does not include. {remedy}"
+            )
+
+
+def _peaks(cycle: Cycle) -> Iterator[str]:
+    marks = several_peaks(cycle.latent) & cycle.prior.free
+    if split := [name for name, marked in zip(cycle.prior.names, marks, strict=True) if marked]:
+        yield (
+            f"The posterior of {', '.join(split)} has several peaks, which a mean and a standard "
+            "deviation do not describe. Use the samples, or add data that tells the peaks apart."
+        )
