@@ -22,18 +22,18 @@ class Failures:
         passes, thetas, messages: of the first few.
     """
 
-    def __init__(self, names: Sequence[str], particles: int, limit: float) -> None:
-        self._names, self.limit, self.sound = names, limit, np.ones(particles, bool)
+    def __init__(self, names: Sequence[str], limit: float) -> None:
+        self._names, self.limit = names, limit
         self.forget()
 
     def forget(self) -> None:
         names = self._names
         self.count, self.passes, self.thetas = 0, np.empty(0, int), np.empty((0, len(names)))
         self.messages = np.empty(0, str)
-        self.start_pass()
+        self.start_pass(0)
 
-    def start_pass(self) -> None:
-        self.sound, self._first, self._in_pass = np.ones_like(self.sound), "", 0
+    def start_pass(self, particles: int) -> None:
+        self.sound, self._first, self._in_pass = np.ones(particles, bool), "", 0
 
     def add(self, failure: ParticleFailed, theta: np.ndarray, sweep: int) -> np.ndarray:
         """Gives the particles that are left. Raises RunError if those are too few."""

@@ -57,7 +57,7 @@ class Cycle:
         self._move_parameters(prior.sample(self.seed, settings.particles))
         keep = settings.passes > 1 or settings.method == "smoother"
         self.draws = StartDraws(self.seed, settings.particles, keep)
-        self.failures = Failures(prior.names, settings.particles, settings.max_failures)
+        self.failures = Failures(prior.names, settings.max_failures)
         self.start_pass(0)
 
     @property
@@ -67,7 +67,7 @@ class Cycle:
     def start_pass(self, sweep: int) -> None:
         """Restart the state, and carry over the parameters and the draws of the start."""
         self.sweep, self.analyses = sweep, 0
-        self.failures.start_pass()
+        self.failures.start_pass(len(self.theta))
         self.rewind()
         self.stepper.expect(self._weights, self._times_ahead or 1)
 

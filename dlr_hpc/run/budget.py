@@ -48,7 +48,7 @@ class Audit:
         finer: how the mesh was refined.
     """
 
-    def __init__(self, problem: Problem, passage: Passage, cycle: Cycle, scale: float) -> None:
+    def __init__(self, problem: Problem, passage: Passage, cycle: Cycle, scale: float, mesh: bool) -> None:
         """For the cycle's particles, before their first step."""
         self._problem, self._passage, self._scale = problem, passage, scale
         points = cycle.standard()
@@ -63,7 +63,7 @@ class Audit:
         # A black box has no step or mesh that is ours to judge.
         if problem.case.filter.error_budget and not isinstance(problem.model, TimeStepper):
             same = (problem.dynamics, problem.sensors)
-            self._companions = [self._start(*same, 1), self._start(*same, 2), self._start_finer()]
+            self._companions = [self._start(*same, 1), self._start(*same, 2), self._start_finer() if mesh else None]
 
     def _start(self, dynamics: Dynamics, sensors: Sensors, parts: int) -> _Companion | None:
         problem, stepper = self._problem, following_stepper(dynamics, sensors, parts)

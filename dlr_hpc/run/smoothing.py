@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.draws import generator
+from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.errors import ParticleFailed
 from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.inference.noise import Misfit
@@ -23,15 +24,15 @@ from dlr_hpc.run.passage import Passage, Stride
 from dlr_hpc.run.problem import Problem
 
 # The steps' tolerances bound the worst case. With the error measured, they can start looser.
-_FIRST_SCALE = 4.0
+_FIRST_SCALE, _EARLY_SCALE = 4.0, 4.0
 # In standard deviations: an error of the step or the basis that is mended, and what is aimed at.
-_TOO_LARGE, _AIM = 0.1, 0.04
+_TOO_LARGE, _AIM = 0.15, 0.08
 _MOST_TIGHTENINGS = 2
 # The trial draws of the later stages may go where the model fails: they get no weight.
 _FAILURES_OF_TRIALS = 0.9
 # Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
 _AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
-_OWN = ("finished", "scale", "tightenings", "shifts", "_shown", "_more_solves", "_finer")
+_OWN = ("finished", "scale", "tightenings", "shifts", "_shown", "_more_solves", "_finer", "_was_whole")
 
 
 class Smoothing(Assimilation):
@@ -54,6 +55,7 @@ class Smoothing(Assimilation):
         self.scale, self._finer = _FIRST_SCALE if settings.error_budget else 1.0, ""
         self.shifts = np.full((3, len(cycle.prior.names)), np.nan)
         self._audit: Audit | None = None
+        self._was_whole = False
         cycle.failures.forget()
         with self.guarded():
             self._launch(0)
@@ -77,15 +79,19 @@ class Smoothing(Assimilation):
         last, trial = smoother.stage == "posterior", smoother.stage not in ("tempering", "posterior")
         cycle.failures.limit = _FAILURES_OF_TRIALS if trial else cycle.settings.max_failures
         weights = problem.data.greatest_weights / smoother.levels[self.noise.groups]
-        cycle.stepper.loosen(self.scale)
-        cycle.expect_only(smoother.share**0.5 * weights, len(self._passage.times))
-        columns = len(cycle.theta) + COMPANIONS * last
-        self._misfit = Misfit(self.noise, columns, None if trial else smoother.time)
+        # Data that is tempered to a share s has 1/√s times the noise.
+        early = min(smoother.share**-0.5, _EARLY_SCALE)
+        cycle.stepper.loosen(self.scale * early)
+        cycle.expect_only(early * smoother.share**0.5 * weights, len(self._passage.times))
+        # Whole particles are dear enough to see to the step before many of them are weighed.
+        audited = last or (smoother.begins_to_weigh and self._was_whole and problem.case.time.adapts)
+        columns = len(cycle.theta) + COMPANIONS * audited
+        self._misfit = Misfit(self.noise, columns, None if trial and not audited else smoother.time)
         self.fit = Fit(self.history, self._passage.times, len(weights)) if last else None
         self._audit = None
-        if last and not self.finished:
+        if audited and not self.finished:
             with self.stopwatch("budget"):
-                self._audit = Audit(problem, self._passage, cycle, self.scale)
+                self._audit = Audit(problem, self._passage, cycle, self.scale, mesh=last)
                 self._audit.expect(weights, len(self._passage.times))
 
     def expected_passes(self) -> float:
@@ -160,21 +166,21 @@ class Smoothing(Assimilation):
         if smoother.stage in ("tempering", "posterior"):
             self.mark()
         with self.stopwatch("analysis"):
-            if smoother.stage != "posterior":
-                scheme = "explicit" if problem.case.time.scheme == "explicit" else "implicit"
-                work = problem.model.layout.size * self.steps
-                smoother.tell(self._misfit, cycle.failures.sound, work <= _AFFORDABLE[scheme])
-            elif self._is_accurate():
+            if self._audit and not self._is_accurate(self._audit):
+                smoother.again()
+            elif smoother.stage == "posterior":
                 self.finished = True
                 return
             else:
-                smoother.again()
+                scheme = "explicit" if problem.case.time.scheme == "explicit" else "implicit"
+                work = problem.model.layout.size * self.steps
+                smoother.tell(self._misfit, cycle.failures.sound, work <= _AFFORDABLE[scheme])
+        self._was_whole = isinstance(cycle.ensemble, DenseEnsemble)
         self._launch(cycle.sweep + 1)
 
-    def _is_accurate(self) -> bool:
+    def _is_accurate(self, audit: Audit) -> bool:
         """Draw up the error budget, and tighten the tolerances if that can mend it."""
-        cycle, audit, time = self.cycle, self._audit, self.problem.case.time
-        assert audit
+        cycle, time = self.cycle, self.problem.case.time
         levels = self._misfit.levels(np.arange(len(cycle.theta)), self.smoother.time)
         rows = np.vstack([R / level for R, level in zip(self._misfit.rows, levels, strict=True)])
         self.shifts, self._finer = audit.shifts(rows, cycle.theta, cycle.failures.sound), audit.finer

@@ -23,7 +23,9 @@ MOST_TEMPERING_PASSES = 80
 # A pass is solved for data that is this many times as sharp as all that was taken before it, and
 # for at least the least share. It may then take that many times as much again.
 _FORESIGHT, _LEAST_SHARE = 8.0, 0.01
-_DRAWS_OF_ROUND, _EFFECTIVE_DRAWS, _MOST_ROUNDS = 200, 400, 12
+_DRAWS_OF_ROUND, _EFFECTIVE_DRAWS, _MOST_ROUNDS = 200, 300, 12
+# Where weights follow, the passes after the first need only find the way.
+_FEWEST_TEMPERED, _TEMPERED_FOR_A_DIMENSION = 50, 15
 _WORST_TAIL = 0.7
 _POPULATION = 1000
 _MOST_DIMENSIONS = {"weights": 30, "Monte Carlo": 12}
@@ -73,6 +75,8 @@ class Smoother:
     @property
     def points(self) -> np.ndarray:
         """Of the next pass, (P, d). A stage's last pass is filled up with repeats."""
+        if self.stage == "tempering":
+            return self._wanted
         first = len(self._values)
         return np.resize(self._wanted[first : first + self._size], self._prior.shape)
 
@@ -84,6 +88,10 @@ class Smoother:
         if self.stage != "tempering":
             return 1.0
         return float(np.clip(_FORESIGHT * self.done().max(), _LEAST_SHARE, 1))
+
+    @property
+    def begins_to_weigh(self) -> bool:
+        return self.stage == "weights" and not len(self._weighed.points) + len(self._values)
 
     def done(self) -> np.ndarray:
         """The share of each group's likelihood that the updates have taken."""
@@ -126,7 +134,7 @@ class Smoother:
         if self.stage == "peaks":
             values = np.where(sound, misfit.chi_squared(self.levels, self.time), np.inf)
         else:
-            values = np.where(sound, misfit.log_likelihood(), -np.inf)
+            values = np.where(sound, misfit.log_likelihood()[: len(sound)], -np.inf)
             if self.stage == "weights" or self._population.power == 1:
                 self._fit_noise(misfit, np.argsort(-values)[: 1 + sound.sum() // 4])
         self._values = np.r_[self._values, values][: len(self._wanted)]
@@ -139,10 +147,10 @@ class Smoother:
     def again(self) -> None:
         """Repeat what decided the answer, as the model is now solved more accurately."""
         self.passes += 1
-        if self.answer.kind == "smoother":
-            self._temper_anew()
-        elif self.answer.kind == "weights":
+        if self.stage == "weights" or self.answer.kind == "weights":
             self._weigh_anew()
+        elif self.answer.kind == "smoother":
+            self._temper_anew()
         else:
             self._sample_anew()
 
@@ -171,8 +179,11 @@ class Smoother:
         share = min(share, 1.0, (_FORESIGHT + 1) * accurate_for)
         ensemble = np.empty_like(self._wanted)
         ensemble[sound] = points = tempering.updated(points, share**0.5 * rows)
-        failed = np.setdiff1d(np.arange(self._size), sound)
+        failed = np.setdiff1d(np.arange(len(ensemble)), sound)
         ensemble[failed] = tempering.redrawn(points, len(failed), self._rng("redraw"))
+        fewest = max(_FEWEST_TEMPERED, _TEMPERED_FOR_A_DIMENSION * ensemble.shape[1])
+        if self._may("weights") and fewest < self._size:
+            ensemble = tempering.gaussian_like(ensemble, fewest, self._rng("fewer"))
         self.taken, self._tempered = self.taken + share * left, self._tempered + 1
 
         # An estimated level falls as the fit improves, and leaves more to take.
@@ -189,7 +200,7 @@ class Smoother:
         return self._weigh_anew() if self._may("weights") else self._ask("posterior", ensemble)
 
     def _gaussian(self) -> Mixture:
-        return fitted(self._ensemble, np.ones((1, self._size)))
+        return fitted(self._ensemble, np.ones((1, len(self._ensemble))))
 
     def _weigh_anew(self) -> None:
         self._weighed = Pool.empty(self._prior.shape[1])
@@ -242,6 +253,8 @@ class Smoother:
         if self._may("Monte Carlo", affordable):
             return self._sample_anew()
         before = vars(self.answer) if doubt == "peaks" else {}
+        if len(self._ensemble) < self._size:
+            self._ensemble = tempering.gaussian_like(self._ensemble, self._size, self._rng("more"))
         self.answer = Answer(**before | {"doubt": doubt})
         return self._ask("posterior", self._ensemble)
 

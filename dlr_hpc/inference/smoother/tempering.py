@@ -47,6 +47,13 @@ def updated(points: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     return points - shift + E * ((1 + sigma**2) ** -0.5 - 1) @ along
 
 
+def gaussian_like(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """So many Gaussian draws, with exactly the mean and the covariance of the points."""
+    mean = points.mean(axis=0)
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)) + 1e-28 * np.eye(len(mean)))
+    return mean + standardised(rng.standard_normal((count, len(mean)))) @ root.T
+
+
 def redrawn(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Gaussian draws with the mean and the covariance of the points."""
     mean = points.mean(axis=0)

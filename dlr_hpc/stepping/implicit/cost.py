@@ -20,13 +20,14 @@ def _whole(linear: LinearPart) -> float:
     return _WHOLE[linear.equation.dimension] * linear.layout.size
 
 
-def most_columns(linear: LinearPart) -> float:
+def most_columns(linear: LinearPart, particles: int) -> float:
     """The basis in which a step costs as much as at full order, where a remainder is dear."""
-    return (_whole(linear) * (4 if linear.remainder else 1) / _IN_BASIS) ** 0.5
+    spare = _whole(linear) * (4 if linear.remainder else 1) - _UPKEEP / particles
+    return (max(spare, 0.0) / _IN_BASIS) ** 0.5
 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
-    return most_columns(linear) < _FEWEST_COLUMNS or particles * _whole(linear) < _UPKEEP
+    return most_columns(linear, particles) < _FEWEST_COLUMNS or particles * _whole(linear) < _UPKEEP
 
 
 def samples_too_many(cur: AdaptiveCUR, particles: int) -> bool:

@@ -178,7 +178,7 @@ class KeptBasis:
         if self._states == 1:
             # A particle far from W needs more columns to be found than to be held.
             self._needed = len(basis)
-        most = cost.most_columns(self._linear) if self.may_give_up else np.inf
+        most = cost.most_columns(self._linear, S.shape[1]) if self.may_give_up else np.inf
         if len(basis) > min(_GROWTH * self._needed + _SPARE, most):
             self._truncate(np.vstack([self._used / self._states**0.5, 3 * scaled]))
         if noise:
@@ -189,7 +189,7 @@ class KeptBasis:
         """Within a step, the basis has `room` for columns that a truncation will remove."""
         if not self.may_give_up:
             return
-        too_wide = len(self.basis) > room * cost.most_columns(self._linear)
+        too_wide = len(self.basis) > room * cost.most_columns(self._linear, particles)
         if too_wide or cost.takes_more_memory(self._linear, len(self.basis), particles):
             raise DoesNotPay("the basis had grown so large that this is faster")
         if self.cur and cost.samples_too_many(self.cur, particles):
