@@ -193,7 +193,11 @@ class Assimilation:
     def review(self) -> None:
         """Bring `warnings` up to date."""
         problem, lagged = self.problem, self.fit.lagged if self.fit else None
-        self.warnings = [*problem.warnings, *self.cycle.failures.warnings(), *self._stepper_warnings()]
+        self.warnings = [
+            *problem.warnings,
+            *self.cycle.failures.warnings(),
+            *self._stepper_warnings(),
+        ]
         if self.cycle.settings.method == "filter" or self.at_last_shared_moment():
             self.warnings += find_warnings(self.diagnostics, problem, self._replayed, lagged)
 

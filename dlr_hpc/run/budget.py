@@ -48,7 +48,9 @@ class Audit:
         finer: how the mesh was refined.
     """
 
-    def __init__(self, problem: Problem, passage: Passage, cycle: Cycle, scale: float, mesh: bool) -> None:
+    def __init__(
+        self, problem: Problem, passage: Passage, cycle: Cycle, scale: float, mesh: bool
+    ) -> None:
         """For the cycle's particles, before their first step."""
         self._problem, self._passage, self._scale = problem, passage, scale
         points = cycle.standard()
@@ -63,13 +65,19 @@ class Audit:
         # A black box has no step or mesh that is ours to judge.
         if problem.case.filter.error_budget and not isinstance(problem.model, TimeStepper):
             same = (problem.dynamics, problem.sensors)
-            self._companions = [self._start(*same, 1), self._start(*same, 2), self._start_finer() if mesh else None]
+            self._companions = [
+                self._start(*same, 1),
+                self._start(*same, 2),
+                self._start_finer() if mesh else None,
+            ]
 
     def _start(self, dynamics: Dynamics, sensors: Sensors, parts: int) -> _Companion | None:
         problem, stepper = self._problem, following_stepper(dynamics, sensors, parts)
         stepper.loosen(_SOLVER_SHARE * self._scale)
         try:
-            state = dynamics.equation.initial_state(problem.start, self._theta, self._draws.rewound())
+            state = dynamics.equation.initial_state(
+                problem.start, self._theta, self._draws.rewound()
+            )
             stepper.start(problem.start, state, self._theta)
         except (RunError, NotFinite):
             return None

@@ -237,7 +237,8 @@ class FileData(Data):
                     f"{table.path}, line {table.line[mine][np.isnan(std)].min()}: this value has "
                     "no noise level. Add a std column, give its sensor a std, or set "
                     "observations.std."
-                    + ' Or have it estimated, with filter.method = "smoother".' * (not estimates_noise)
+                    + ' Or have it estimated, with filter.method = "smoother".'
+                    * (not estimates_noise)
                 )
 
         # Replicates carry exactly the information of their precision-weighted mean.
@@ -247,8 +248,17 @@ class FileData(Data):
         self._weights = np.sqrt(precision)
         self._moments, self._readings = np.divmod(cells, max(self._count, 1))
         value = table.value[mine]
-        summands = (1 + 0 * std, value, value**2, ((value - self._values[cell]) / std) ** 2, -np.log(std), unknown[entry])
-        self._tallied = [np.bincount(cell, summand) for summand in summands] if estimates_noise else []
+        summands = (
+            1 + 0 * std,
+            value,
+            value**2,
+            ((value - self._values[cell]) / std) ** 2,
+            -np.log(std),
+            unknown[entry],
+        )
+        self._tallied = (
+            [np.bincount(cell, summand) for summand in summands] if estimates_noise else []
+        )
         self.greatest_weights = np.zeros(self._count)
         np.maximum.at(self.greatest_weights, self._readings, self._weights)
         self._starts = np.searchsorted(self._moments, np.arange(len(self.times) + 1))
@@ -269,7 +279,9 @@ class FileData(Data):
 
     def tally(self, count: int) -> Tally:
         part = slice(self._starts[count])
-        return Tally(*(np.bincount(self._readings[part], s[part], self._count) for s in self._tallied))
+        return Tally(
+            *(np.bincount(self._readings[part], s[part], self._count) for s in self._tallied)
+        )
 
     def count_until(self, t: float) -> int:
         return int(np.searchsorted(self.times, t, side="right"))

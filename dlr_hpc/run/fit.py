@@ -46,7 +46,11 @@ class Fit:
             self._correlate(residuals)
         numbers = np.arange(stride.first, stride.last)
         if (kept := numbers % self._every == 0).any():
-            low, high = np.quantile(some[kept], [0.05, 0.95], axis=2) if some.size else [some[kept, :, 0]] * 2
+            low, high = (
+                np.quantile(some[kept], [0.05, 0.95], axis=2)
+                if some.size
+                else [some[kept, :, 0]] * 2
+            )
             data, centre, rest = (a[kept][:, recorded] for a in (observed, mean, residuals))
             layers = self._history.gathered(np.array([data, centre, low, high, rest]))
             self._layers[:, numbers[kept] // self._every] = layers

@@ -61,6 +61,8 @@ def with_particles(case: Case, equation: Equation, start: float) -> Case:
     prior, draws = Prior(case.parameters), StartDraws(case.seed, 2, keep=False)
     with np.errstate(all="ignore"):
         equation.initial_state(start, prior.to_user(prior.sample(case.seed, 2)), draws.rewound())
-    enough = 100 + 100 * math.ceil(_PARTICLES_FOR_A_DIMENSION * (prior.free.sum() + draws.used) / 100)
+    enough = 100 + 100 * math.ceil(
+        _PARTICLES_FOR_A_DIMENSION * (prior.free.sum() + draws.used) / 100
+    )
     particles = max(case.filter.particles, min(enough, _MOST_PARTICLES))
     return replace(case, filter=replace(case.filter, particles=particles))

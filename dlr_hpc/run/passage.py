@@ -93,7 +93,9 @@ class Passage:
         """Add a stride's residuals, given its data and their weights, each (times, k)."""
         readings = stride.readings
         if not isinstance(readings, Factors):
-            misfit.add(self.times[stride.first : stride.last], weights, readings - values[:, :, None])
+            misfit.add(
+                self.times[stride.first : stride.last], weights, readings - values[:, :, None]
+            )
         elif readings.right is None:
             misfit.add_field(weights[0], Factors(readings.left - values.T))
         else:
@@ -105,7 +107,9 @@ class Passage:
         problem = self._problem
         sensors, settings = problem.sensors, problem.observations
         tally = problem.data.tally(len(self.times))
-        unknown = total(sensors.comm, np.bincount(sensors.entries, tally.unknown, len(settings.sensors)))
+        unknown = total(
+            sensors.comm, np.bincount(sensors.entries, tally.unknown, len(settings.sensors))
+        )
         members: dict[Hashable, list[int]] = {}
         for entry in np.flatnonzero(unknown).tolist():
             members.setdefault(_kind(settings.sensors[entry], problem), []).append(entry)

@@ -101,7 +101,9 @@ class Restart:
         if about["model"] != problem.model.fingerprint():
             raise identity.changed(self._directory, "model", "reads other files than before")
         same_data = self._require_same_past(problem, about)
-        if problem.case.filter.method == "smoother" and not (same_data and about["end"] == problem.end):
+        if problem.case.filter.method == "smoother" and not (
+            same_data and about["end"] == problem.end
+        ):
             note = "the data or time.end has grown, so the smoother starts again."
             run.problem = replace(problem, notes=(*problem.notes, note))
             return None

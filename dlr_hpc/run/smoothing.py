@@ -32,7 +32,16 @@ _MOST_TIGHTENINGS = 2
 _FAILURES_OF_TRIALS = 0.9
 # Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
 _AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
-_OWN = ("finished", "scale", "tightenings", "shifts", "_shown", "_more_solves", "_finer", "_was_whole")
+_OWN = (
+    "finished",
+    "scale",
+    "tightenings",
+    "shifts",
+    "_shown",
+    "_more_solves",
+    "_finer",
+    "_was_whole",
+)
 
 
 class Smoothing(Assimilation):
@@ -76,7 +85,10 @@ class Smoothing(Assimilation):
     def _prepare(self) -> None:
         """Set up the pass that the smoother asks for, once the cycle has its particles."""
         smoother, cycle, problem = self.smoother, self.cycle, self.problem
-        last, trial = smoother.stage == "posterior", smoother.stage not in ("tempering", "posterior")
+        last, trial = (
+            smoother.stage == "posterior",
+            smoother.stage not in ("tempering", "posterior"),
+        )
         cycle.failures.limit = _FAILURES_OF_TRIALS if trial else cycle.settings.max_failures
         weights = problem.data.greatest_weights / smoother.levels[self.noise.groups]
         # Data that is tempered to a share s has 1/√s times the noise.
@@ -84,7 +96,9 @@ class Smoothing(Assimilation):
         cycle.stepper.loosen(self.scale * early)
         cycle.expect_only(early * smoother.share**0.5 * weights, len(self._passage.times))
         # Whole particles are dear enough to see to the step before many of them are weighed.
-        audited = last or (smoother.begins_to_weigh and self._was_whole and problem.case.time.adapts)
+        audited = last or (
+            smoother.begins_to_weigh and self._was_whole and problem.case.time.adapts
+        )
         columns = len(cycle.theta) + COMPANIONS * audited
         self._misfit = Misfit(self.noise, columns, None if trial and not audited else smoother.time)
         self.fit = Fit(self.history, self._passage.times, len(weights)) if last else None
@@ -183,7 +197,10 @@ class Smoothing(Assimilation):
         cycle, time = self.cycle, self.problem.case.time
         levels = self._misfit.levels(np.arange(len(cycle.theta)), self.smoother.time)
         rows = np.vstack([R / level for R, level in zip(self._misfit.rows, levels, strict=True)])
-        self.shifts, self._finer = audit.shifts(rows, cycle.theta, cycle.failures.sound), audit.finer
+        self.shifts, self._finer = (
+            audit.shifts(rows, cycle.theta, cycle.failures.sound),
+            audit.finer,
+        )
         self._more_solves, self._audit = self._more_solves + audit.solves, None
         automatic = cycle.settings.rank == "auto" and time.scheme != "explicit"
         ours = np.nan_to_num(self.shifts[:2])[[time.adapts, automatic]].max(initial=0.0)
@@ -200,7 +217,9 @@ class Smoothing(Assimilation):
             return (np.ptp(theta, axis=0) > 0) / len(theta) ** 0.5
         prior, (points, log_weights) = self.cycle.prior, self.smoother.pool
         drawn = prior.to_user(prior.from_standard(points[:, : prior.free.sum()]))
-        of_resampling = (theta.mean(axis=0) - normalised(log_weights) @ drawn) / (theta.std(axis=0) + 1e-300)
+        of_resampling = (theta.mean(axis=0) - normalised(log_weights) @ drawn) / (
+            theta.std(axis=0) + 1e-300
+        )
         return prior.free * np.hypot(of_resampling * prior.free, answer.effective_size**-0.5)
 
     def findings(self) -> dict[str, Any]:
@@ -209,7 +228,9 @@ class Smoothing(Assimilation):
         if not self.finished:
             return found | {"answer": "none yet: these are the particles of a pass on the way"}
         cycle = self.cycle
-        draws = self._misfit.draws(np.arange(len(cycle.theta)), generator(cycle.seed, "noise level"))
+        draws = self._misfit.draws(
+            np.arange(len(cycle.theta)), generator(cycle.seed, "noise level")
+        )
         step, basis, mesh = self.shifts
         budget = {"step": step, "basis": basis, "sampling": self._sampling_errors(), "mesh": mesh}
         return found | verdict.findings(self.smoother, self.noise, draws, budget, cycle.prior.names)

@@ -57,6 +57,11 @@ def _doubts(smoother: Smoother) -> Iterator[str]:
     sample = "Set filter.exact = true for Monte Carlo, which takes some hundreds of passes"
     if answer.doubt == "peaks":
         yield f"The posterior may have another peak, which these estimates leave out. {sample}."
+    elif answer.doubt == "ends":
+        yield (
+            "The posterior is far from a Gaussian, so the weights may miss its ends, and the error "
+            f"bars be too narrow. {sample}."
+        )
     elif answer.doubt:
         yield (
             "The weights that would make the answer exact stayed uneven, so the posterior is not "
@@ -79,7 +84,9 @@ def _numerics(cycle: Cycle, shifts: np.ndarray, finer: str) -> Iterator[str]:
     step = "Set a time.step that is shorter than the present steps."
     if not time.adapts:
         step = "Shorten time.step" + (
-            "." if time.scheme == "explicit" else ', or let it adapt with time.scheme = "implicit" and time.adaptive = true.'
+            "."
+            if time.scheme == "explicit"
+            else ', or let it adapt with time.scheme = "implicit" and time.adaptive = true.'
         )
     rank = "full" if cycle.settings.rank == "auto" else "auto"
     remedies = {

@@ -273,7 +273,9 @@ def several_peaks(latent: np.ndarray) -> np.ndarray:
     if len(latent) < 50:
         return np.zeros(latent.shape[1], bool)
     ends = len(latent) // 25
-    return np.diff(np.sort(latent, axis=0)[ends:-ends], axis=0).max(axis=0) > 0.7 * latent.std(axis=0)
+    return np.diff(np.sort(latent, axis=0)[ends:-ends], axis=0).max(axis=0) > 0.7 * latent.std(
+        axis=0
+    )
 
 
 def _variant(found: Diagnostics) -> Iterator[str]:

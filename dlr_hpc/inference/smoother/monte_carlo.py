@@ -22,19 +22,21 @@ class Population:
     Attributes:
         moved: marks the points that have moved since the last resampling.
         log_odds: for each proposed move, of the way back over the way there.
+        log_fresh: the density with which it was drawn, if it is a jump; otherwise NaN.
     """
 
     points: np.ndarray
     log_likelihood: np.ndarray
     moved: np.ndarray
     log_odds: np.ndarray
+    log_fresh: np.ndarray
     power: float = 0.0
     log_evidence: float = 0.0
     moves: int = 0
 
     @classmethod
     def of_prior(cls, points: np.ndarray, log_likelihood: np.ndarray) -> "Population":
-        return cls(points, log_likelihood, np.ones(len(points), bool), np.zeros(len(points)))
+        return cls(points, log_likelihood, np.ones(len(points), bool), *np.zeros((2, len(points))))
 
     @property
     def is_mixed(self) -> bool:
@@ -57,6 +59,7 @@ class Population:
             values[chosen],
             np.zeros(count, bool),
             self.log_odds,
+            self.log_fresh,
             1.0 if more == 1 - self.power else self.power + more,
             self.log_evidence + float(logsumexp(more * values) - np.log(count)),
         )
@@ -69,8 +72,10 @@ class Population:
         lengths = 2.38 / (2 * d) ** 0.5 * 10 ** rng.uniform(-1.5, 0, (count, 1))
         walked = points + lengths * (rng.permutation(points) - rng.permutation(points))
         jumps = rng.random(count) < _SHARE_OF_JUMPS
-        log_odds = jumps * (mixture.log_density(points) - mixture.log_density(fresh))
-        return replace(self, log_odds=log_odds), np.where(jumps[:, None], fresh, walked)
+        log_fresh = np.where(jumps, mixture.log_density(fresh), np.nan)
+        log_odds = np.where(jumps, mixture.log_density(points) - log_fresh, 0.0)
+        proposed = np.where(jumps[:, None], fresh, walked)
+        return replace(self, log_odds=log_odds, log_fresh=log_fresh), proposed
 
     def after_move(
         self, proposed: np.ndarray, log_likelihood: np.ndarray, rng: np.random.Generator
@@ -78,8 +83,14 @@ class Population:
         gain = self.power * (log_likelihood - self.log_likelihood) + self.log_odds
         gain += log_prior(proposed) - log_prior(self.points)
         taken = np.log(rng.random(len(gain))) < gain
+        # At the end the jumps are importance samples, which give the evidence more exactly.
+        jumps, evidence = ~np.isnan(self.log_fresh), self.log_evidence
+        log_weights = (log_prior(proposed) + log_likelihood - self.log_fresh)[jumps]
+        if self.power == 1 and weights.effective_size(log_weights) > _EFFECTIVE_SHARE * jumps.sum():
+            evidence = float(logsumexp(log_weights) - np.log(jumps.sum()))
         return replace(
             self,
+            log_evidence=evidence,
             points=np.where(taken[:, None], proposed, self.points),
             log_likelihood=np.where(taken, log_likelihood, self.log_likelihood),
             moved=self.moved | taken,

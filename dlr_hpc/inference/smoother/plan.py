@@ -1,7 +1,7 @@
 """Which particles to run next: the smoother's stages, and the way from one to another.
 
-    tempering ──► weights ──► peaks ──► posterior
-                     └──────────┴──► Monte Carlo ──┘
+tempering ──► weights ──► peaks ──► posterior
+                 └──────────┴──► Monte Carlo ──┘
 """
 
 from collections.abc import Mapping
@@ -27,6 +27,9 @@ _DRAWS_OF_ROUND, _EFFECTIVE_DRAWS, _MOST_ROUNDS = 200, 300, 12
 # Where weights follow, the passes after the first need only find the way.
 _FEWEST_TEMPERED, _TEMPERED_FOR_A_DIMENSION = 50, 15
 _WORST_TAIL = 0.7
+# On a curved ridge the weights miss its ends, and their tail does not show it. So a proposal must
+# fit well if Monte Carlo could be had instead, and one that fits poorly leaves a doubt.
+_GOOD_FIT, _POOR_FIT = 0.6, 0.25
 _POPULATION = 1000
 _MOST_DIMENSIONS = {"weights": 30, "Monte Carlo": 12}
 
@@ -37,7 +40,7 @@ class Answer:
 
     Attributes:
         kind: "smoother", which is approximate; "weights" or "Monte Carlo".
-        doubt: why an answer that was meant to be exact is not: "weights", "peaks" or nothing.
+        doubt: why an answer may not be exact: "weights", "ends", "peaks" or none.
     """
 
     kind: str = "smoother"
@@ -217,10 +220,12 @@ class Smoother:
         size, wanted = weights.effective_size(log_weights), max(_EFFECTIVE_DRAWS, self._size)
         last = pool.rounds == _MOST_ROUNDS
         if size >= (wanted / 2 if last else wanted):
-            shape = weights.pareto_shape(log_weights)
+            shape, fit = weights.pareto_shape(log_weights), pool.efficiency()
+            if fit < _GOOD_FIT and self._may("Monte Carlo", affordable):
+                return self._sample_anew()
             if shape < _WORST_TAIL:
-                answer = Answer("weights", "", size, pool.log_evidence(), shape)
-                self._take(pool.points, log_weights, answer)
+                doubt = "ends" * (fit < _POOR_FIT)
+                self._take(pool.points, log_weights, Answer("weights", doubt, size, pool.log_evidence(), shape))
                 return self._look_for_peaks()
         # Weights that are still this poor would not get there in the rounds that are left.
         if not last and size > (0.04 * len(self._wanted) * (pool.rounds - 3) if size else 0):
@@ -235,8 +240,9 @@ class Smoother:
     def _look_for_peaks(self) -> None:
         posterior = fitted(self.pool[0], weights.normalised(self.pool[1])[None])
         nearest = abs(self._noise.grid(len(self._prior_squares)) - self.time).argmin()
-        chi_squared = self.levels[self._noise.counts > 0] ** -2.0 @ (
-            self._prior_squares[nearest, self._noise.counts > 0]
+        chi_squared = (
+            self.levels[self._noise.counts > 0] ** -2.0
+            @ (self._prior_squares[nearest, self._noise.counts > 0])
         )
         least = min(chi_squared.min(), self._noise.counts.sum())
         suspects = peaks.suspects(self._prior, chi_squared - least, posterior)

@@ -64,7 +64,9 @@ def fitted(points: np.ndarray, weights: np.ndarray) -> Mixture:
     floor = 1e-12 * points.var(axis=0) + 1e-28
     for own, mean in zip(weights / shares[:, None], means, strict=True):
         covariance = (points - mean).T * own @ (points - mean)
-        roots.append(np.linalg.cholesky(covariance + np.diag(1e-12 * covariance.diagonal() + floor)))
+        roots.append(
+            np.linalg.cholesky(covariance + np.diag(1e-12 * covariance.diagonal() + floor))
+        )
     return Mixture(shares / shares.sum(), means, np.array(roots))
 
 

@@ -102,6 +102,12 @@ class Pool:
         proposal = Mixture(np.full(self.rounds, 1 / self.rounds), self.means, self.roots)
         return log_prior(self.points) + self.log_likelihood - proposal.log_density(self.points)
 
+    def efficiency(self) -> float:
+        """The effective share of the latest round's draws, against its own proposal."""
+        latest = slice(-len(self.points) // self.rounds, None)
+        alone = Pool(self.points[latest], self.log_likelihood[latest], self.means[-1:], self.roots[-1:])
+        return effective_size(alone.log_weights()) / len(alone.points)
+
     def log_evidence(self) -> float:
         return float(logsumexp(self.log_weights()) - np.log(len(self.points)))
 

@@ -38,7 +38,9 @@ def estimates_table(summary: Mapping[str, Any]) -> str:
     weights = {name for own in fields.values() for name in own}
     single = {name: own for name, own in summary["parameters"].items() if name not in weights}
     estimated = {f"noise of {name}": own for name, own in noise.get("levels", {}).items()}
-    estimated |= {"correlation time": noise["correlation_time"]} if "correlation_time" in noise else {}
+    estimated |= (
+        {"correlation time": noise["correlation_time"]} if "correlation_time" in noise else {}
+    )
     rows = [["parameter", "mean", "std", "5%", "95%", *["true"] * ("twin" in summary)]]
     rows += [[name, *rounded(values).values()] for name, values in (single | estimated).items()]
     lines = [_aligned(rows)] * (len(rows) > 1)

@@ -119,7 +119,9 @@ class Tolerance:
 
     def reading_errors(self, accuracy: Accuracy, errors: np.ndarray) -> np.ndarray:
         """Each particle's over its tolerance, given those of all readings, (k, P)."""
-        norms = np.linalg.norm(self._weights[:, None] * errors, axis=0) / max(self._active, 1) ** 0.5
+        norms = (
+            np.linalg.norm(self._weights[:, None] * errors, axis=0) / max(self._active, 1) ** 0.5
+        )
         return norms / self.allowed(slice(None), accuracy.change, accuracy.size)[1]
 
     def overshoots(self, accuracy: Accuracy) -> np.ndarray:
