@@ -50,7 +50,11 @@ class Noise:
 
     def grid(self, count: int) -> np.ndarray:
         """Of the correlation times."""
-        return np.geomspace(*self.times, count) if self.time_is_unknown else np.array(self.times)
+        return (
+            np.geomspace(self.times[0], self.times[-1], count)
+            if self.time_is_unknown
+            else np.array(self.times)
+        )
 
 
 class Misfit:
@@ -91,7 +95,7 @@ class Misfit:
 
     def add_field(self, weights: np.ndarray, residuals: Factors) -> None:
         """Of the local readings at one time, whose noise is independent. Collective."""
-        for group in np.flatnonzero(self.noise.counts):
+        for group in np.flatnonzero(self.noise.counts).tolist():
             own = (self.noise.groups == group) & (weights > 0)
             short = compress(self.noise.comm, weights[own, None] * residuals.left[own])
             white = residuals.with_left(short).whole()
@@ -176,7 +180,7 @@ class Misfit:
         return np.r_[1.0, np.sqrt(np.median(squares[1:], axis=1) / self.noise.counts[1:])]
 
     def draws(self, columns: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Of the unknown levels, (draws, groups − 1), and of τ, given particles of the posterior."""
+        """Of the unknown levels, (draws, groups − 1), and of τ, given posterior particles."""
         by_time, squares = self._by_time(columns)
         particles = np.arange(_DRAWS_OF_LEVELS) % len(columns)
         cumulative = np.cumsum(np.exp(by_time - logsumexp(by_time, axis=0)), axis=0)

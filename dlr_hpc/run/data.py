@@ -24,7 +24,6 @@ from dlr_hpc.stepping.choice import truth_stepper
 from dlr_hpc.stepping.grid import TimeGrid
 from dlr_hpc.stepping.stepper import Dynamics
 
-
 # A twin keeps this many of its values, so that later passes need not run its truth again.
 _MOST_KEPT = 4_000_000
 

@@ -21,7 +21,9 @@ def gaussian_posterior(data, covariance, times=TIMES):
     G, prior = np.c_[np.ones(len(times)), times], np.diag([25.0, 4.0])
     gain = np.linalg.solve(marginal := G @ prior @ G.T + covariance, G @ prior).T
     miss = data - G[:, 0]
-    evidence = -(miss @ np.linalg.solve(marginal, miss) + np.linalg.slogdet(2 * np.pi * marginal)[1]) / 2
+    evidence = (
+        -(miss @ np.linalg.solve(marginal, miss) + np.linalg.slogdet(2 * np.pi * marginal)[1]) / 2
+    )
     return (
         [1, 0] + gain @ (data - G[:, 0]),
         np.sqrt((prior - gain @ G @ prior).diagonal()),

@@ -82,7 +82,7 @@ class Population:
     ) -> "Population":
         gain = self.power * (log_likelihood - self.log_likelihood) + self.log_odds
         gain += log_prior(proposed) - log_prior(self.points)
-        taken = np.log(rng.random(len(gain))) < gain
+        taken = np.asarray(np.log(rng.random(len(gain))) < gain)
         # At the end the jumps are importance samples, which give the evidence more exactly.
         jumps, evidence = ~np.isnan(self.log_fresh), self.log_evidence
         log_weights = (log_prior(proposed) + log_likelihood - self.log_fresh)[jumps]

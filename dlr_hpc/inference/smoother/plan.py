@@ -5,7 +5,7 @@ tempering ──► weights ──► peaks ──► posterior
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -225,7 +225,11 @@ class Smoother:
                 return self._sample_anew()
             if shape < _WORST_TAIL:
                 doubt = "ends" * (fit < _POOR_FIT)
-                self._take(pool.points, log_weights, Answer("weights", doubt, size, pool.log_evidence(), shape))
+                self._take(
+                    pool.points,
+                    log_weights,
+                    Answer("weights", doubt, size, pool.log_evidence(), shape),
+                )
                 return self._look_for_peaks()
         # Weights that are still this poor would not get there in the rounds that are left.
         if not last and size > (0.04 * len(self._wanted) * (pool.rounds - 3) if size else 0):
@@ -258,10 +262,9 @@ class Smoother:
     def _fall_back(self, doubt: str, affordable: bool) -> None:
         if self._may("Monte Carlo", affordable):
             return self._sample_anew()
-        before = vars(self.answer) if doubt == "peaks" else {}
         if len(self._ensemble) < self._size:
             self._ensemble = tempering.gaussian_like(self._ensemble, self._size, self._rng("more"))
-        self.answer = Answer(**before | {"doubt": doubt})
+        self.answer = replace(self.answer, doubt=doubt) if doubt == "peaks" else Answer(doubt=doubt)
         return self._ask("posterior", self._ensemble)
 
     def _sample_anew(self) -> None:

@@ -12,7 +12,7 @@ _PARTICLES_FOR_A_DIMENSION = 2
 
 
 def standardised(points: np.ndarray) -> np.ndarray:
-    """With the prior's exact mean and covariance, so that a linear problem has no sampling error."""
+    """With the prior's exact mean and covariance, which make a linear problem's answer exact."""
     anomalies = points - points.mean(axis=0)
     if not points.size or not can_regress(points):
         return anomalies

@@ -105,7 +105,9 @@ class Pool:
     def efficiency(self) -> float:
         """The effective share of the latest round's draws, against its own proposal."""
         latest = slice(-len(self.points) // self.rounds, None)
-        alone = Pool(self.points[latest], self.log_likelihood[latest], self.means[-1:], self.roots[-1:])
+        alone = Pool(
+            self.points[latest], self.log_likelihood[latest], self.means[-1:], self.roots[-1:]
+        )
         return effective_size(alone.log_weights()) / len(alone.points)
 
     def log_evidence(self) -> float:
