@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.models.terms import Load, NodalProduct, OperatorTerm, Remainder, Term
 from dlr_hpc.settings import NoiseSettings, SensorSettings
 from dlr_hpc.stack import MPI
+
+InputReader = Callable[[Any, str], tuple[np.ndarray, np.ndarray]]
+"""Maps a file and the name of a column to its times, on the model's clock, and its values."""
 
 
 class Normals(Protocol):
@@ -89,6 +92,7 @@ class DifferentiableEquation(Equation):
     Attributes:
         volumes: the positive share of the domain that each local row stands for.
         dimension: of the domain.
+        corners: the times, in order, at which an input is known to jump or to bend.
     """
 
     capacity: Capacity
@@ -96,6 +100,7 @@ class DifferentiableEquation(Equation):
     loads: Sequence[Load]
     products: Sequence[NodalProduct]
     dimension: int
+    corners: np.ndarray = np.empty(0)
 
     @property
     @abstractmethod
@@ -119,9 +124,10 @@ class Sensors(ABC):
         keys: a number for each local reading that does not depend on the partition.
         entries: for each local reading, the index of the `SensorSettings` that it comes from.
         affine: whether each reading is ``a(θ)ᵀ x + b(θ)``, and so can be interpolated in time.
+        linear: whether they are one fixed matrix, and so need no `tangent`.
     """
 
-    affine = True
+    affine = linear = True
     comm: MPI.Comm
     keys: np.ndarray
     entries: np.ndarray
@@ -135,8 +141,16 @@ class Sensors(ABC):
         """The readings of every particle. Linear sensors keep the state's right factor."""
 
     def transposed(self, columns: np.ndarray) -> np.ndarray:
-        """Local rows of ``Hᵀ columns``. The sensors of a `DifferentiableEquation` need it."""
+        """Local rows of ``Hᵀ columns``. A `DifferentiableEquation` needs it, once `linearised`."""
         raise NotImplementedError
+
+    def tangent(self, t: float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """A few numbers that fix the linearisation at one state and one row of θ, if it varies."""
+        return np.empty(0)
+
+    def linearised(self, tangent: np.ndarray) -> "Sensors":
+        """Linear ones that need no θ. An empty `tangent` gives the part that never varies."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -154,6 +168,13 @@ class Scene:
     sensors: Sequence[SensorSettings]
 
 
+class FieldEstimate(NamedTuple):
+    """A coefficient field over the particles, each as `Output.function` gives a state."""
+
+    mean: Any
+    std: Any
+
+
 class Output:
     """How a model's states are shown; here as plain arrays."""
 
@@ -164,12 +185,18 @@ class Output:
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
         """Write named vectors of local rows for ParaView, if the model has a geometry."""
 
+    def write_posterior(
+        self, directory: Path, fields: Mapping[str, np.ndarray], t: float, theta: np.ndarray
+    ) -> None:
+        """As `write_fields`, with the `coefficients` beside them."""
+        self.write_fields(directory, fields)
+
     def pictures(self, scene: Scene) -> list[Picture]:
         """Samples of the fields for the report, whose size does not grow with the model's."""
         return []
 
-    def coefficients(self, t: float, theta: np.ndarray) -> dict[str, tuple[Any, Any]]:
-        """The mean and the spread of each coefficient field, as `function` gives a state."""
+    def coefficients(self, t: float, theta: np.ndarray) -> dict[str, FieldEstimate]:
+        """The mean and the spread of each coefficient field. Collective."""
         return {}
 
     def probes(self) -> Sequence[SensorSettings]:
@@ -207,6 +234,13 @@ class Model(ABC):
         """Settings for whatever the case leaves open, nested as in a case file."""
         return {}
 
+    def read_inputs(self, reader: InputReader) -> None:  # noqa: B027
+        """Take the signals that come from files, before `discretise`. Collective."""
+
+    def input_warnings(self, start: float, end: float) -> list[str]:
+        """Where those signals do not cover a run. Local."""
+        return []
+
     @abstractmethod
     def discretise(self) -> Equation:
         """The equation for one run. Raises InputError if the model is incomplete."""
@@ -226,6 +260,10 @@ class Model(ABC):
     def fingerprint(self) -> str:
         """Changes with input that the case does not name, so that a resume refuses it. Local."""
         return ""
+
+    def fingerprint_until(self, t: float) -> str:
+        """The same, but it need not change with input that acts only after a time. Local."""
+        return self.fingerprint()
 
     def warnings(self) -> list[str]:
         """What may make the model other than the user meant. Local."""

@@ -171,6 +171,7 @@ class _StepperSensors(Sensors):
             np.arange(len(entries)),
             np.array(entries),
         )
+        self.affine = self.linear = not self._readers
         self._gains = np.array([sensor.gain for sensor in settings])[self.entries, None]
         local = np.array(unknowns) - model.layout.offsets[model.layout.comm.rank]
         self._mine = np.flatnonzero((local >= 0) & (local < model.layout.local_size))

@@ -49,6 +49,7 @@ class VesselSensors(Sensors):
         quantities = np.array([sensor.quantity for sensor in settings], dtype=str)
         self._pressure = np.flatnonzero(quantities == "pressure")
         self._flow = np.flatnonzero(quantities == "flow")
+        self.affine = self.linear = not (len(self._pressure) or len(self._flow))
         self._gains = np.array([sensor.gain for sensor in settings])[:, None]
         # A row for each sensor, of velocity or else of area, and the velocities of the flows.
         first = np.arange(count) + count * (quantities == "velocity")

@@ -1,17 +1,46 @@
 """Everything that has been said about a finite-element model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
+from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.assembly import nodal
 from dlr_hpc.models.fem.assembly.nodal import Assignment
-from dlr_hpc.models.fem.forms.pieces import Path, Piece
+from dlr_hpc.models.fem.forms.pieces import Path, Piece, by_path
 from dlr_hpc.models.fem.forms.summands import scalar_form
 from dlr_hpc.models.fem.forms.symbols import Expr, Symbols
 from dlr_hpc.models.fem.mesh.domain import Domain
+from dlr_hpc.models.fem.signals import Column, Series
 from dlr_hpc.models.fem.unknowns import Unknowns
+from dlr_hpc.stack import MPI
+
+
+@dataclass(frozen=True)
+class Condition:
+    """An initial or a Dirichlet value, as the user gave it."""
+
+    value: Any
+    variables: Sequence[int]
+    is_initial: bool
+    on: Any = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a sensor reads: a form, or an expression `at` a point."""
+
+    of: ufl.Form | Expr
+    at: Any = None
+
+    def expressions(self) -> list[Expr]:
+        is_form = isinstance(self.of, ufl.Form)
+        return [integral.integrand() for integral in self.of.integrals()] if is_form else [self.of]
 
 
 @dataclass
@@ -22,21 +51,60 @@ class Definition:
         paths: the pieces of the equation, by the way in which they are evaluated.
         initial_modes: for each variable whose start is uncertain, the columns that standard
             normal draws multiply.
+        columns, series: for each constant that stands for a signal from a file, where it is
+            found, and once they are read, its rows.
+        sensor_forms: the sensors that are a linear form and no more; `readings` has the others.
+        coarse: the unknowns of the model that this one refines.
     """
 
     domain: Domain
     unknowns: Unknowns
     symbols: Symbols
+    form: ufl.Form | None = None
     paths: dict[Path, list[Piece]] = field(default_factory=dict)
+    conditions: list[Condition] = field(default_factory=list)
     initial: list[Assignment] = field(default_factory=list)
     initial_modes: dict[int, np.ndarray] = field(default_factory=dict)
     dirichlet: list[Assignment] = field(default_factory=list)
+    columns: dict[Expr, Column] = field(default_factory=dict)
+    series: dict[Expr, Series] = field(default_factory=dict)
     sensor_forms: dict[str, ufl.Form] = field(default_factory=dict)
+    readings: dict[str, Reading] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
+    coarse: Unknowns | None = None
+
+    @cached_property
+    def vertices(self) -> Unknowns:
+        """Those of the scalar space of degree 1, where coefficient fields live. Collective."""
+        return Unknowns(compat.lagrange_space(self.domain.mesh, 1))
+
+    def take_equation(self, form: ufl.Form) -> None:
+        """Collective."""
+        unknowns, layout = self.unknowns, self.unknowns.layout
+        first, *others = (unknowns.coordinates[rows] for rows in layout.blocks)
+        is_nodal = (
+            all(element.degree == 1 and not element.discontinuous for element in unknowns.elements)
+            and not (others and unknowns.coincident)
+            and all(np.array_equal(first, points) for points in others)
+        )
+        is_nodal = layout.comm.allreduce(is_nodal, MPI.LAND)
+        self.form, self.paths = form, by_path(form, self.symbols, layout.names, is_nodal)
+
+    def take_condition(self, condition: Condition) -> None:
+        """Collective."""
+        unknowns = self.unknowns
+        if condition.is_initial:
+            listed, marked = self.initial, np.ones(unknowns.layout.local_size, bool)
+        else:
+            listed, marked = self.dirichlet, nodal.rows_on(unknowns, self.domain, condition.on)
+        listed += nodal.assignments(
+            unknowns, self.symbols, condition.value, condition.variables, marked
+        )
+        self.conditions.append(condition)
 
     def expressions(self) -> list[Expr]:
-        """All in which parameters and time can act."""
+        """All in which parameters and time can act on the state."""
         pieces = [piece for some in self.paths.values() for piece in some]
         values = [entry.value for entry in (*self.initial, *self.dirichlet)]
         symbolic = [value for value in values if not isinstance(value, np.ndarray)]
@@ -44,3 +112,10 @@ class Definition:
             *(piece.factor * piece.summand.coefficient for piece in pieces),
             *map(scalar_form, symbolic),
         ]
+
+    def corners(self) -> np.ndarray:
+        """Those of the signals that act on the state, in order."""
+        expressions = self.expressions() if self.series else []
+        used = {terminal for expr in expressions for terminal in traverse_unique_terminals(expr)}
+        found = [series.corners for constant, series in self.series.items() if constant in used]
+        return np.unique(np.concatenate([np.empty(0), *found]))

@@ -2,22 +2,23 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.domain import extract_domains
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.assembly import nodal
-from dlr_hpc.models.fem.definition import Definition
+from dlr_hpc.models.fem.definition import Condition, Definition, Reading
 from dlr_hpc.models.fem.forms import pieces
-from dlr_hpc.models.fem.forms.summands import add_up
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Formula, Symbols
 from dlr_hpc.models.fem.mesh.domain import Domain, Group
 from dlr_hpc.models.fem.model import FiniteElementModel
 from dlr_hpc.models.fem.random_fields.karhunen_loeve import gaussian_kernel, random_field
+from dlr_hpc.models.fem.random_fields.symbol import FieldSymbol
+from dlr_hpc.models.fem.signals import Column
 from dlr_hpc.models.fem.unknowns import Unknowns
 
 
@@ -95,17 +96,17 @@ class WeakForm(FiniteElementModel):
         The weights of its leading Karhunen-Loève modes become the standard normal parameters
         ``NAME_1``, ``NAME_2`` and so on.
         """
-        scalar = Unknowns(compat.lagrange_space(self._definition.domain.mesh, 1))
-        found = random_field(scalar, gaussian_kernel(length, std), modes)
+        vertices, first = self._definition.vertices, len(self.parameters)
+        found = random_field(vertices, gaussian_kernel(length, std), modes)
         self._note_modes(f"the field {name}", modes, found.share)
-        shapes = [scalar.function(mode, name) for mode in found.modes.T]
-        weights = [self.parameter(f"{name}_{i + 1}", mean=0.0, std=1.0) for i in range(len(shapes))]
-        field = add_up([weight * shape for weight, shape in zip(weights, shapes, strict=True)])
-        self.show(name, field)
-        return field
+        weights = [self.parameter(f"{name}_{i + 1}", mean=0.0, std=1.0) for i in range(modes)]
+        field = FieldSymbol(name, vertices, found.modes, weights, first)
+        self._definition.symbols.add_field(field)
+        self.show(name, field.function)
+        return field.function
 
     def show(self, name: str, coefficient: Expr) -> None:
-        """Have the report draw a scalar expression in x and parameters. Random fields are drawn."""
+        """Have the results give a scalar expression in x and parameters, as they do a field."""
         if not isinstance(name, str) or getattr(coefficient, "ufl_shape", None) != ():
             raise InputError('model.show takes a name and a scalar, as in model.show("k", exp(g)).')
         if self._definition.symbols.depends(coefficient) & (
@@ -114,11 +115,32 @@ class WeakForm(FiniteElementModel):
             raise InputError(f"model.show cannot draw {name}: it must not hold u, u_t or v.")
         self.output.shown[name] = coefficient
 
-    def signal(self, function: Callable[[float], float]) -> Expr:
-        """A known number that changes in time, such as ``lambda t: np.interp(t, times, flows)``."""
-        if not callable(function):
-            raise InputError("a signal must be a function that maps a time to a number.")
-        return self._scalar("t", Depends.TIME, lambda t, theta: float(function(t)))
+    def signal(
+        self,
+        function: Callable[[float], float] | None = None,
+        *,
+        file: str | Path | None = None,
+        column: str | None = None,
+        between: Literal["linear", "held"] = "linear",
+    ) -> Expr:
+        """A known number that changes in time: a function of it, or a column of a file.
+
+        Args:
+            file, column: its times are read as those of the observations are.
+            between: whether it runs straight from row to row, or keeps each value until the next.
+        """
+        if callable(function) and file is None and column is None:
+            return self._scalar("t", Depends.TIME, lambda t, theta: float(function(t)))
+        if function is not None or not isinstance(file, str | Path) or not isinstance(column, str):
+            raise InputError(
+                "a signal must be a function that maps a time to a number, or else a column, as "
+                'in model.signal(file="logger.csv", column="T_out").'
+            )
+        if between not in ("linear", "held"):
+            raise InputError(f'between must be "linear" or "held", not {between!r}.')
+        constant = self._scalar("t", Depends.TIME, lambda t, theta: np.nan)
+        self._definition.columns[constant] = Column(file, column, between == "held")
+        return constant
 
     def equation(self, F: Any) -> None:
         """State that ``F = 0`` for all `v`; or give ``left == right``.
@@ -129,7 +151,7 @@ class WeakForm(FiniteElementModel):
         if isinstance(F, ufl.equation.Equation):
             F = F.lhs if isinstance(F.rhs, numbers.Real) and F.rhs == 0 else F.lhs - F.rhs
         pieces.require_form(F, "the equation", self._definition.unknowns.space, self.v)
-        self._take_equation(F)
+        self._definition.take_equation(F)
 
     def initial(
         self,
@@ -150,8 +172,7 @@ class WeakForm(FiniteElementModel):
         definition, variables = self._definition, self._variables(variable)
         if bool(std) != (length is not None):
             raise InputError("an uncertain start needs both a std and a correlation length.")
-        everywhere = np.ones(self.layout.local_size, bool)
-        definition.initial += self._assignments(value, variables, everywhere)
+        definition.take_condition(Condition(value, variables, True))
         for number in variables:
             definition.initial_modes.pop(number, None)
             if length is not None:
@@ -174,34 +195,73 @@ class WeakForm(FiniteElementModel):
             on: the name or number of a group of facets, a list of them, or a function that marks
                 boundary points x. By default, the whole boundary.
         """
-        definition = self._definition
-        marked = nodal.rows_on(definition.unknowns, definition.domain, on)
-        definition.dirichlet += self._assignments(value, self._variables(variable), marked)
+        self._definition.take_condition(Condition(value, self._variables(variable), False, on))
 
     def sensor(
         self,
         name: str,
-        form: ufl.Form | None = None,
+        form: ufl.Form | Expr | None = None,
         *,
         shown_at: Sequence[float] | None = None,
         **settings: Any,
     ) -> None:
-        """Add a sensor that reads an integral, such as ``u * ds``, linear in `u` (or in `v`).
+        """Add a sensor. What it reads may be any function of `u`, the parameters and time.
 
-        `settings` are the keys of ``observations.sensors`` in a case file: the noise, and for a
-        sensor with no form its place, such as ``at=(0.5, 0.2)``. The report marks an integral
-        at the point `shown_at`.
+        Args:
+            form: an integral, such as ``u * ds``; or an expression, such as ``-k * u.dx(0)``, to
+                read `at` a point or to integrate over a `boundary`. By default, a variable.
+            shown_at: where the report marks an integral.
+            settings: the keys of ``observations.sensors`` in a case file: the noise, and the
+                place, such as ``at=(0.5, 0.2)``.
         """
         definition = self._definition
         listed = definition.settings.setdefault("observations", {}).setdefault("sensors", [])
         if any(entry.get("name") == name for entry in listed):
             raise InputError(f"the model already has a sensor called {name}.")
-        if form is not None:
-            space, symbols = definition.unknowns.space, definition.symbols
-            definition.sensor_forms[name] = pieces.linear_form(form, name, space, symbols)
+        if isinstance(form, ufl.Form):
+            self._add_integral(name, form)
+        elif form is not None:
+            self._add_expression(name, form, settings)
         if shown_at is not None:
             self.output.places[name] = shown_at
         listed.append({"name": name, **settings})
+
+    def _add_integral(self, name: str, form: ufl.Form) -> None:
+        definition = self._definition
+        space = definition.unknowns.space
+        pieces.require_form(form, f"the sensor {name}", space)
+        if (linear := pieces.linear_form(form, space, definition.symbols)) is not None:
+            definition.sensor_forms[name] = linear
+        else:
+            self._add_reading(name, Reading(form))
+
+    def _add_expression(self, name: str, expr: Expr, settings: dict[str, Any]) -> None:
+        """Its place leaves the `settings`, so that a case which lists the name alone keeps it."""
+        domain = self._definition.domain
+        if getattr(expr, "ufl_shape", None) != () or expr.ufl_free_indices:
+            raise InputError(
+                f"the sensor {name} must read an integral or a scalar UFL expression. Give each "
+                "component of a vector a sensor of its own."
+            )
+        if set(extract_domains(expr)) - {domain.mesh.ufl_domain()}:
+            raise InputError(f"the sensor {name} holds a function from another mesh.")
+        at, boundary = settings.pop("at", None), settings.pop("boundary", None)
+        if (at is None) == (boundary is None) or settings.get("field") or settings.get("width"):
+            raise InputError(
+                f"the sensor {name} reads an expression, which needs one place: at=[x, y] or "
+                'boundary="name", with no width. For any other integral, multiply it by dx or ds.'
+            )
+        if at is None:
+            self._add_integral(name, expr * domain.ds(boundary))
+        else:
+            self._add_reading(name, Reading(expr, at))
+            self.output.places[name] = at
+
+    def _add_reading(self, name: str, reading: Reading) -> None:
+        depends = self._definition.symbols.depends
+        if any(depends(expr) & (Depends.RATE | Depends.TEST) for expr in reading.expressions()):
+            raise InputError(f"the sensor {name} cannot hold u_t or v. Write it in model.u.")
+        self._definition.readings[name] = reading
 
     def set_defaults(self, **settings: Any) -> None:
         """Settings for whatever a run leaves open, nested as in a case file."""
@@ -223,12 +283,6 @@ class WeakForm(FiniteElementModel):
     def _variables(self, name: str | None) -> Sequence[int]:
         everything = range(len(self.layout.names))
         return everything if name is None else [self._definition.unknowns.variable(name)]
-
-    def _assignments(
-        self, value: Any, variables: Sequence[int], marked: np.ndarray
-    ) -> list[nodal.Assignment]:
-        known = self._definition
-        return nodal.assignments(known.unknowns, known.symbols, value, variables, marked)
 
 
 def _merge(settings: dict[str, Any], more: Mapping[str, Any]) -> None:

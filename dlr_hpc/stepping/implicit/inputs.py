@@ -23,6 +23,13 @@ def just_before(end: float, t: float) -> float:
     return end - min(_ROUNDING * max(abs(t), abs(end)), (end - t) / 4)
 
 
+def until_corner(corners: np.ndarray, t: float, stop: float) -> float:
+    """`stop`, or the first of the inputs' known corners before it."""
+    rounding = _ROUNDING / 2 * max(abs(t), abs(stop) if stop < np.inf else 0)
+    ahead = corners[corners.searchsorted(t + rounding, "right") :]
+    return float(ahead[0]) if len(ahead) and ahead[0] < stop - rounding else stop
+
+
 class InputWatch:
     """A step evaluates its inputs at two times only, so this looks between them."""
 

@@ -11,9 +11,12 @@ from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.assembly.stand_ins import StandIn
 from dlr_hpc.models.fem.forms.symbols import Symbols
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import total
+
+_VALUES_AT_ONCE = 2**20
 
 
 class _Integral:
@@ -24,11 +27,19 @@ class _Integral:
     """
 
     def __init__(
-        self, form: ufl.Form, symbols: Symbols, rows_of_cells: np.ndarray, size: int
+        self,
+        form: ufl.Form,
+        symbols: Symbols,
+        rows_of_cells: np.ndarray,
+        size: int,
+        fields: Sequence[StandIn],
     ) -> None:
         self._size, self.bilinear = size, len(form.arguments()) == 2
         self._kernel = kernel = compat.element_kernel(form, symbols.state.function_space.mesh)
         self._offsets = [kernel.offsets.get(field) for field in (symbols.state, symbols.rate)]
+        self._random = [
+            (kernel.offsets[f.function], f) for f in fields if f.function in kernel.offsets
+        ]
         sides = kernel.cells.shape[1]
         self.rows = rows_of_cells[kernel.cells].reshape(-1, sides * rows_of_cells.shape[1])
         values = [np.ravel(constant.value) for constant in form.constants()]
@@ -56,17 +67,21 @@ class _Integral:
         targets: np.ndarray,
         entities: np.ndarray | slice = slice(None),
         rows: np.ndarray | None = None,
+        stencil: np.ndarray | None = None,
     ) -> None:
         """Add the element tensors of `entities` to the rows `targets` of `out`, (any, P).
 
         Args:
             fields: the state and, if the form holds it, its rate; each (any, P).
             rows: where the entities' unknowns are in those, if not in `self.rows`.
+            stencil: the rows of an array with ghosts that those then have.
         """
         constants = np.tile(self._constants, (out.shape[1], 1))
         for column, formula in self._scalars:
             constants[:, column] = formula(t, theta)
         kernel = self._kernel
+        varying = [(at, fields[i]) for i, at in enumerate(self._offsets) if at is not None]
+        varying += [(at, field.values(theta, stencil)) for at, field in self._random]
         _native.add_elements(
             kernel.address,
             kernel.points,
@@ -75,7 +90,7 @@ class _Integral:
             kernel.facets[entities],
             kernel.permutations[entities],
             self.rows if rows is None else rows,
-            [(at, fields[i]) for i, at in enumerate(self._offsets) if at is not None],
+            varying,
             constants,
             targets,
             out,
@@ -96,11 +111,24 @@ class ElementLoop:
         self._layout, self._symbols, self.held = unknowns.layout, symbols, held
         self.ghosts = Ghosts(self._layout, unknowns.global_rows)
         self._rows = self.ghosts.locate(unknowns.global_rows)[compat.kernel_dofs(unknowns.space)]
+        held_fields = [g for g in symbols.fields if any(g in form.coefficients() for form in forms)]
+        self._fields = {g: StandIn(symbols.fields[g], unknowns, self.ghosts) for g in held_fields}
         self._integrals = self.compiled(forms)
         self._memory = np.empty(0)
 
     def compiled(self, forms: Sequence[ufl.Form]) -> list[_Integral]:
-        return [_Integral(form, self._symbols, self._rows, self.ghosts.size) for form in forms]
+        swaps = {g: field.expression for g, field in self._fields.items()}
+        fields = [field for field in self._fields.values() if field.function is not None]
+        return [
+            _Integral(
+                ufl.replace(form, swaps) if swaps else form,
+                self._symbols,
+                self._rows,
+                self.ghosts.size,
+                fields,
+            )
+            for form in forms
+        ]
 
     def everywhere(self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
         """All local rows, for a state and perhaps its rate, both with their ghost rows."""
@@ -136,12 +164,7 @@ class ElementLoop:
         entities = [_around(part.touching, here) for part in integrals]
         touched = [part.rows[some] for part, some in zip(integrals, entities, strict=True)]
         stencil = np.unique(np.concatenate([here, *(part.ravel() for part in touched)]))
-        own = np.searchsorted(stencil, ghosts.local_size)
-        near = []
-        for field in fields:
-            foreign = ghosts.fetch(field.left)[stencil[own:] - ghosts.local_size]
-            left = np.concatenate([field.left[stencil[:own]], foreign])
-            near.append(np.ascontiguousarray(field.with_left(left).whole()))
+        near = [np.ascontiguousarray(self._on(stencil, field).whole()) for field in fields]
 
         out = np.zeros(
             (len(stencil) + 1, len(theta))
@@ -153,13 +176,39 @@ class ElementLoop:
                 same = inside[:, :, None] == inside[:, None, :]
                 targets = np.where(same, inside[:, :, None], np.int32(len(stencil)))
                 targets = targets.reshape(len(inside), inside.shape[1] ** 2)
-            integral.add(t, near, theta, out, targets, some, inside)
+            integral.add(t, near, theta, out, targets, some, inside, stencil)
         values = np.zeros((len(places), len(theta)))
         values[places >= 0] = out[np.searchsorted(stencil, here)]
         start = sum(map(len, asked[: comm.rank]))
         mine = total(comm, values)[start : start + len(rows)]
         mine[self.held[rows]] = 0.0
         return mine
+
+    def _on(self, stencil: np.ndarray, field: Factors) -> Factors:
+        """Some rows, in order, of the array with ghosts."""
+        first_ghost = self.ghosts.local_size
+        own = np.searchsorted(stencil, first_ghost)
+        foreign = self.ghosts.fetch(field.left)[stencil[own:] - first_ghost]
+        return field.with_left(np.concatenate([field.left[stencil[:own]], foreign]))
+
+    @cached_property
+    def _reach(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The rows that any integral reads, and where each one's unknowns are among them."""
+        stencil = np.unique(np.concatenate([part.rows.ravel() for part in self._integrals]))
+        return stencil, [stencil.searchsorted(p.rows).astype(np.int32) for p in self._integrals]
+
+    def totals(self, t: float, state: Factors, theta: np.ndarray) -> np.ndarray:
+        """Of forms with no test function, (forms, P). It takes a few particles at a time."""
+        stencil, places = self._reach
+        near, parts = self._on(stencil, state), []
+        batch = _VALUES_AT_ONCE // max(len(stencil), 1) or 1
+        for some in (slice(start, start + batch) for start in range(0, len(theta), batch)):
+            X = np.ascontiguousarray(near.columns(some))
+            parts.append(out := np.zeros((len(places), X.shape[1])))
+            for number, (integral, rows) in enumerate(zip(self._integrals, places, strict=True)):
+                targets = np.full((len(rows), 1), number, np.int32)
+                integral.add(t, [X], theta[some], out, targets, rows=rows, stencil=stencil)
+        return total(self._layout.comm, np.hstack(parts))
 
 
 class MatrixLoop:

@@ -59,7 +59,7 @@ class FiniteElementEquation(DifferentiableEquation):
         self._free = ~values.marked
         if definition.dirichlet:
             self.boundary = Boundary(values.marked, BoundaryValues(values))
-        self._inputs = symbols.inputs(definition.expressions())
+        self._inputs, self.corners = symbols.inputs(definition.expressions()), definition.corners()
 
         paths = definition.paths
         self._polynomial = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree]

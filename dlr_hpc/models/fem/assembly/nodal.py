@@ -18,6 +18,7 @@ from dlr_hpc.linalg.qr import TSQR
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.forms.summands import ONE, Expander
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, FactorTable, Formula, Symbols
+from dlr_hpc.models.fem.mesh import nodes
 from dlr_hpc.models.fem.mesh.domain import Domain
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.terms import Load
@@ -121,6 +122,33 @@ def _called(function: Any, points: np.ndarray, component: int, count: int) -> np
     return np.broadcast_to(values, len(points))
 
 
+def at_nodes(unknowns: Unknowns, expr: Expr, variable: int) -> np.ndarray:
+    """Known data at the local rows, of which only those of one variable count. Collective."""
+    index: Any
+    base, index = expr.ufl_operands if isinstance(expr, classes.Indexed) else (expr, ())
+    if isinstance(base, ufl.SpatialCoordinate):
+        return unknowns.coordinates[:, int(index[0])]
+    is_function = isinstance(base, ufl.Coefficient)
+    own = is_function and base.function_space == unknowns.space
+    if own and tuple(map(int, index)) == list(np.ndindex(base.ufl_shape))[variable]:
+        return unknowns.vector(base)
+    mesh, dofs = unknowns.space.mesh, unknowns.cell_dofs[variable]
+    points = unknowns.elements[variable].points
+    if is_function and not index and (element := compat.scalar_element(base.function_space)):
+        own_dofs = compat.cell_dofs(base.function_space)[: compat.owned_cells(mesh)]
+        values = base.x.array[own_dofs] @ nodes.basis(element, points).T  # needs no compiler
+    else:
+        values = compat.cell_values(expr, mesh, points)
+    # The mean over the cells around a node, since the expression may jump there.
+    sums = []
+    for weights in (values, np.ones_like(values)):
+        function = fem.Function(unknowns.space)
+        np.add.at(function.x.array, dofs[: len(values)], weights)
+        compat.add_ghosts_to_owners(function)
+        sums.append(unknowns.vector(function))
+    return sums[0] / np.maximum(sums[1], 1.0)
+
+
 class NodalValues:
     """``Σ gᵢ(t, θ) fᵢ(x, t)`` on some rows and zero elsewhere. Later assignments win.
 
@@ -147,7 +175,7 @@ class NodalValues:
                 continue
 
             def data(expr: Expr, variable: int = entry.variable, rows: np.ndarray = rows) -> Any:
-                return self._at_nodes(expr, variable)[rows, None]
+                return at_nodes(unknowns, expr, variable)[rows, None]
 
             for part in Expander(symbols)(entry.value):
                 depends = symbols.depends(part.coefficient)
@@ -170,26 +198,6 @@ class NodalValues:
             if not np.isfinite(self._fixed).all():
                 point = unknowns.coordinates[np.flatnonzero(~np.isfinite(self._fixed.sum(1)))[0]]
                 raise InputError(f"an initial or boundary value is not finite at x = {point}")
-
-    def _at_nodes(self, expr: Expr, variable: int) -> np.ndarray:
-        index: Any
-        base, index = expr.ufl_operands if isinstance(expr, classes.Indexed) else (expr, ())
-        if isinstance(base, ufl.SpatialCoordinate):
-            return self._unknowns.coordinates[:, int(index[0])]
-        unknowns = self._unknowns
-        own = isinstance(base, ufl.Coefficient) and base.function_space == unknowns.space
-        if own and tuple(map(int, index)) == list(np.ndindex(base.ufl_shape))[variable]:
-            return unknowns.vector(base)
-        # The mean over the cells around a node, since the expression may jump there.
-        mesh, dofs = unknowns.space.mesh, unknowns.cell_dofs[variable]
-        values = compat.cell_values(expr, mesh, unknowns.elements[variable].points)
-        sums = []
-        for weights in (values, np.ones_like(values)):
-            function = fem.Function(unknowns.space)
-            np.add.at(function.x.array, dofs[: len(values)], weights)
-            compat.add_ghosts_to_owners(function)
-            sums.append(unknowns.vector(function))
-        return sums[0] / np.maximum(sums[1], 1.0)
 
     def left(self, t: float) -> np.ndarray:
         """The fᵢ, with a row for every local unknown. Local."""

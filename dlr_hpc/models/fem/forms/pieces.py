@@ -12,13 +12,17 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.domain import extract_domains
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.models.fem.forms.summands import Expander, Summand, add_up, lowered
+from dlr_hpc.models.fem.forms.summands import (
+    MOST_POLYNOMIAL_FACTORS,
+    Expander,
+    Summand,
+    add_up,
+    lowered,
+)
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Symbols
 
 K = TypeVar("K", bound=Hashable)
 
-# Each factor of a polynomial term costs some R²/2 columns; beyond a few, sampling is cheaper.
-_MOST_POLYNOMIAL_FACTORS = 4
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
 
@@ -161,7 +165,7 @@ def by_path(
         paths[path].append(Piece(piece.place, replace(piece.summand, factors=factors)))
 
     nonlinear = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree > 1]
-    if len({piece.factor for piece in nonlinear}) > _MOST_POLYNOMIAL_FACTORS:
+    if len({piece.factor for piece in nonlinear}) > MOST_POLYNOMIAL_FACTORS:
         paths[Path.POLYNOMIAL] = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree <= 1]
         paths[Path.SAMPLED] += nonlinear
     return paths
@@ -297,15 +301,11 @@ def require_form(form: Any, what: str, space: Any, test: Expr | None = None) -> 
             )
 
 
-def linear_form(form: Any, name: str, space: Any, symbols: Symbols) -> ufl.Form:
-    """A sensor's integral of the unknown or of the test function, as one of the test function."""
-    require_form(form, f"the sensor {name}", space)
+def linear_form(form: ufl.Form, space: Any, symbols: Symbols) -> ufl.Form | None:
+    """As a form in the test function, if it is linear in that or in the unknown, and no more."""
     for piece in pieces_of(form, symbols):
         depends = symbols.depends(piece.factor * piece.summand.coefficient)
         roles = [Depends(atom.role) for atom in piece.summand.atoms]
         if depends not in Depends.SPACE or roles not in ([Depends.STATE], [Depends.TEST]):
-            raise InputError(
-                f"the sensor {name} must be linear in model.u, with no constant part, and hold "
-                "neither parameters nor time."
-            )
+            return None
     return ufl.replace(form, {symbols.state: ufl.TestFunction(space)})

@@ -1,6 +1,7 @@
 """Multiply a UFL expression out into ``g(t, θ) · coefficient · unknowns · test function``."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,17 +14,19 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Symbols
+from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Symbols, terminal_of
 
 ONE = ufl.as_ufl(1)
 _SCALAR = Depends.TIME | Depends.PARAMETER
 # A product of two long sums would give more operators than it saves work.
 _MOST_PRODUCTS = 100
+# Each factor of a polynomial term costs some R²/2 columns; beyond a few, sampling is cheaper.
+MOST_POLYNOMIAL_FACTORS = 4
 
 
 @dataclass(frozen=True, order=True)
 class Atom:
-    """One component of the unknown, its rate or the test function, or a derivative of it."""
+    """A component of the unknown, its rate or the test function, or a field; or a derivative."""
 
     role: int
     variable: int
@@ -74,15 +77,33 @@ def scalar_form(expr: Expr) -> Expr:
     return expand_indices(strip_variables(lowered(expr)))
 
 
-class Expander:
-    """Expands expressions in the same order on every process, merging like summands."""
+def atom_of(symbols: Symbols, expr: Expr) -> Atom | None:
+    terminal, index = terminal_of(expr)
+    if not isinstance(terminal, classes.FormArgument):
+        return None
+    shape = terminal.ufl_shape
+    variable = int(np.ravel_multi_index(index[: len(shape)], shape)) if shape else 0
+    if terminal in symbols.fields:
+        variable = list(symbols.fields.values()).index(symbols.fields[terminal])
+    return Atom(symbols.depends(terminal).value, variable, index[len(shape) :], "", expr)
 
-    def __init__(self, symbols: Symbols) -> None:
-        self._depends = symbols.depends
+
+class Expander:
+    """Expands expressions in the same order on every process, merging like summands.
+
+    Args:
+        modes: whether a random field may become a summand for each of its modes.
+    """
+
+    def __init__(self, symbols: Symbols, modes: bool = True) -> None:
+        self._symbols, self._depends, self._modes = symbols, symbols.depends, modes
         self._first_seen: dict[Expr, int] = {}
 
     def __call__(self, expr: Expr) -> list[Summand]:
-        return self._expand(scalar_form(expr))
+        parts = self._expand(scalar_form(expr))
+        if not self._symbols.fields:
+            return parts
+        return self._merge(each for part in parts for each in self._without_fields(part))
 
     def _expand(self, expr: Expr) -> list[Summand]:
         depends = self._depends(expr)
@@ -108,21 +129,27 @@ class Expander:
             return powers if len(base) ** 2 <= _MOST_PRODUCTS else [Summand(coefficient=expr)]
         if isinstance(expr, classes.Conditional):
             return self._branches(expr)
-        atom = self._atom(expr)
+        atom = atom_of(self._symbols, expr)
         return [Summand(atoms=(atom,)) if atom else Summand(coefficient=expr)]
 
-    def _atom(self, expr: Expr) -> Atom | None:
-        inner = expr
-        index: tuple[int, ...] = ()
-        if isinstance(expr, classes.Indexed):
-            inner, index = expr.ufl_operands[0], tuple(map(int, expr.ufl_operands[1]))
-        while isinstance(inner, classes.Grad):
-            (inner,) = inner.ufl_operands
-        if not isinstance(inner, classes.FormArgument):
-            return None
-        shape = inner.ufl_shape
-        variable = int(np.ravel_multi_index(index[: len(shape)], shape)) if shape else 0
-        return Atom(self._depends(inner).value, variable, index[len(shape) :], "", expr)
+    def _without_fields(self, part: Summand) -> list[Summand]:
+        """A summand for each mode of its random fields if that pays; or else they join its data."""
+        atoms = part.having(Depends.FIELD)
+        parts = [replace(part, atoms=tuple(atom for atom in part.atoms if atom not in atoms))]
+        fields = [list(self._symbols.fields.values())[atom.variable] for atom in atoms]
+        most = math.inf if len(fields) == 1 else _MOST_PRODUCTS
+        most = MOST_POLYNOMIAL_FACTORS if len(part.having(Depends.STATE)) > 1 else most
+        separates = self._depends(part.coefficient) in Depends.SPACE | Depends.TIME
+        if not (self._modes and separates and math.prod(len(f.weights) for f in fields) <= most):
+            whole = product([part.coefficient, *(atom.expr for atom in atoms)])
+            return [replace(parts[0], coefficient=whole)]
+        for atom, symbol in zip(atoms, fields, strict=True):
+            modes = [
+                Summand((weight,), (), ufl.replace(atom.expr, {symbol.function: shape}))
+                for weight, shape in zip(symbol.weights, symbol.shapes, strict=True)
+            ]
+            parts = self._multiply(None, parts, modes)
+        return parts
 
     def _reciprocal(self, expr: Expr) -> Summand:
         parts = self._expand(expr)

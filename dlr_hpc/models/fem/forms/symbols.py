@@ -1,5 +1,6 @@
 """The symbols that a form may hold besides data, and their values for many particles at once."""
 
+import copy
 import enum
 import functools
 import operator
@@ -11,6 +12,7 @@ import scipy.special
 from ufl import classes
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem.random_fields.symbol import FieldSymbol
 
 Expr = Any
 """A UFL expression."""
@@ -29,6 +31,7 @@ class Depends(enum.Flag):
     STATE = enum.auto()
     RATE = enum.auto()
     TEST = enum.auto()
+    FIELD = SPACE | PARAMETER
 
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -70,17 +73,29 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+def terminal_of(expr: Expr) -> tuple[Expr, tuple[int, ...]]:
+    """What lies under the indices and gradients of a scalar, and those indices."""
+    index: tuple[int, ...] = ()
+    if isinstance(expr, classes.Indexed):
+        expr, index = expr.ufl_operands[0], tuple(map(int, expr.ufl_operands[1]))
+    while isinstance(expr, classes.Grad):
+        (expr,) = expr.ufl_operands
+    return expr, index
+
+
 class Symbols:
     """Tells the unknown, the parameters and time from a form's other terminals.
 
     Attributes:
         scalars: the values of the constants that stand for parameters, time and signals.
+        fields: the random fields, by the functions that stand for them.
     """
 
     def __init__(self, state: Expr, rate: Expr | None = None) -> None:
         self.state, self.rate = state, rate
         self.time: Expr | None = None
         self.scalars: dict[Expr, Formula] = {}
+        self.fields: dict[Expr, FieldSymbol] = {}
         self._names: dict[Expr, str] = {}
         self._depends = {state: Depends.STATE, rate: Depends.RATE}
 
@@ -89,6 +104,17 @@ class Symbols:
         self.scalars[constant] = value
         self._names[constant] = name
         self._depends[constant] = kind
+
+    def add_field(self, field: FieldSymbol) -> None:
+        self.fields[field.function] = field
+        self._depends[field.function] = Depends.FIELD
+
+    def for_state(self, state: Expr, rate: Expr) -> "Symbols":
+        """The same parameters, signals and fields, for another unknown."""
+        other = copy.copy(self)
+        other.state, other.rate, other.scalars = state, rate, dict(self.scalars)
+        other._depends = self._depends | {state: Depends.STATE, rate: Depends.RATE}
+        return other
 
     def depends(self, expr: Expr) -> Depends:
         if (known := self._depends.get(expr)) is not None:
@@ -117,6 +143,8 @@ class Symbols:
         """The parameters, time and signals in an expression."""
         if expr in self.scalars:
             return [self._names[expr]]
+        if expr in self.fields:
+            return [self._names[weight] for weight in self.fields[expr].weights]
         if not self.depends(expr) & (Depends.PARAMETER | Depends.TIME):
             return []
         return list(dict.fromkeys(n for part in expr.ufl_operands for n in self.names_in(part)))
@@ -150,10 +178,13 @@ class Symbols:
         return list(dict.fromkeys(name for name in self._names.values() if name in names))
 
     def formula(self, expr: Expr, data: Callable[[Expr], Any] | None = None) -> Formula:
-        """A scalar expression as a NumPy function. `data` evaluates its fixed parts in space."""
+        """A scalar expression as a NumPy function.
+
+        `data` evaluates its fixed parts in space, and gives a formula for each part of the state.
+        """
         if expr in self.scalars:
             return self.scalars[expr]
-        varies = self.depends(expr) & (Depends.PARAMETER | Depends.TIME)
+        varies = self.depends(expr) & (Depends.PARAMETER | Depends.TIME | Depends.STATE)
         operation = _OPERATIONS.get(type(expr))
         if operation is not None:
             parts = [self.formula(part, data) for part in expr.ufl_operands]
@@ -172,6 +203,11 @@ class Symbols:
             value = float(constant.value[tuple(map(int, index))])
         elif data is not None and not varies:
             value = data(expr)
+        elif data is not None and (terminal := terminal_of(expr)[0]) == self.state:
+            return data(expr)
+        elif data is not None and (field := self.fields.get(terminal)):
+            modes = field.of_each_mode(lambda: data(expr))
+            return lambda t, theta: modes @ theta[:, field.columns].T
         else:
             raise InputError(f"{type(expr).__name__} cannot be applied to parameters or time here")
         return lambda t, theta: value

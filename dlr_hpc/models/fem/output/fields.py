@@ -1,7 +1,8 @@
 """Fields for ParaView."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -16,9 +17,16 @@ from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import on_root
 
 
-def write_fields(directory: Path, unknowns: Unknowns, fields: Mapping[str, np.ndarray]) -> None:
-    """Write ``fields.xdmf`` and ``fields.h5``, with an array such as ``u_mean`` for each variable
-    and each vector of local rows in `fields`. Collective.
+def write_fields(
+    directory: Path,
+    unknowns: Unknowns,
+    fields: Mapping[str, np.ndarray],
+    functions: Sequence[fem.Function] = (),
+) -> None:
+    """Write ``fields.xdmf`` and ``fields.h5``. Collective.
+
+    They get an array such as ``u_mean`` for each variable and each vector of local rows in
+    `fields`, and one for each of the scalar `functions`.
     """
     path = Path(directory) / "fields.xdmf"
     on_root(unknowns.comm, lambda: _make_way(path))
@@ -37,7 +45,16 @@ def write_fields(directory: Path, unknowns: Unknowns, fields: Mapping[str, np.nd
     points = compat.lagrange_element(compat.cell_name(mesh), degree).points
     output_dofs = compat.cell_dofs(output.function_space)
 
-    labels = []
+    labels: list[str] = []
+
+    def write(label: str, values: np.ndarray, element: Any, dofs: np.ndarray) -> None:
+        weights = np.round(nodes.basis(element, points), 14)
+        output.x.array[output_dofs] = values[dofs[parents]] @ weights.T
+        labels.append(f"coefficient_{label}" if label in labels else label)
+        # The name becomes a path in the HDF5 file, where not every character may stand.
+        output.name = f"array{len(labels)}"
+        file.write_function(output)
+
     with XDMFFile(mesh.comm, str(path), "w") as file:
         file.write_mesh(target)
         for field, rows in fields.items():
@@ -45,12 +62,15 @@ def write_fields(directory: Path, unknowns: Unknowns, fields: Mapping[str, np.nd
             for name, element, dofs in zip(
                 unknowns.layout.names, unknowns.elements, unknowns.cell_dofs, strict=True
             ):
-                weights = np.round(nodes.basis(element, points), 14)
-                output.x.array[output_dofs] = values[dofs[parents]] @ weights.T
-                labels.append(f"{name}_{field}")
-                # The name becomes a path in the HDF5 file, where not every character may stand.
-                output.name = f"array{len(labels)}"
-                file.write_function(output)
+                write(f"{name}_{field}", values, element, dofs)
+        for function in functions:
+            space = function.function_space
+            write(
+                function.name,
+                function.x.array,
+                compat.scalar_element(space),
+                compat.cell_dofs(space),
+            )
     on_root(unknowns.comm, lambda: _join_grids(path, labels))
 
 
@@ -74,5 +94,8 @@ def _join_grids(path: Path, labels: list[str]) -> None:
         array.set("Name", label)
         mesh.append(array)
         domain.remove(grid)
+    # Unless told, readers take four bytes, in which map coordinates run together.
+    for item in mesh.iter("DataItem"):
+        item.set("Precision", "8")
     ElementTree.indent(tree)
     tree.write(path, encoding="utf-8", xml_declaration=True)

@@ -8,27 +8,39 @@ import numpy as np
 from dolfinx import fem
 
 from dlr_hpc.io.results.pictures import Picture
-from dlr_hpc.models.fem.forms.symbols import Expr, Symbols
+from dlr_hpc.models.fem.definition import Definition
+from dlr_hpc.models.fem.forms.symbols import Expr
+from dlr_hpc.models.fem.output.coefficients import coefficient_moments
 from dlr_hpc.models.fem.output.fields import write_fields
 from dlr_hpc.models.fem.output.pictures import draw
-from dlr_hpc.models.fem.unknowns import Unknowns
-from dlr_hpc.models.protocol import Output, Scene
+from dlr_hpc.models.protocol import FieldEstimate, Output, Scene
 
 
 @dataclass
 class MeshOutput(Output):
-    """`shown` has the coefficients to draw, and `places` where to mark integrals' sensors."""
+    """`shown` has the coefficients to draw, and `places` where to mark the model's own sensors."""
 
-    unknowns: Unknowns
-    symbols: Symbols
+    model: Definition
     shown: dict[str, Expr] = field(default_factory=dict)
-    places: dict[str, Sequence[float]] = field(default_factory=dict)
+    places: dict[str, Sequence[float] | float] = field(default_factory=dict)
 
     def function(self, local_vector: np.ndarray, name: str) -> fem.Function:
-        return self.unknowns.function(local_vector, name)
+        return self.model.unknowns.function(local_vector, name)
+
+    def coefficients(self, t: float, theta: np.ndarray) -> dict[str, FieldEstimate]:
+        return {
+            name: coefficient_moments(self.model.vertices, self.model.symbols, name, expr, t, theta)
+            for name, expr in self.shown.items()
+        }
 
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
-        write_fields(directory, self.unknowns, fields)
+        write_fields(directory, self.model.unknowns, fields)
+
+    def write_posterior(
+        self, directory: Path, fields: Mapping[str, np.ndarray], t: float, theta: np.ndarray
+    ) -> None:
+        functions = [f for moments in self.coefficients(t, theta).values() for f in moments]
+        write_fields(directory, self.model.unknowns, fields, functions)
 
     def pictures(self, scene: Scene) -> list[Picture]:
         listed = {
@@ -36,4 +48,4 @@ class MeshOutput(Output):
             for sensor in scene.sensors
         }
         places = {name: at for name, at in listed.items() if at is not None}
-        return draw(self.unknowns, self.symbols, self.shown, places, scene)
+        return draw(self.model.unknowns, self.model.symbols, self.shown, places, scene)

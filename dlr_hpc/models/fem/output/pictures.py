@@ -22,7 +22,7 @@ _PIXELS = 100_000
 _SIDES = (48, 800)
 _MOST_FIELDS = 6
 # A coefficient's spread comes from as many particles as make this many values, but at least 32.
-_VALUES = 2_000_000
+_VALUES = 8_000_000
 _VALUES_AT_ONCE = 100_000
 _SLACK = 1e-6
 # Rows: to the right, up, and away from a viewer who stands above the corner of low x and low y.
@@ -60,7 +60,7 @@ def draw(
 def _coefficient(
     canvas: "_Canvas", symbols: Symbols, expr: Expr, scene: Scene
 ) -> dict[str, np.ndarray]:
-    """At the mean parameters, its spread over the particles, and at the true ones."""
+    """Its mean and its spread over the particles, and its value at the true parameters."""
     formula = symbols.formula(expr, lambda part: canvas.evaluate(part).reshape(-1, 1))
     shape = canvas.corner_shape
     size = shape[0] * shape[1]
@@ -70,7 +70,7 @@ def _coefficient(
         return np.broadcast_to(formula(scene.t, theta), (size, len(theta)))
 
     with together(canvas.mesh.comm), np.errstate(all="ignore"):
-        centre = values(scene.theta.mean(axis=0, keepdims=True))
+        centre = values(particles.mean(axis=0, keepdims=True))
         first, second = np.zeros((2, size))
         batch = max(1, _VALUES_AT_ONCE // max(size, 1))
         for start in range(0, len(particles), batch):
@@ -78,7 +78,9 @@ def _coefficient(
             first += offsets.sum(axis=1)
             second += (offsets**2).sum(axis=1)
         variance = (second - first**2 / len(particles)) / (len(particles) - 1)
-        layers = {"mean": centre, "std": np.sqrt(np.maximum(variance, 0))}
+        # The particles that are left out still count in the part that is linear.
+        mean = values(scene.theta.mean(axis=0, keepdims=True))[:, 0] + first / len(particles)
+        layers = {"mean": mean, "std": np.sqrt(np.maximum(variance, 0))}
         if scene.true_theta is not None:
             layers["true"] = values(scene.true_theta[None])
     return {name: layer.reshape(shape) for name, layer in layers.items()}

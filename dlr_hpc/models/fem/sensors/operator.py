@@ -1,46 +1,81 @@
 """The observation operator of a finite-element model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import scipy.sparse
 import ufl
 
 from dlr_hpc.draws import scramble
+from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.ghosts import Ghosts
+from dlr_hpc.models.fem.definition import Definition
+from dlr_hpc.models.fem.interpolation import interpolation
 from dlr_hpc.models.fem.mesh import nodes
-from dlr_hpc.models.fem.mesh.domain import Domain
-from dlr_hpc.models.fem.sensors.rows import SensorRows, sensor_error, variable_of
+from dlr_hpc.models.fem.sensors import features
+from dlr_hpc.models.fem.sensors.general import GeneralSensors
+from dlr_hpc.models.fem.sensors.linear import Functionals
+from dlr_hpc.models.fem.sensors.rows import SensorRows, own_name, sensor_error, variable_of
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.protocol import Sensors
-from dlr_hpc.parallel import total
 from dlr_hpc.settings import SensorSettings
-from dlr_hpc.stack import MPI
-
-# Up to this many entries, a dense product costs less than the call of a sparse one.
-_SMALL_MATRIX = 10_000
 
 
-def build_sensors(
-    unknowns: Unknowns,
-    domain: Domain,
-    settings: Sequence[SensorSettings],
-    forms: Mapping[str, ufl.Form],
-) -> Sensors:
-    """Place the sensors. `forms` has the linear forms that a name alone refers to. Collective."""
+def build_sensors(model: Definition, settings: Sequence[SensorSettings]) -> Sensors:
+    """Place the sensors. A name alone refers to one of the model's own. Collective."""
+    own = {**model.sensor_forms, **dict.fromkeys(model.readings)}
     for entry, sensor in enumerate(settings):
-        _check(entry, sensor)
+        _check(entry, sensor, own_name(sensor.name, own) is not None)
     single = {entry: sensor for entry, sensor in enumerate(settings) if not sensor.field}
-    fields = {entry: sensor for entry, sensor in enumerate(settings) if sensor.field}
-    if not single and fields:
-        return _Fields(unknowns, fields)
-    functionals = _Functionals(
-        unknowns.comm, single, SensorRows(unknowns, single).matrix(domain, forms)
+    whole = {entry: sensor for entry, sensor in enumerate(settings) if sensor.field}
+    if not whole:
+        return _single(model, single, own)
+    fields = (
+        _CoarseFields(model.coarse, whole, model.unknowns)
+        if model.coarse
+        else _Fields(model.unknowns, whole)
     )
-    return _Together(functionals, _Fields(unknowns, fields)) if fields else functionals
+    return _Together(_single(model, single, own), fields) if single else fields
 
 
-def _check(entry: int, sensor: SensorSettings) -> None:
+def _single(
+    model: Definition, sensors: dict[int, SensorSettings], own: Mapping[str, ufl.Form | None]
+) -> Sensors:
+    unknowns, readings = model.unknowns, {}
+    for entry, sensor in sensors.items():
+        if (reading := model.readings.get(own_name(sensor.name, own) or "")) is None:
+            continue
+        # A case may move a point. Any other place would read something else under its name.
+        for key in ("boundary", "width", *["at"] * isinstance(reading.of, ufl.Form)):
+            if getattr(sensor, key) is not None:
+                problem = f"the model says what it reads. Leave `{key}` out, or rename the sensor."
+                raise sensor_error(entry, sensor, key, problem)
+        readings[entry] = reading
+        sensors[entry] = sensor if sensor.at is not None else replace(sensor, at=reading.at)
+    rows = SensorRows(unknowns, sensors)
+    H = rows.matrix(model.domain, own, but=readings)
+    if not readings:
+        return Functionals(unknowns.comm, sensors, H)
+    parts = {}
+    for entry, reading in readings.items():
+        try:
+            parts[entry] = (
+                features.of_form(unknowns, model.symbols, reading.of)
+                if isinstance(reading.of, ufl.Form)
+                else features.at_point(
+                    unknowns, model.symbols, reading.of, partial(rows.spot, entry)
+                )
+            )
+        except InputError as error:
+            raise (
+                error if error.key else sensor_error(entry, sensors[entry], "at", str(error))
+            ) from None
+    return GeneralSensors(unknowns, model.symbols, sensors, H, parts)
+
+
+def _check(entry: int, sensor: SensorSettings, is_own: bool) -> None:
     given = {"at": sensor.at is not None, "boundary": sensor.boundary is not None}
     places = [key for key, is_given in {**given, "field": sensor.field}.items() if is_given]
     if sensor.vessel is not None:
@@ -49,43 +84,13 @@ def _check(entry: int, sensor: SensorSettings) -> None:
         problem = places[1], f"it has both `{places[0]}` and `{places[1]}`. Keep one."
     elif sensor.width is not None and sensor.at is None:
         problem = "width", "a width needs a centre. Add `at`, or leave `width` out."
-    elif sensor.quantity is not None and not places:
+    elif sensor.quantity is not None and not (places or is_own):
         problem = "quantity", "a quantity needs a place. Add `at`, `boundary` or `field`."
     elif not 0 < abs(sensor.gain) < np.inf:
         problem = "gain", f"the gain must be finite and not zero, but it is {sensor.gain}."
     else:
         return
     raise sensor_error(entry, sensor, *problem)
-
-
-class _Functionals(Sensors):
-    """Readings that every process gets whole. Each holds its own columns of H."""
-
-    def __init__(
-        self, comm: MPI.Comm, sensors: Mapping[int, SensorSettings], H: scipy.sparse.csr_matrix
-    ) -> None:
-        self.comm = MPI.COMM_SELF
-        self.entries = np.array(list(sensors), dtype=np.int64)
-        self.keys = self.entries.astype(np.uint64)
-        self._names = [sensor.name for sensor in sensors.values()]
-        self._processes, self._size = comm, H.shape[1]
-        self._support: np.ndarray | slice = slice(None)
-        support = np.unique(H.indices)
-        # Copying rows of the state pays only if it leaves most of them out.
-        if np.prod(H.shape) > _SMALL_MATRIX and len(support) < H.shape[1] / 3:
-            self._support, H = support, H[:, support]
-        self._H = H.toarray() if np.prod(H.shape) <= max(_SMALL_MATRIX, 24 * H.nnz) else H
-
-    def names(self) -> list[str]:
-        return self._names
-
-    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
-        return state.with_left(total(self._processes, self._H @ state.left[self._support]))
-
-    def transposed(self, columns: np.ndarray) -> np.ndarray:
-        rows = np.zeros((self._size, columns.shape[1]))
-        rows[self._support] = self._H.T @ columns
-        return rows
 
 
 class _Fields(Sensors):
@@ -145,23 +150,56 @@ class _Fields(Sensors):
         return rows
 
 
+class _CoarseFields(_Fields):
+    """The same readings, of a state of higher degree."""
+
+    def __init__(
+        self, unknowns: Unknowns, sensors: Mapping[int, SensorSettings], fine: Unknowns
+    ) -> None:
+        super().__init__(unknowns, sensors)
+        self._ghosts = Ghosts(fine.layout, fine.global_rows)
+        dofs = np.argsort(self._ghosts.locate(fine.global_rows))
+        self._restrict = interpolation(fine, unknowns)[unknowns.order][:, dofs]
+
+    def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
+        coarse = self._restrict @ self._ghosts.extended(state.left)
+        return super().read(state.with_left(coarse), theta, t)
+
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
+        return self._ghosts.collected(self._restrict.T @ super().transposed(columns))
+
+
 class _Together(Sensors):
     """Fields beside other sensors, whose readings come first and belong to process 0."""
 
-    def __init__(self, functionals: _Functionals, fields: _Fields) -> None:
-        self.comm = fields.comm
-        self._functionals, self._fields = functionals, fields
+    def __init__(self, single: Sensors, fields: _Fields) -> None:
+        self.comm, self.affine, self.linear = fields.comm, single.affine, single.linear
+        self._single, self._fields = single, fields
         self._mine = slice(None if self.comm.rank == 0 else 0)
-        self.entries = np.concatenate([functionals.entries[self._mine], fields.entries])
-        self.keys = np.concatenate([functionals.keys[self._mine], fields.keys])
+        self.entries = np.concatenate([single.entries[self._mine], fields.entries])
+        self.keys = np.concatenate([single.keys[self._mine], fields.keys])
 
     def names(self) -> list[str]:
-        return self._functionals.names()[self._mine] + self._fields.names()
+        return self._single.names()[self._mine] + self._fields.names()
 
     def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
-        first = self._functionals.read(state, theta).left[self._mine]
-        return state.with_left(np.concatenate([first, self._fields.read(state, theta).left]))
+        first, rest = self._single.read(state, theta, t), self._fields.read(state, theta, t).left
+        if first.right is None and state.right is not None:
+            count, width = len(first.left), rest.shape[1]
+            first = Factors(
+                np.eye(count, width + count, width), np.hstack([state.right, first.left.T])
+            )
+        # Their right factor begins with the state's.
+        if extra := first.left.shape[1] - rest.shape[1]:
+            rest = np.pad(rest, ((0, 0), (0, extra)))
+        return first.with_left(np.concatenate([first.left[self._mine], rest]))
 
     def transposed(self, columns: np.ndarray) -> np.ndarray:
         first, rest = np.split(columns, [len(columns) - len(self._fields.keys)])
-        return self._functionals.transposed(self.comm.bcast(first)) + self._fields.transposed(rest)
+        return self._single.transposed(self.comm.bcast(first)) + self._fields.transposed(rest)
+
+    def tangent(self, t: float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._single.tangent(t, x, theta)
+
+    def linearised(self, tangent: np.ndarray) -> Sensors:
+        return _Together(self._single.linearised(tangent), self._fields)

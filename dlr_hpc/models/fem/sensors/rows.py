@@ -1,6 +1,6 @@
 """The rows of the observation matrix H for points, averages, boundaries and linear forms."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from dlr_hpc.models.fem.mesh import nodes
 from dlr_hpc.models.fem.mesh.domain import Domain
 from dlr_hpc.models.fem.mesh.locate import Cells, Hits, locate
 from dlr_hpc.models.fem.sensors.averages import gaussian_integrals
+from dlr_hpc.models.fem.sensors.spot import Spot
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import total
 from dlr_hpc.settings import SensorSettings
@@ -35,6 +36,35 @@ def variable_of(unknowns: Unknowns, entry: int, sensor: SensorSettings) -> int:
         raise sensor_error(entry, sensor, "quantity", f"set `quantity`: {error}") from None
 
 
+def gathered_rows(
+    unknowns: Unknowns, count: int, parts: Iterable[tuple[np.ndarray | int, np.ndarray, np.ndarray]]
+) -> scipy.sparse.csr_matrix:
+    """This process's columns of a matrix, from any process's rows, dofs and weights. Collective."""
+    comm, layout, none = unknowns.comm, unknowns.layout, np.empty(0, dtype=np.int64)
+    flat = [
+        (
+            np.broadcast_to(row, dofs.shape).ravel(),
+            unknowns.global_rows[dofs].ravel(),
+            weights.ravel(),
+        )
+        for row, dofs, weights in parts
+    ]
+    rows, columns, weights = map(np.concatenate, zip((none, none, np.empty(0)), *flat, strict=True))
+    owner = np.searchsorted(layout.offsets, columns, side="right") - 1
+    received = comm.alltoall(
+        [[a[owner == p] for a in (rows, columns, weights)] for p in range(comm.size)]
+    )
+    rows, columns, weights = map(np.concatenate, zip(*received, strict=True))
+    places = rows, columns - layout.offsets[comm.rank]
+    return scipy.sparse.csr_matrix((weights, places), (count, layout.local_size))
+
+
+def own_name(name: str, known: Collection[str]) -> str | None:
+    """The one of the model's own sensors that is meant, in any letter case."""
+    alike = [each for each in known if each.casefold() == name.casefold()]
+    return name if name in known else alike[0] if len(alike) == 1 else None
+
+
 class SensorRows:
     """Builds H for some sensors, given by their place in the settings. Collective throughout."""
 
@@ -43,32 +73,34 @@ class SensorRows:
         self._comm = unknowns.comm
         self._mesh = unknowns.space.mesh
         self._sensors = sensors
-        none = np.empty(0, dtype=np.int64)
-        # Entries, global rows of the state, and weights; repeats add up.
-        self._parts = [(none, none, np.empty(0))]
+        self._entries = np.array(list(sensors))
+        self._parts: list[tuple[np.ndarray | int, np.ndarray, np.ndarray]] = []
 
-    def matrix(self, domain: Domain, forms: Mapping[str, ufl.Form]) -> scipy.sparse.csr_matrix:
-        """A row for each sensor, and a column for each of this process's rows of the state."""
-        self._add_placed([e for e, sensor in self._sensors.items() if sensor.at is not None])
-        for entry, sensor in self._sensors.items():
+    def matrix(
+        self, domain: Domain, forms: Mapping[str, ufl.Form | None], but: Collection[int] = ()
+    ) -> scipy.sparse.csr_matrix:
+        """A row for each sensor, and a column for each of this process's rows of the state.
+
+        Args:
+            forms: the model's own sensors; None for those that are not a linear form.
+            but: entries whose rows are left zero.
+        """
+        sensors = {entry: sensor for entry, sensor in self._sensors.items() if entry not in but}
+        self._add_placed([entry for entry, sensor in sensors.items() if sensor.at is not None])
+        for entry, sensor in sensors.items():
             if sensor.boundary is not None:
                 self._add_form(entry, self._boundary_integral(entry, domain))
             elif sensor.at is None:
                 self._add_form(entry, self._named_form(entry, forms))
+        H = gathered_rows(self._unknowns, len(self._sensors), self._parts)
+        H.data *= np.repeat([sensor.gain for sensor in self._sensors.values()], np.diff(H.indptr))
+        return H
 
-        layout = self._unknowns.layout
-        entries, rows, weights = map(np.concatenate, zip(*self._parts, strict=True))
-        owner = np.searchsorted(layout.offsets, rows, side="right") - 1
-        received = self._comm.alltoall(
-            [[a[owner == p] for a in (entries, rows, weights)] for p in range(self._comm.size)]
-        )
-        entries, rows, weights = map(np.concatenate, zip(*received, strict=True))
-        readings = np.searchsorted(list(self._sensors), entries)
-        gains = np.array([sensor.gain for sensor in self._sensors.values()], dtype=float)
-        return scipy.sparse.csr_matrix(
-            (weights * gains[readings], (readings, rows - layout.offsets[self._comm.rank])),
-            (len(gains), layout.local_size),
-        )
+    def spot(self, entry: int, normals: bool) -> Spot:
+        hits = locate(self._mesh, self._cells, np.array([self._point(entry)]))
+        if not hits.found.all():
+            raise self._outside([entry])
+        return Spot(self._mesh, self._cells, hits.cells, hits.X, normals)
 
     @cached_property
     def _cells(self) -> Cells:
@@ -78,10 +110,7 @@ class SensorRows:
         return sensor_error(entry, self._sensors[entry], key, problem)
 
     def _add(self, entries: np.ndarray | int, dofs: np.ndarray, weights: np.ndarray) -> None:
-        rows = self._unknowns.global_rows[dofs]
-        self._parts.append(
-            (np.broadcast_to(entries, dofs.shape).ravel(), rows.ravel(), weights.ravel())
-        )
+        self._parts.append((np.searchsorted(self._entries, entries), dofs, weights))
 
     def _add_placed(self, entries: list[int]) -> None:
         if not entries:
@@ -189,15 +218,13 @@ class SensorRows:
         except InputError as error:
             raise self._error(entry, "boundary", str(error)) from None
 
-    def _named_form(self, entry: int, forms: Mapping[str, ufl.Form]) -> ufl.Form:
-        name = self._sensors[entry].name
-        alike = [known for known in forms if known.casefold() == name.casefold()]
-        if name not in forms and len(alike) != 1:
+    def _named_form(self, entry: int, forms: Mapping[str, ufl.Form | None]) -> ufl.Form:
+        if (name := own_name(self._sensors[entry].name, forms)) is None:
             defined = f", or name one of the model's own: {', '.join(forms)}" if forms else ""
             raise self._error(
                 entry, "name", f"it has no place. Give it `at`, `boundary` or `field`{defined}."
             )
-        form = forms[name if name in forms else alike[0]]
+        form = forms[name]
         spaces = (
             [a.ufl_function_space() for a in form.arguments()] if isinstance(form, ufl.Form) else []
         )
@@ -210,7 +237,9 @@ class SensorRows:
         return form
 
     def _add_form(self, entry: int, form: ufl.Form) -> None:
-        weights = self._unknowns.assemble_vector(form)
+        # One by one, since DOLFINx takes only one set of tags in a form.
+        parts = [self._unknowns.assemble_vector(ufl.Form([part])) for part in form.integrals()]
+        weights = np.sum(parts, axis=0)
         largest = self._comm.allreduce(
             np.nan_to_num(np.abs(weights), nan=np.inf, posinf=np.inf).max(initial=0), MPI.MAX
         )

@@ -62,8 +62,11 @@ MISTAKES = {
     "not finite at x": lambda r: (r.model.initial(np.nan), r.run()),
     "has no variable 'w'": lambda r: r.model.initial(0, variable="w"),
     "both a std and a correlation length": lambda r: r.model.initial(0, std=1),
-    "neither parameters nor time": lambda r: r.model.sensor("flux", r.k * r.u.dx(0) * ufl.ds),
-    "no constant part": lambda r: r.model.sensor("excess", (r.u - 20) * dx),
+    "cannot hold u_t or v": lambda r: r.model.sensor("flux", r.k * r.v * ufl.ds),
+    "needs one place": lambda r: r.model.sensor("excess", r.u - 20),
+    "a scalar UFL expression": lambda r: r.model.sensor("slope", grad(r.u), at=0.5),
+    "or else a column": lambda r: r.model.signal(file="logger.csv"),
+    '"linear" or "held"': lambda r: r.model.signal(file="a.csv", column="q", between="cubic"),
 }
 
 

@@ -18,6 +18,7 @@ from mesh_samples import (
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.fem.definition import Definition
 from dlr_hpc.models.fem.mesh.domain import Domain
 from dlr_hpc.models.fem.mesh.mesh_files import read_mesh
 from dlr_hpc.models.fem.sensors.operator import build_sensors
@@ -43,7 +44,8 @@ def mixed():
 
 
 def build(unknowns, sensors, domain=None, forms=None):
-    return build_sensors(unknowns, domain or Domain(unknowns.space.mesh), sensors, forms or {})
+    domain = domain or Domain(unknowns.space.mesh)
+    return build_sensors(Definition(domain, unknowns, None, sensor_forms=forms or {}), sensors)
 
 
 def readings(unknowns, sensors, columns, **more):

@@ -1,0 +1,89 @@
+"""Known inputs that are given as rows of a table."""
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dlr_hpc.errors import InputError
+
+# A step may pass over rows that lie within this share of the range from a straight line.
+_STRAIGHT = 1e-4
+_MOST_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class Column:
+    """Where a signal is to be read, and whether each row's value holds until the next."""
+
+    file: str | Path
+    name: str
+    held: bool
+
+    def __str__(self) -> str:
+        return f"column '{self.name}' of {self.file}"
+
+
+class Series:
+    """A function of time through a column's rows. Beyond them it keeps the nearest value.
+
+    Two rows with one time make a jump. Missing values are left out.
+
+    Attributes:
+        corners: the times at which a step must end, in order.
+    """
+
+    def __init__(self, column: Column, times: np.ndarray, values: np.ndarray) -> None:
+        times, values = np.asarray(times, float), np.asarray(values, float)
+        known = np.flatnonzero(np.isfinite(times) & np.isfinite(values))
+        if not len(known):
+            raise InputError(f"{column} has no values, so it cannot be a signal.")
+        known = known[np.argsort(times[known], kind="stable")]
+        self._column, self._times, self._values = column, times[known], values[known]
+        changes = np.diff(self._values, prepend=self._values[0]) != 0
+        self.corners = np.unique(self._times[changes if column.held else self._bends()])
+
+    def __call__(self, t: float) -> float:
+        if self._column.held:
+            return float(self._values[max(int(self._times.searchsorted(t, "right")) - 1, 0)])
+        return float(np.interp(t, self._times, self._values))
+
+    def formula(self, t: float, theta: np.ndarray) -> float:
+        return self(t)
+
+    def _bends(self) -> np.ndarray:
+        """Marks the rows that the line needs: Douglas and Peucker's rule, on all pieces at once."""
+        times, values = self._times, self._values
+        gaps = np.diff(times) > 0
+        kept = ~(np.r_[False, gaps] & np.r_[gaps, False])  # the ends, and both sides of a jump
+        for _ in range(_MOST_ROUNDS):
+            misses = abs(values - np.interp(times, times[kept], values[kept])) * ~kept
+            worst = np.maximum.reduceat(misses, np.flatnonzero(kept))[np.cumsum(kept) - 1]
+            if not (bent := worst > _STRAIGHT * np.ptp(values)).any():
+                break
+            kept |= bent & (misses == worst)
+        return kept | bent
+
+    def digest(self, until: float) -> str:
+        """Of the function up to a time, so that later rows may be added."""
+        past = self._times < until
+        last = self(min(until, self._times[-1]))
+        numbers = np.r_[self._times[past], self._values[past], last, self._column.held] + 0.0
+        return f"{zlib.crc32(numbers.tobytes()):08x}"
+
+    def warnings(self, start: float, end: float) -> list[str]:
+        """If the run begins or ends well beyond the rows."""
+        first, last = self._times[[0, -1]]
+        slack = np.median(np.diff(self._times)) if len(self._times) > 1 else 0.0
+        sides = []
+        if start < first - slack:
+            sides.append(f"begins at t = {first:g}, after the run does at {start:g}")
+        # The last row of a schedule is meant to hold.
+        if last + slack < end and not self._column.held:
+            sides.append(f"ends at t = {last:g}, before the run does at {end:g}")
+        return [
+            f"The signal in {self._column} {side}. Its nearest value is used in between. If that "
+            "is wrong, add rows, or check the unit of its times."
+            for side in sides
+        ]
