@@ -49,6 +49,7 @@ class Result:
         parameters: an `Estimate` for each name.
         samples: each parameter's value in every particle.
         mean, std: of the state: DOLFINx functions for a `WeakForm`, else arrays of local rows.
+        fields: for each random field and `show` expression, its `mean` and `std` as functions.
         history: the arrays of ``history.nc``.
         summary: the contents of ``summary.json``.
         warnings: reasons not to trust the result.
@@ -62,6 +63,7 @@ class Result:
         self.samples = dict(zip(cycle.prior.names, cycle.theta.T.copy(), strict=True))
         self.mean = model.output.function(cycle.ensemble.mean(), "mean")
         self.std = model.output.function(cycle.ensemble.std(), "std")
+        self.fields = model.output.coefficients(run.t, cycle.theta)
         self.history = run.table().arrays()
         self.warnings: list[str] = summary["warnings"]
         self._choices = list(cycle.stepper.notes.values())

@@ -146,7 +146,7 @@ def write_results(
         with run.stopwatch("output"):
             on_root(comm, lambda: write_records(directory, run))
             fields = {"mean": ensemble.mean(), "std": ensemble.std()}
-            run.problem.model.output.write_fields(directory, fields)
+            run.problem.model.output.write_posterior(directory, fields, run.t, run.cycle.theta)
             run.warnings += draw_fields(directory, run, status == "finished")
     largest = {"largest_process_mb": round(comm.allreduce(peak_memory_mb(), max))}
     summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())) | largest | extra)

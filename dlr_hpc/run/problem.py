@@ -147,7 +147,7 @@ def set_up(
             notes.append("observations.std is not used: every sensor has a noise level of its own.")
 
         data: Data = NoData(sensors, observations, case.time.step)
-        warnings = model.warnings()
+        warnings = model.warnings() + model.input_warnings(start, end if end < math.inf else start)
         if twin:
             truth = [cast(float, p.true) for p in case.parameters.values()]
             data = Twin(

@@ -98,7 +98,7 @@ class Restart:
         about = self._found.manifest["about"]
         before = self._settings_so_far()
         identity.require_same_run(before, self._settings, problem.case, self._directory)
-        if about["model"] != problem.model.fingerprint():
+        if about["model"] != problem.model.fingerprint_until(about.get("model_until", problem.end)):
             raise identity.changed(self._directory, "model", "reads other files than before")
         same_data = self._require_same_past(problem, about)
         if problem.case.filter.method == "smoother" and not (
@@ -172,13 +172,15 @@ class Restart:
             with run.guarded():  # A checkpoint of NaN would push out a good one.
                 sums = np.array([array.sum() for array in (*rows.values(), run.cycle.theta)])
                 require_finite(total(self._comm, sums))
+            reached = problem.end if run.cycle.sweep else run.t
             about = {
                 "time": run.t,
                 "step": run.total_steps,
                 "end": problem.end,
                 "settings": self._settings,
                 "defaulted": self._defaulted,
-                "model": problem.model.fingerprint(),
+                "model": problem.model.fingerprint_until(reached),
+                "model_until": reached,
                 "observations_used": run.next_observation,
                 "seconds": dict(run.stopwatch.seconds),
                 "elapsed": run.stopwatch.elapsed(),

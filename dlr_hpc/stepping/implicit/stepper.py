@@ -14,7 +14,7 @@ from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.control import StepControl
 from dlr_hpc.stepping.implicit.full_order import FullOrder
-from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before
+from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before, until_corner
 from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
@@ -50,7 +50,7 @@ class ImplicitStepper(Stepper):
             )
         self._settings, self._inputs, self._linear = settings, equation.inputs, LinearPart(equation)
         self._tolerance = Tolerance(equation.layout, sensors, scale)
-        self._W = Preconditioner(self._linear)
+        self._W, self._corners = Preconditioner(self._linear), equation.corners
         self._kept: KeptBasis | None = None
         self._full: FullOrder | None = None
         automatic = settings.rank == "auto" and settings.rank_threshold is None
@@ -204,8 +204,10 @@ class ImplicitStepper(Stepper):
         return step.end
 
     def _next_step(self, t: float, stop: float, theta: np.ndarray) -> Step:
-        end = self._control.end_of_step(t, stop)
-        if adapts := self._control.adapts(t):
+        self._tolerance.follow(t, theta, self.ensemble.mean)
+        adapts = self._control.adapts(t)
+        end = self._control.end_of_step(t, until_corner(self._corners, t, stop) if adapts else stop)
+        if adapts:
             watched = theta[:_PARTICLES_WATCHED]
             end = self._watch.end_of_step(lambda s: self._inputs(s, watched), t, end, self._started)
         growth = self._linear.growth_rate(just_before(end, t), theta, self.ensemble.mean)
@@ -268,6 +270,7 @@ class ImplicitStepper(Stepper):
             return
         rows, reference = rows[:, :-1], rows[:, -1:]
         self._W.restore(reference, shared["preconditioner"])
+        self._tolerance.restore(shared["tolerance"])
         if "S" in held:
             self._drop_basis()
             self._hold_in_basis(Factors(rows[:, :0], held["S"][:0].T))
@@ -276,7 +279,6 @@ class ImplicitStepper(Stepper):
             self._method.restore(shared["basis"], self._tolerance)
         else:
             self._hold_whole(Factors(rows))
-        self._tolerance.restore(shared["tolerance"])
         self._control.restore(shared["control"])
         self._watch.restore(shared["inputs"])
         self._fixed_errors = shared["fixed_errors"]

@@ -1,6 +1,6 @@
 """How large an error may be: small beside the data's noise, and beside the state's own change."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ _LOOSEST, _TIGHTEST = 2e-3, 1e-7
 _STANDARD_DEVIATIONS = 0.25
 _FEWEST_READINGS = 16
 _READING_PROBES = 8
+# New probes cost a kept basis solves, so they wait for a sensor's slope to change by this share.
+_SLOPE_CHANGE = 0.3
 _ROUNDING = 1e-10
 # A variable that began at zero, and is this far below the largest, is the rounding of that one.
 _ZERO = 1e-13
@@ -55,33 +57,53 @@ class Tolerance:
         self.probes = np.empty((layout.local_size, 0))
         self._sensitivity = np.zeros((len(layout.blocks), 1))
         self._active = self.readings = 0
+        self._tangent, self._linearised_at = np.empty(0), np.empty(0)
 
     def start(self, size: np.ndarray) -> None:
         """Given the norms of the first states."""
         self._path, self._peak, self._ahead = 0 * size, size, 0 * size
-        self._blank = size == 0
+        self._blank, self._linearised_at = size == 0, np.empty(0)
 
     def expect(self, weights: np.ndarray, times: int) -> None:
         """As `Stepper.expect`. Collective."""
-        sensors, layout = self._sensors, self._layout
-        if sensors.comm.allreduce(not np.array_equal(weights, self._weights), MPI.LOR):
-            self._weights, active = weights.copy(), np.flatnonzero(weights)
-            self._active = sensors.comm.allreduce(len(active))
-            if sensors.comm.allreduce(len(weights)) <= _READING_PROBES and not self._is_split():
-                mixtures = np.eye(len(weights))[:, active]
-            else:
-                draws = [normal_by_key(sensors.keys, 0, "probe", j) for j in range(_READING_PROBES)]
-                mixtures = np.sign(draws).T / _READING_PROBES**0.5
-            mixtures *= weights[:, None] / max(self._active, 1) ** 0.5
-            self.probes = np.asfortranarray(sensors.transposed(mixtures))
-
-            ones = np.zeros((layout.local_size, len(layout.blocks)))
-            for v, rows in enumerate(layout.blocks):
-                ones[rows, v] = 1.0
-            seen = abs(sensors.read(Factors(ones), np.empty((0, 0))).left) * weights[:, None]
-            self._sensitivity = seen.max(axis=0, initial=0.0)[:, None]
-            sensors.comm.Allreduce(MPI.IN_PLACE, self._sensitivity, MPI.MAX)
+        comm = self._sensors.comm
+        if comm.allreduce(not np.array_equal(weights, self._weights), MPI.LOR):
+            self._weights, self._active = weights.copy(), comm.allreduce(np.count_nonzero(weights))
+            self._make_probes()
         self.readings = self._active * times
+
+    def follow(self, t: float, theta: np.ndarray, mean: Callable[[], np.ndarray]) -> None:
+        """Before each step: linearise the sensors anew if the time gone has doubled. Collective."""
+        first, last = self._linearised_at if len(self._linearised_at) else (t, -np.inf)
+        if t - first > 2 * (last - first) and not self._sensors.linear:
+            self._linearised_at = np.array([first, t])
+            new, old = self._sensors.tangent(t, mean(), np.median(theta, axis=0)), self._tangent
+            if len(new) != len(old) or not np.allclose(new, old, rtol=_SLOPE_CHANGE, atol=0):
+                self._tangent = new
+                self._make_probes()
+
+    def _make_probes(self) -> None:
+        if not self._active and not self.probes.shape[1]:
+            return
+        sensors, layout, weights = (
+            self._sensors.linearised(self._tangent),
+            self._layout,
+            self._weights,
+        )
+        if sensors.comm.allreduce(len(weights)) <= _READING_PROBES and not self._is_split():
+            mixtures = np.eye(len(weights))[:, np.flatnonzero(weights)]
+        else:
+            draws = [normal_by_key(sensors.keys, 0, "probe", j) for j in range(_READING_PROBES)]
+            mixtures = np.sign(draws).T / _READING_PROBES**0.5
+        mixtures *= weights[:, None] / max(self._active, 1) ** 0.5
+        self.probes = np.asfortranarray(sensors.transposed(mixtures))
+
+        ones = np.zeros((layout.local_size, len(layout.blocks)))
+        for v, rows in enumerate(layout.blocks):
+            ones[rows, v] = 1.0
+        seen = abs(sensors.read(Factors(ones), np.empty((0, 0))).left) * weights[:, None]
+        self._sensitivity = seen.max(axis=0, initial=0.0)[:, None]
+        sensors.comm.Allreduce(MPI.IN_PLACE, self._sensitivity, MPI.MAX)
 
     def _is_split(self) -> bool:
         return self._sensors.comm is self._layout.comm
@@ -143,11 +165,15 @@ class Tolerance:
         self._ahead = np.fmax(self._ahead, np.where(sound, 0.25 * accuracy.change, 0))
 
     def state(self) -> dict[str, np.ndarray]:
-        return {name[1:]: getattr(self, name) for name in _SIZES}
+        sizes = {name[1:]: getattr(self, name) for name in _SIZES}
+        return sizes | {"tangent": self._tangent, "linearised_at": self._linearised_at}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for name in _SIZES:
             setattr(self, name, state[name[1:]])
+        if not self._sensors.linear:
+            self._tangent, self._linearised_at = state["tangent"], state["linearised_at"]
+            self._make_probes()
 
 
 def _median(a: np.ndarray) -> np.ndarray:
