@@ -18,7 +18,7 @@ WORLD = MPI.COMM_WORLD
 class Memory(Watcher):
     steps = 0
 
-    def advanced(self, share: float, t: float) -> None:
+    def advanced(self, share: float, t: float, activity: str = "") -> None:
         self.steps += 1
         if self.steps % (STEPS // 10) == 0:
             pages = int(Path("/proc/self/statm").read_text().split()[1])

@@ -38,7 +38,7 @@ class CrashAfter(Watcher):
     def __init__(self, steps):
         self.left = steps
 
-    def advanced(self, share, t):
+    def advanced(self, share, t, activity):
         self.left -= 1
         if not self.left:
             raise Crash

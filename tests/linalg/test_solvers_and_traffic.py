@@ -194,7 +194,7 @@ def test_steps_factorisations_and_checkpoints_use_up_no_communicators(
             self.spare, self.W = [], Preconditioner(LinearPart(problem.dynamics.equation))
             self.state = np.zeros((problem.model.layout.local_size, 1))
 
-        def advanced(self, share, t):
+        def advanced(self, share, t, activity):
             self.W.fit(Reference(t, 3.0 ** len(self.spare), np.ones((1, 1)), self.state))
             self.spare.append(spare_communicators() if len(self.spare) % 12 == 0 else None)
 

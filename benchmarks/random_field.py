@@ -1,0 +1,63 @@
+"""Twin experiments on a log-normal conductivity that 25 wells see, with default settings.
+
+    ./dev python benchmarks/random_field.py [MODES:STD:LENGTH ...] [--seeds 1]
+
+Water rises from the left side of a unit square of 24 × 24 cells to the right. The table has the
+root mean square over the modes of the distance from the truth, in posterior standard deviations.
+"""
+
+import argparse
+import time
+import warnings
+from itertools import product
+
+import numpy as np
+
+from dlr_hpc import WeakForm, estimate
+
+# isort: split
+import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
+
+
+def aquifer(modes: int, std: float, length: float) -> WeakForm:
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 24, 24)
+    model = WeakForm(fem.functionspace(square, ("Lagrange", 1)))
+    conductivity = ufl.exp(model.random_field("g", std=std, length=length, modes=modes))
+    flow = conductivity * ufl.dot(ufl.grad(model.u), ufl.grad(model.v))
+    model.equation(model.u_t * model.v * ufl.dx + flow * ufl.dx(degree=2))
+    model.dirichlet(1.0, on=lambda x: x[0] < 1e-9)
+    model.dirichlet(0.0, on=lambda x: x[0] > 1 - 1e-9)
+    for number, at in enumerate(product(np.linspace(0.1, 0.9, 5).tolist(), repeat=2)):
+        model.sensor(f"well{number}", at=at, std=0.005)
+    model.set_defaults(time={"end": 0.2}, observations={"interval": 0.02})
+    return model
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("fields", nargs="*", default=["20:0.5:0.3", "60:1:0.2"])
+    parser.add_argument("--seeds", type=int, default=1)
+    options = parser.parse_args()
+    say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
+    say("| modes | std | seed | particles | passes | exact | from the truth | spread | seconds |")
+    say(f"|{'---|' * 9}")
+    for field, seed in product(options.fields, range(options.seeds)):
+        modes, std, length = map(float, field.split(":"))
+        began = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            result = estimate(aquifer(int(modes), std, length), seed=seed)
+        mean, spread, true = np.array(
+            [(e.mean, e.std, e.true) for e in result.parameters.values()]
+        ).T
+        summary, distance = result.summary, np.sqrt(np.mean(((mean - true) / spread) ** 2))
+        run = " | ".join(str(summary[key]) for key in ("particles", "passes", "exact"))
+        figures = f"{distance:.2f} | {np.sqrt(np.mean(spread**2)):.2f} | {time.perf_counter() - began:.0f}"
+        say(f"| {modes:g} | {std:g} | {seed} | {run} | {figures} |", flush=True)
+        for warning in result.warnings:
+            say(f"warning: {warning}")
+
+
+if __name__ == "__main__":
+    main()

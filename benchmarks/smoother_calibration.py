@@ -1,0 +1,115 @@
+"""Simulation-based calibration of the default method, on pumping tests made from Theis's formula.
+
+    ./dev python benchmarks/smoother_calibration.py [--experiments 400] [--model formula] [--jobs 2]
+
+Each experiment draws T and S from priors of ×÷ 10, adds noise to the closed form at two wells, and
+asks whether the 90% intervals hold them. The model is the formula itself, or the PDE on a mesh.
+"""
+
+import argparse
+import multiprocessing
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.special import exp1
+
+PRIORS = {"T": {"median": 200.0, "factor": 10.0}, "S": {"median": 1e-4, "factor": 10.0}}
+PUMPED, WELLS = 788.0, {"h30": 30.0, "h90": 90.0}
+DAYS = 0.02 * np.arange(1, 31)
+STD, CORRELATION_TIME = 0.05, 0.05
+NOISES = {
+    "known": {"std": STD},
+    "unknown": {},
+    "correlated": {"std": STD, "correlation_time": CORRELATION_TIME},
+    "correlated, all unknown": {"correlation_time": "unknown"},
+}
+
+
+def theis(T, S, t):
+    return np.array(
+        [PUMPED / (4 * np.pi * T) * exp1(r**2 * S / (4 * T * t)) for r in WELLS.values()]
+    )
+
+
+def formula():
+    from dlr_hpc import TimeStepper
+
+    sensors = [{"name": name, "at": i} for i, name in enumerate(WELLS)]
+    return TimeStepper(
+        lambda t, dt, X, p: theis(p["T"], p["S"], t + dt),
+        [0.0, 0.0],
+        parameters=PRIORS,
+        defaults={"time": {"step": DAYS[0]}, "observations": {"sensors": sensors}},
+    )
+
+
+def mesh():
+    from dlr_hpc import WeakForm
+
+    # isort: split
+    import dolfinx
+    import ufl
+    from mpi4py import MPI
+
+    line = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 60)
+    line.geometry.x[:, 0] = 0.05 * 1e7 ** line.geometry.x[:, 0]
+    model = WeakForm(dolfinx.fem.functionspace(line, ("Lagrange", 3)))
+    s, v, r = model.u, model.v, ufl.SpatialCoordinate(line)[0]
+    T, S = (model.parameter(name, **prior) for name, prior in PRIORS.items())
+    well = ufl.conditional(r < 1, PUMPED / (2 * np.pi), 0) * v * ufl.ds
+    model.equation((S * model.u_t * v + T * s.dx(0) * v.dx(0)) * r * ufl.dx - well)
+    for name, distance in WELLS.items():
+        model.sensor(name, at=[distance])
+    return model
+
+
+def experiment(task):
+    """Whether each interval holds its truth, and whether the answer came by Monte Carlo."""
+    from dlr_hpc import estimate
+
+    build, noise, seed = task
+    rng = np.random.default_rng([seed, list(NOISES).index(noise)])
+    truth = [p["median"] * p["factor"] ** (rng.standard_normal() / 2) for p in PRIORS.values()]
+    errors = rng.standard_normal((len(DAYS), len(WELLS)))
+    if "correlation_time" in NOISES[noise]:
+        # An unknown correlation time is drawn from its prior too.
+        known = NOISES[noise]["correlation_time"] != "unknown"
+        low, high = np.log([DAYS[0] / 10, np.ptp(DAYS)])
+        time = CORRELATION_TIME if known else np.exp(rng.uniform(low, high))
+        errors = np.linalg.cholesky(np.exp(-abs(DAYS[:, None] - DAYS) / time)) @ errors
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        file, table = Path(folder, "data.csv"), np.c_[DAYS, theis(*truth, DAYS).T + STD * errors]
+        np.savetxt(file, table, delimiter=",", header=",".join(["time", *WELLS]), comments="")
+        result = estimate(build(), seed=seed, observations={"file": file, **NOISES[noise]})
+    held = [
+        e.q05 <= true <= e.q95 for e, true in zip(result.parameters.values(), truth, strict=True)
+    ]
+    return [*held, "Monte Carlo" in result.summary["answer"]]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--experiments", type=int, default=400)
+    parser.add_argument("--model", choices=["formula", "mesh"], default="formula")
+    parser.add_argument("--noise", choices=NOISES, nargs="+", default=list(NOISES))
+    parser.add_argument("--jobs", type=int, default=1)
+    options = parser.parse_args()
+    build = {"formula": formula, "mesh": mesh}[options.model]
+    print("| noise | experiments | covered | T | S | by Monte Carlo |\n|---|---|---|---|---|---|")
+    with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
+        for noise in options.noise:
+            found = np.array(
+                pool.map(experiment, [(build, noise, s) for s in range(options.experiments)])
+            )
+            both = found[:, :2].mean(axis=1)
+            covered = f"{both.mean():.1%} ± {both.std() / len(both) ** 0.5:.1%}"
+            shares = " | ".join(f"{share:.1%}" for share in found.mean(axis=0))
+            print(f"| {noise} | {len(found)} | {covered} | {shares} |", flush=True)
+        pool.close()
+        pool.join()
+
+
+if __name__ == "__main__":
+    main()
