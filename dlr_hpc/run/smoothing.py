@@ -261,6 +261,7 @@ class Smoothing(Assimilation):
         self.smoother.restore(shared["smoother"])
         self.cycle.move_to(self.smoother.points)
         self._prepare()
+        self.cycle.start_pass(0)  # for the number of particles that this pass has
         super().restore(rows, shared)
         self._misfit.restore(shared["misfit"])
         if self.fit:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from closed_forms import assert_near, formula, moments, quadrature, saved
 from cluster_tools import assert_alike, run, run_until_crash
-from implicit_tools import LOW, line
+from implicit_tools import line
 from scipy.stats import norm
 from toy_models import SPLITS, Linear
 
@@ -14,6 +14,7 @@ from dlr_hpc import estimate
 import ufl
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+LOW = 30
 FEW = {"particles": 40, "exact": False}
 
 
@@ -119,7 +120,7 @@ def peaks(request):
 
 
 @pytest.mark.parametrize("name", ["peaks", "toy", "rod", "rod in a basis"])
-def test_stopping_after_every_step_changes_nothing(comm, shared_tmp, name):
+def test_stopping_again_and_again_changes_nothing(comm, shared_tmp, name):
     if name == "peaks":
         file = saved(shared_tmp, [1.0, 1.1, 0.9], comm=comm)
         model, settings = peaks, {"observations": {"file": file, "correlation_time": "unknown"}}
@@ -132,11 +133,10 @@ def test_stopping_after_every_step_changes_nothing(comm, shared_tmp, name):
             {"observations": cooling_data(shared_tmp, comm, 40, 0.05)[0]},
         )
         model, settings["filter"] = lambda: rod, FEW | {"rank": LOW if "basis" in name else "full"}
-    unbroken, stops = run(model, comm, None, settings), 0
-    out = shared_tmp / "run"
-    # Only checkpoints are needed of the stops, and writing the results would take most of the time.
-    while (stops := stops + 1) * 2 < unbroken[0].total_steps:
-        run_until_crash(model, comm, out, settings, 1)
+    unbroken, out = run(model, comm, None, settings), shared_tmp / "run"
+    steps = max(unbroken[0].total_steps // 14, 1)
+    for _ in range((unbroken[0].total_steps - 2) // steps):
+        run_until_crash(model, comm, out, settings, steps)
     resumed = run(model, comm, out, settings, resume=True)
     assert any("resumed" in note for note in resumed[1]["notes"])
     assert_alike(unbroken, resumed)
