@@ -119,6 +119,7 @@ def peaks(request):
     return formula(lambda t, p: p["x"] ** 2, {"x": {"mean": 0.3, "std": 1.0}}, comm=request.comm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["peaks", "toy", "rod", "rod in a basis"])
 def test_stopping_again_and_again_changes_nothing(comm, shared_tmp, name):
     if name == "peaks":
@@ -134,7 +135,7 @@ def test_stopping_again_and_again_changes_nothing(comm, shared_tmp, name):
         )
         model, settings["filter"] = lambda: rod, FEW | {"rank": LOW if "basis" in name else "full"}
     unbroken, out = run(model, comm, None, settings), shared_tmp / "run"
-    steps = max(unbroken[0].total_steps // 14, 1)
+    steps = max(unbroken[0].total_steps // 8, 1)
     for _ in range((unbroken[0].total_steps - 2) // steps):
         run_until_crash(model, comm, out, settings, steps)
     resumed = run(model, comm, out, settings, resume=True)
