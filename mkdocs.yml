@@ -6,6 +6,6 @@ nav:
   - index.md
   - Getting started: [tutorial.md, install.md, commands.md]
   - Input and output: [case-file.md, observations.md, results.md]
-  - Your own problem: [models.md, meshes.md, arteries.md, python.md, time-steps.md, filter.md]
+  - Your own problem: [models.md, meshes.md, arteries.md, python.md, time-steps.md, posterior.md, filter.md]
   - On a cluster: [clusters.md, checkpoints.md]
   - Background: [method.md, validation.md, reproducing.md, performance.md, architecture.md]

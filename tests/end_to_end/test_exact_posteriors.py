@@ -56,6 +56,8 @@ def rod(k, loss, times):
 def test_the_readmes_rod_with_data_from_its_closed_form(tmp_path, seed):
     readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
     script = re.search(r"```python\n(.*?)\n\n# ", readme, re.DOTALL)[1]
+    for wide, narrow in [("median=1.0", "mean=1.0, std=0.3"), ("median=2.0", "mean=2.0, std=0.6")]:
+        script = script.replace(f"{wide}, factor=10", f"{narrow}, lower=0")
     exec(script.replace("WORLD, 50", "WORLD, 200").replace("std=0.01", "std=0.005"), names := {})
     model, times = names["model"], np.arange(1, 51) / 50
     assert model.layout.size == 201

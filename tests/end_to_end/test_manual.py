@@ -22,20 +22,19 @@ def test_the_readmes_model_recovers_its_parameters(tmp_path, processes):
     (tmp_path / "rod.py").write_text(script)
     done = launch(sys.executable, "rod.py", cwd=tmp_path, processes=processes)
     assert done.returncode == 0 and "warning" not in done.stdout, done.stdout + done.stderr
-    priors = re.findall(r'parameter\("(\w+)", mean=([\d.]+), std=([\d.]+)', script)
-    assert len(priors) == 2
-    for name, centre, prior_std in priors:
+    assert "The answer is exact" in done.stdout
+    for name in ("k", "loss"):
         mean, std, _, _, true = map(
             float, re.search(rf"^{name} (.*)", done.stdout, re.M)[1].split()
         )
-        assert true != float(centre) and abs(mean - true) < 3 * std < 0.6 * float(prior_std)
+        assert abs(mean - true) < 3 * std < 0.3 * true
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_the_python_reference():
     exec("".join(blocks("docs/python.md", "python")), names := {})
     assert abs(names["stiffness"].mean - 9.8) < 3 * names["stiffness"].std < 0.2
-    assert names["ahead"].q05.shape == (3, 2)
+    assert names["ahead"].q05.shape == (3, 2) and names["earlier"].q05.shape == (2, 2)
 
 
 @pytest.mark.slow
