@@ -226,8 +226,10 @@ class Remainder(ABC):
     Attributes:
         places: the global rows and columns of this process's entries of the Jacobians. They may
             repeat, and lie in other processes' rows.
+        affine: whether the Jacobians depend on θ alone.
     """
 
+    affine = False
     places: tuple[np.ndarray, np.ndarray]
 
     @abstractmethod

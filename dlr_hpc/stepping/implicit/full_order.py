@@ -54,7 +54,7 @@ class _Batched(_Whole):
         self, linear: LinearPart, step: Step, theta: np.ndarray, solver: BatchedSolver
     ) -> None:
         super().__init__(linear, step, theta)
-        self._solver, self.exact = solver, linear.is_all
+        self._solver, self.exact = solver, linear.is_affine
 
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         linear = self._linear

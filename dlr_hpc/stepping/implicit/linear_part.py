@@ -41,6 +41,7 @@ class LinearPart:
         self.norm = Norm(self.layout, equation.volumes, self.held)
         self.timed = any(term.g.timed for term in self._terms)
         self.is_all = not (self.remainder or self.products)
+        self.is_affine = not self.products and (not self.remainder or self.remainder.affine)
 
         first, none = int(self.layout.offsets[self.layout.comm.rank]), np.empty(0, int)
         places = [(none, none), *(product.places(first) for product in self.products)]

@@ -235,6 +235,11 @@ class MatrixLoop:
         rows, columns = np.divmod(pattern, max(ghosts.size, 1))
         self._held = np.flatnonzero(ghosts.extended(1.0 * loop.held[:, None])[rows, 0])
         self.places = ghosts.global_rows[rows], ghosts.global_rows[columns]
+        entries = (np.ones(len(rows)), (rows, np.arange(len(rows))))
+        self._columns, self._sums = (
+            columns,
+            scipy.sparse.csr_matrix(entries, (ghosts.size, len(rows))),
+        )
 
     def __call__(
         self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray
@@ -247,6 +252,15 @@ class MatrixLoop:
                 integral.add(t, fields, theta, out, next(targets))
             out[self._held] = 0.0
         return results
+
+    def times(self, entries: Sequence[np.ndarray], fields: Sequence[np.ndarray]) -> np.ndarray:
+        """The sum of each particle's matrices times its fields, with ghost rows. Local."""
+        result = np.zeros(fields[0].shape)
+        for values, field in zip(entries, fields, strict=True):
+            products = field.take(self._columns, axis=0)
+            products *= values
+            result += self._sums @ products
+        return result
 
 
 def _around(touching: scipy.sparse.csr_matrix, rows: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from dlr_hpc.models.fem.assembly.positivity import Positivity
 from dlr_hpc.models.fem.assembly.terms import (
     GeneralRemainder,
     GeneralTerm,
+    LinearRemainder,
     MovingLoad,
     PolynomialTerm,
 )
@@ -115,7 +116,18 @@ class FiniteElementEquation(DifferentiableEquation):
         if not (pieces := self._polynomial + self._sampled):
             return None
         forms = [-form for form in forms_of(pieces, with_factors=True)]
-        return GeneralRemainder(self._loop(forms), self._symbols, forms)
+        degrees = {self._fixed_degree(piece) for piece in pieces}
+        kind = LinearRemainder if degrees == {1} else GeneralRemainder
+        remainder = kind(self._loop(forms), self._symbols, forms)
+        remainder.affine = degrees <= {0, 1}
+        return remainder
+
+    def _fixed_degree(self, piece: Piece) -> int | None:
+        """In the state and its rate together; None if it is no polynomial, or holds the time."""
+        depends = self._symbols.depends(piece.factor * piece.summand.coefficient)
+        if depends & (Depends.STATE | Depends.RATE | Depends.TIME):
+            return None
+        return piece.degree + len(piece.summand.having(Depends.RATE))
 
     @cached_property
     def _terms(self) -> list[Term]:

@@ -14,6 +14,8 @@ from dlr_hpc.models.fem.assembly.elements import ElementLoop, MatrixLoop
 from dlr_hpc.models.fem.forms.symbols import FactorTable, Symbols
 from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Remainder, SampledTerm
 
+_MOST_ENTRIES_KEPT = 2**24
+
 
 class MovingLoad(Load):
     """``g(t, θ) b(t)``, for a source in which x and t are mixed."""
@@ -132,3 +134,32 @@ class GeneralRemainder(Remainder):
         fields = [X, rate][self._fields]
         found = [self._loop.at_rows(t, fields, theta, rows, J) for J in self._matrices.integrals]
         return [np.nan_to_num(diagonal, posinf=0, neginf=0) for diagonal in found]
+
+
+class LinearRemainder(GeneralRemainder):
+    """Forms that are linear in the state and its rate, and free of time, as with ``exp(field)``.
+
+    A particle's matrices then never change. A full-order step asks for them anyway, so they are
+    kept while there is room, and a product with them replaces each assembly.
+    """
+
+    def __init__(self, loop: ElementLoop, symbols: Symbols, forms: Sequence[ufl.Form]) -> None:
+        super().__init__(loop, symbols, forms)
+        self._kept: dict[bytes, list[np.ndarray]] = {}
+
+    def jacobians(
+        self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        fields = self._extended(X, rate)  # collective, whatever this process has kept
+        found = self._kept.pop(key := theta.tobytes(), None) or self._matrices(t, fields, theta)
+        if len(theta) > 1:  # One alone is a preconditioner's, and changes with every analysis.
+            size = sum(entries.size for kept in self._kept.values() for entries in kept)
+            while self._kept and size + len(found) * found[0].size > _MOST_ENTRIES_KEPT:
+                size -= sum(entries.size for entries in self._kept.pop(next(iter(self._kept))))
+            self._kept[key] = found
+        return found[0], found[1] if len(found) > 1 else None
+
+    def evaluate(self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        if (kept := self._kept.get(theta.tobytes()) if self._kept else None) is None:
+            return super().evaluate(t, X, rate, theta)
+        return self._loop.ghosts.collected(self._matrices.times(kept, self._extended(X, rate)))

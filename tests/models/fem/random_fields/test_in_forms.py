@@ -11,6 +11,7 @@ from ufl import dot, exp, grad
 
 from dlr_hpc import WeakForm
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.fem.assembly import terms
 from dlr_hpc.models.fem.output import coefficients
 from dlr_hpc.settings import SensorSettings as Sensor
 
@@ -85,3 +86,20 @@ def test_the_moments_of_fields_and_their_readings(comm, monkeypatch):
         Factors(np.zeros((model.layout.local_size, 7))), theta
     )
     assert largest(comm, read.left.T - np.exp(gs[:, np.hypot(xs - 0.5, ys - 0.5) < 1e-9])) < 1e-12
+
+
+def test_the_kept_matrices_of_a_linear_form_give_what_is_assembled(comm, monkeypatch):
+    model, (g, h), _ = with_fields(comm, space)
+    model.equation(
+        (exp(h) * model.u_t * model.v + exp(g) * dot(grad(model.u), grad(model.v))) * ufl.dx
+    )
+    model.dirichlet(0.0, on=lambda x: x[0] < 1e-9)
+    remainder, modes = model.discretise().remainder, random_modes(model.layout, 2, len(THETA))
+    X = modes.V @ modes.Z.T
+    expected = [remainder.evaluate(0.0, X, X**2, s * THETA).copy() for s in (1, 2, 3)]
+    monkeypatch.setattr(terms, "_MOST_ENTRIES_KEPT", 4 * len(THETA) * len(remainder.places[0]))
+    for scale in (1, 2, 3):
+        remainder.jacobians(0.0, 0 * X, 0 * X, scale * THETA)
+    assert remainder.affine and len(remainder._kept) == 2
+    for scale, values in enumerate(expected, 1):
+        assert largest(comm, remainder.evaluate(1.0, X, X**2, scale * THETA) - values) < 1e-11
