@@ -4,7 +4,7 @@ None means "not given". `io/case` reads, checks and writes them, guided by the t
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -64,6 +64,7 @@ class TimeSettings:
     adaptive: bool = True
     order: Literal[1, 2, 4] = 1
     unit: str | None = None
+    start: float | str | None = None
 
     @property
     def adapts(self) -> bool:
@@ -102,16 +103,53 @@ class SensorSettings:
     unit: str | None = None
 
 
-@dataclass(frozen=True)
-class ObservationSettings:
-    file: Path | None = None
+@dataclass(frozen=True, kw_only=True)
+class ReadingSettings:
+    """How to read files: all of them, or one."""
+
     columns: Annotated[Mapping[str, str], Keys(COLUMN_ROLES)] = field(default_factory=dict)
+    sheet: str | None = None
+    rows: Literal["times", "positions"] | None = None
+    time_unit: Literal["ms", "s", "min", "h", "d", "yr", "unix", "spreadsheet"] | None = None
+    date_order: Literal["day-first", "month-first", "year-first"] | None = None
+    timezone: str | None = None
+    encoding: str | None = None
+    missing: tuple[float | str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class FileSettings(ReadingSettings):
+    """`data` stands for the file's contents, if they came from Python."""
+
+    path: Path | None = None
+    sensor: str | None = None
+    data: bytes | None = field(default=None, repr=False)
+
+    @property
+    def label(self) -> Path:
+        return self.path if self.path and self.data is None else Path("observations.data")
+
+
+@dataclass(frozen=True)
+class ObservationSettings(ReadingSettings):
+    file: Path | FileSettings | Annotated[tuple[Path | FileSettings, ...], Range(1)] | None = None
     interval: Positive | None = None
     sensors: tuple[SensorSettings, ...] = ()
     std: Positive | None = None
     correlation: Annotated[tuple[tuple[float, ...], ...], Range(1, 200)] | None = None
     outlier_threshold: Annotated[float, Range(least=2)] | None = None
     correlation_time: Positive | Literal["unknown"] | None = None
+
+    def files(self) -> list[FileSettings]:
+        """Each file's own settings, and those for all where it has none."""
+        listed = self.file if isinstance(self.file, tuple) else [self.file] if self.file else []
+        files = []
+        for entry in listed:
+            file = FileSettings(entry) if isinstance(entry, Path) else entry
+            unset = [f.name for f in fields(ReadingSettings) if getattr(file, f.name) is None]
+            shared = {name: getattr(self, name) for name in unset}
+            files.append(replace(file, columns={**self.columns, **file.columns}, **shared))
+        return files
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dlr_hpc.errors import InputError
 from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.settings import Case
 from dlr_hpc.stack import MPI
@@ -13,4 +14,11 @@ class Request:
 
     comm: MPI.Comm
     case: Case
-    measurements: Measurements | None = None
+    _read: Measurements | InputError | None = None
+
+    @property
+    def measurements(self) -> Measurements | None:
+        """All columns of the observation files, as far as `case` says how to read them."""
+        if isinstance(self._read, InputError):
+            raise self._read
+        return self._read

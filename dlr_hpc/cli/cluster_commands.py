@@ -40,7 +40,8 @@ def job(arguments: Namespace) -> None:
     for change in [[f"{key}={value}"] for value in swept] or [[]]:
         case = find_case(arguments.case, [*arguments.set, *change]).partial()
         files = {"model.mesh": case.model.mesh, "model.network": case.model.network}
-        for name, path in (files | {"observations.file": case.observations.file}).items():
+        data = [("observations.file", file.path) for file in case.observations.files()]
+        for name, path in [*files.items(), *data]:
             if path and not path.is_file():
                 raise InputError(f"{name}: there is no file {path}. Check its path.")
     name = arguments.name or values.case_name(arguments.case)

@@ -72,13 +72,15 @@ class Progress(Watcher):
 def findings(trial: Trial) -> str:
     """What `check` found out about a case that passed."""
     problem = trial.problem
-    case, file = problem.case, problem.case.observations.file
+    case, files = problem.case, len(problem.case.observations.files())
     lines = [headline(problem), *problem.model.describe()]
     lines += [f"{name}: prior {p.mean:.4g} ± {p.std:.2g}" for name, p in case.parameters.items()]
     sensors, passes = len(problem.sensor_names), case.filter.passes
     span = f"{passes} passes " * (passes > 1) + f"from t = {problem.start:g} to {problem.end:g}"
+    origin = f"{files} file{'s' * (files > 1)}" if files else "a twin experiment"
     lines += [
-        f"{sensors} sensor{'s' * (sensors > 1)}, with data from {file or 'a twin experiment'}",
+        f"{sensors} sensor{'s' * (sensors > 1)}, with data from {origin}",
+        *(f"read {account}".replace("; times", "\n    times") for account in problem.accounts),
         f"{_steps(trial)}: {span}",
         *(f"note: {note}" for note in trial.notes),
         f"estimated from {trial.steps_tried} steps: time {duration(trial.seconds)}, memory "

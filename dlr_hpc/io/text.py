@@ -26,7 +26,7 @@ _BYTE_ORDER_MARKS = {
 }
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet workbook or a zip archive. Export the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel or Word document. Export it as CSV or plain text",
+    b"\xd0\xcf\x11\xe0": "an Excel or Word document. Save it as .xlsx, CSV or plain text",
     b"\x1f\x8b": "compressed with gzip. Unpack it first",
     b"\x89HDF": "an HDF5 or NetCDF file. Export it as text",
     b"%PDF-": "a PDF document. Give a plain text file",
@@ -36,16 +36,28 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_CODE_PAGES = (
+    *(f"cp{page}" for page in (1250, 1251, *range(1253, 1259), 437, 850, 852, 866, 874)),
+    *("cp932", "gbk", "cp949", "cp950", "mac-roman", "koi8-r", "iso8859-2", "euc-jp"),
+)
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 
 
 def read_text(path: Path, what: str, limit_bytes: int) -> str:
     """A file's text, with ``\\n`` line ends. `what` names it in messages, as in "case file"."""
-    data = _read_bytes(Path(path), what, limit_bytes)
+    return as_text(read_bytes(Path(path), what, limit_bytes), path, what)
+
+
+def as_text(data: bytes, path: Path, what: str, encoding: str | None = None) -> str:
     for signature, description in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InputError(f"{path}: the {what} is {description}.")
-    text = _decode(data).rstrip("\x00\x1a")
+    try:
+        text = (data.decode(encoding) if encoding else _decode(data)).rstrip("\x00\x1a")
+    except (LookupError, ValueError) as error:
+        raise InputError(
+            f"{path}: cannot read the {what} as {encoding}: {error}. Correct observations.encoding."
+        ) from None
     if "\x00" in text or _CONTROL_CHARACTER.search(text, 0, 65536):
         raise InputError(f"{path}: the {what} is binary or damaged. Save it as plain UTF-8 text.")
     for character in _INVISIBLE:
@@ -56,7 +68,7 @@ def read_text(path: Path, what: str, limit_bytes: int) -> str:
     return text
 
 
-def _read_bytes(path: Path, what: str, limit_bytes: int) -> bytes:
+def read_bytes(path: Path, what: str, limit_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > limit_bytes
@@ -95,6 +107,26 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError:
         # Byte by byte, since a UTF-8 file may have been edited in a Windows code page.
         return data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+
+
+def is_unicode(data: bytes) -> bool:
+    """Whether the encoding is known, as opposed to taken for Windows-1252."""
+    if data.startswith(tuple(_BYTE_ORDER_MARKS)) or b"\x00" in data[:4096].rstrip(b"\x00"):
+        return True
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def in_other_code_pages(name: str) -> list[str]:
+    """What a name that was taken for Windows-1252 may have been."""
+    if name.isascii():
+        return []
+    escapes = {ord(character): escape for escape, character in _WINDOWS_1252.items()}
+    data = name.translate(escapes).encode("utf-8", "surrogateescape")
+    return [tidy_name(data.decode(page, "replace")) for page in _CODE_PAGES]
 
 
 def _decode_wide(data: bytes, encoding: str) -> str:

@@ -13,14 +13,13 @@ import numpy as np
 
 from dlr_hpc.cases.loading import Builder, blaming_user_code
 from dlr_hpc.errors import InputError, RunError
-from dlr_hpc.io.case.source import CaseSource, case_to_toml
-from dlr_hpc.io.observations.files import WideWriter
+from dlr_hpc.io.case.source import CaseSource, write_case
+from dlr_hpc.io.observations.writer import WideWriter
 from dlr_hpc.io.results.run_directory import (
     RUN_FILES,
     SIMULATION_FILES,
     RunDirectory,
     replacing,
-    write_text,
 )
 from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import Model
@@ -120,7 +119,7 @@ def run_filter(
 
         claim()
         try:
-            on_root(comm, lambda: write_text(out.path / "case.toml", case_to_toml(problem.case)))
+            on_root(comm, lambda: write_case(out.path / "case.toml", problem.case))
             watcher.started(run.problem)
             alarm = Alarm(comm, problem.case.output, stopwatch.started, out.walltime)
             if _advance(run, out.path, restart, alarm, watcher):
@@ -199,5 +198,5 @@ def simulate(source: CaseSource, comm: MPI.Comm, out: Destination, watcher: Watc
             raise unstable(twin.t, problem.dynamics) from None
         with together(comm):
             files.close()
-        on_root(comm, lambda: write_text(out.path / "simulation.toml", case_to_toml(case)))
+        on_root(comm, lambda: write_case(out.path / "simulation.toml", case))
         return problem

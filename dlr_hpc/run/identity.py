@@ -10,21 +10,25 @@ from typing import Any
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.results.checkpoint import checksum
-from dlr_hpc.settings import Case
+from dlr_hpc.settings import Case, ReadingSettings
 
 _CONTENTS = "contents:"
+_READING = [field.name for field in dataclasses.fields(ReadingSettings) if field.name != "columns"]
 _REMEDY = "Undo that, or start a new run with another --out or with --overwrite."
 
 
 def settings_of(case: Case) -> dict[str, Any]:
     """Every setting that bears on the result, by key. A file stands for its contents. Reads."""
-    settings = {key: _portable(key, value) for key, value, _ in _leaves(case, "")}
+    # The files are compared row by row instead, since rows may be appended.
+    unused = ["output.", *(f"observations.{name}" for name in _READING)]
     if case.observations.file:
-        # Compared row by row instead, since rows may be appended.
-        settings["observations.file"] = "a file"
-        unused = ("observations.interval", "observations.columns")
-        settings = {key: value for key, value in settings.items() if not key.startswith(unused)}
-    return {key: value for key, value in settings.items() if not key.startswith("output.")}
+        unused += ["observations.file", "observations.interval", "observations.columns"]
+    settings = {
+        key: _portable(key, value)
+        for key, value, _ in _leaves(case, "")
+        if not key.startswith(tuple(unused))
+    }
+    return settings | ({"observations.file": "a file"} if case.observations.file else {})
 
 
 def _leaves(value: Any, key: str, default: Any = None) -> Iterator[tuple[str, Any, Any]]:
@@ -50,8 +54,7 @@ def _portable(key: str, value: Any) -> Any:
             code = ast.unparse(ast.parse(Path(file).read_bytes()))  # less comments and layout
             return f"{_CONTENTS}{zlib.crc32(code.encode()):08x}:{function}"
     if isinstance(value, Path):
-        known = key != "observations.file" and value.is_file()
-        return f"{_CONTENTS}{checksum(value)['crc32']:08x}" if known else value.name
+        return f"{_CONTENTS}{checksum(value)['crc32']:08x}" if value.is_file() else value.name
     return value if isinstance(value, int | float | str | None) else str(value)
 
 

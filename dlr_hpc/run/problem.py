@@ -1,12 +1,10 @@
 """Set-up: from settings to a checked model, sensors, prior and data."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -16,15 +14,15 @@ from dlr_hpc.cases.request import Request
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.inference.priors import with_centre, with_truths
 from dlr_hpc.io.case.source import CaseSource
-from dlr_hpc.io.observations.files import read_measurements
 from dlr_hpc.io.observations.measurements import Measurements
 from dlr_hpc.io.text import suggest
 from dlr_hpc.models.protocol import Equation, Model, Sensors
-from dlr_hpc.parallel import on_root, require_same_arithmetic
+from dlr_hpc.parallel import require_same_arithmetic
 from dlr_hpc.run.data import Data, FileData, NoData, Twin
 from dlr_hpc.run.memory import full_order_fits
 from dlr_hpc.run.method import with_method, with_particles
-from dlr_hpc.settings import Case, ObservationSettings, SensorSettings
+from dlr_hpc.run.reading import Reading, check_span, place_points, sensors_at_points
+from dlr_hpc.settings import Case, ObservationSettings
 from dlr_hpc.stack import MPI, release_free_memory
 from dlr_hpc.stepping.grid import TimeGrid
 from dlr_hpc.stepping.stepper import Dynamics
@@ -43,6 +41,7 @@ class Problem:
         start, end: of a pass; `start` is negative if there is a spin-up.
         notes: what the user should know about how the input was read.
         warnings: data that the run will not use, and doubts about the model.
+        accounts: how each file was read.
     """
 
     case: Case
@@ -56,6 +55,7 @@ class Problem:
     end: float
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    accounts: tuple[str, ...] = ()
 
     @property
     def sensor_names(self) -> tuple[str, ...]:
@@ -93,18 +93,16 @@ def set_up(
     with checking(source):
         require_same_arithmetic(comm)
         given = source.partial()
-        table = _read_observations(given, comm) if given.observations.file else None
-        model = build_model(Request(comm, given, table), builder)
+        reading = Reading(comm)
+        model = build_model(Request(comm, given, reading.early(given)), builder)
         _check_parameter_names(given, model.parameters)
-        case = source.resolve(model.defaults())
-        if table is None and case.observations.file:
-            table = _read_observations(case, comm)
+        case, table = reading.complete(source.resolve(model.defaults()), model)
         twin = purpose == "simulate" or (purpose == "filter" and table is None)
         case = _with_priors(case, model.parameters, twin)
         is_set = partial(_is_set, source, model.defaults())
         case = with_method(case, is_set, streams=purpose == "stream")
         smooths = case.filter.method == "smoother"
-        notes = list(table.notes if table else ())
+        notes = list(reading.notes)
         if table is not None and purpose != "simulate":
             case = _keeping_up_with(table, case, notes)
         grid = TimeGrid.of(case.time)
@@ -130,8 +128,8 @@ def set_up(
                     "Name the sensors in the case and in the file.",
                     "observations.correlation",
                 )
-            observations = replace(observations, sensors=_sensors_at_points(table))
-            sensors = _place_points(model, observations.sensors, table)
+            observations = replace(observations, sensors=sensors_at_points(table))
+            sensors = place_points(model, observations.sensors, table)
             if given.observations.sensors:
                 notes.append(f"{table.path} has coordinates, so observations.sensors is not used.")
         elif observations.sensors:
@@ -155,7 +153,7 @@ def set_up(
             )
             _check_interval(data.time(0), grid.step, end)
         elif table is not None:
-            warnings += _check_span(table, grid, end)
+            warnings += reading.warnings + check_span(table, grid, end)
             data = FileData(table, sensors, observations, case.time, estimates_noise=smooths)
         return Problem(
             case,
@@ -169,6 +167,7 @@ def set_up(
             end,
             tuple(notes),
             tuple(warnings),
+            tuple(reading.accounts),
         )
 
 
@@ -206,11 +205,6 @@ def _keeping_up_with(table: Measurements, case: Case, notes: list[str]) -> Case:
     return replace(case, time=replace(case.time, step=gap))
 
 
-def _read_observations(case: Case, comm: MPI.Comm) -> Measurements:
-    settings = case.observations
-    return on_root(comm, lambda: read_measurements(cast(Path, settings.file), settings.columns))
-
-
 def _check_parameter_names(case: Case, known: Sequence[str]) -> None:
     for name in case.parameters:
         if name not in known:
@@ -233,7 +227,7 @@ def _end(case: Case, table: Measurements | None, source: CaseSource) -> float:
         end = float(table.time[-1])
         if end > 1e8 * (case.time.step or math.inf):
             raise InputError(
-                f"{table.path}, line {table.line[-1]}: time {end:g} is over 1e8 steps away. Count "
+                f"{table.place(-1)}: time {end:g} is over 1e8 steps away. Count "
                 "time from the start of the experiment, in the model's unit."
             )
         return end
@@ -268,39 +262,3 @@ def _check_interval(first: float, step: float | None, end: float) -> None:
         raise InputError(
             f"it is shorter than time.step ({step:g}). Lower the step too.", "observations.interval"
         )
-
-
-def _check_span(table: Measurements, grid: TimeGrid, end: float) -> list[str]:
-    times = grid.snap(table.time)
-    if times[0] < 0:
-        raise InputError(
-            f"{table.path}, line {table.line[0]}: time {table.time[0]:g} is before the start at 0. "
-            "Shift the times, or remove the row."
-        )
-    late = np.flatnonzero(times > end)
-    if not len(late):
-        return []
-    what = (
-        f"{table.path}: {len(late)} of {len(times)} values, from t = {table.time[late[0]]:g} "
-        f"(line {table.line[late[0]]}) on, come after time.end = {end:g}"
-    )
-    if times[: late[0]].max(initial=0.0) == 0:
-        raise InputError(
-            f"{what}, which leaves nothing to use. Raise time.end, or check the units."
-        )
-    return [f"{what} and are not used. Raise time.end to use them."]
-
-
-def _sensors_at_points(table: Measurements) -> tuple[SensorSettings, ...]:
-    points = cast(np.ndarray, table.points).tolist()
-    return tuple(SensorSettings(n, tuple(at)) for n, at in zip(table.names, points, strict=True))
-
-
-def _place_points(model: Model, points: Sequence[SensorSettings], table: Measurements) -> Sensors:
-    try:
-        return model.sensors(points)
-    except InputError as error:
-        if not (entry := re.search(r"sensors\[(\d+)]", error.key or "")):
-            raise
-        line = table.line[table.sensor == int(entry[1])].min()
-        raise InputError(f"{table.path}, line {line}: {error}") from error

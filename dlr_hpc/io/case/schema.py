@@ -52,6 +52,7 @@ class Form:
         if self.kind is tuple:
             return "a list of tables" if forms(self.arguments[0])[0].is_table else "a list"
         names = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+        names[bytes] = "an array or a frame from Python"
         return "a table" if self.is_table else names.get(self.kind, "a path")
 
 
@@ -111,7 +112,7 @@ class Checker:
         for part in typed:
             table = next((form for form in forms(hint) if form.is_table), None)
             listed = next((form for form in forms(hint) if form.kind is tuple), None)
-            if table and isinstance(part, str):
+            if table and isinstance(part, str) and not (listed and part.isdigit()):
                 name, hint = self._child(table, part, key, typed)
                 key += (name,)
             elif listed and re.fullmatch(r"\d{1,9}", str(part)):
@@ -133,6 +134,8 @@ class Checker:
             candidates = [value.value] + ([] if isinstance(value.value, str) else [value.text])
         elif type(candidates[0]) is int and forms(hint) == (Form(str),):
             candidates = [str(candidates[0])]  # vessel = 13
+        if key == ("time", "start") and isinstance(candidates[0], datetime.date | datetime.time):
+            candidates = [candidates[0].isoformat()]
         for candidate in candidates:
             for form in forms(hint):
                 if hint is Any and form.kind is int and isinstance(candidate, float):
@@ -155,6 +158,8 @@ class Checker:
                 a for a in form.arguments if (_fold(a) if isinstance(a, str) else a) == folded
             )
             return next(matches, _NO_MATCH)
+        if form.kind is bytes:
+            return value if isinstance(value, bytes) else _NO_MATCH
         if form.kind in (int, float):
             return self._number(form, value, key, typed)
         if isinstance(value, os.PathLike):
@@ -244,6 +249,8 @@ class Checker:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, np.datetime64):
+        return str(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if dataclasses.is_dataclass(value) and not isinstance(value, type | Typed):

@@ -6,7 +6,9 @@ Errors from here already begin with their file and line, so they carry no `key`.
 import copy
 import dataclasses
 import functools
+import os
 import re
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,11 @@ from dlr_hpc.errors import InputError
 from dlr_hpc.io.case.checks import settle
 from dlr_hpc.io.case.schema import NO_BOUNDS, Checker, build
 from dlr_hpc.io.case.syntax import KeyPath, format_key, parse_override, parse_toml
+from dlr_hpc.io.observations.in_memory import with_packed_data
+from dlr_hpc.io.observations.netcdf import SIGNATURES
+from dlr_hpc.io.results.run_directory import replacing, write_text
 from dlr_hpc.io.text import MEGABYTE, read_text
+from dlr_hpc.resources import is_shipped
 from dlr_hpc.settings import Case
 
 CASE_FILE_LIMIT = 5 * MEGABYTE
@@ -112,7 +118,9 @@ def read_case(path: Path, overrides: Sequence[str] = (), label: str | None = Non
 def case_from_mapping(mapping: Mapping[str, Any], overrides: Sequence[str] = ()) -> CaseSource:
     """A case from nested mappings. None means "not given", and paths are the caller's."""
     name = "the settings"
-    return CaseSource(name, Checker(Path.cwd(), lambda _: name), mapping, overrides)
+    return CaseSource(
+        name, Checker(Path.cwd(), lambda _: name), with_packed_data(mapping), overrides
+    )
 
 
 def case_to_mapping(case: Case) -> dict[str, Any]:
@@ -120,9 +128,32 @@ def case_to_mapping(case: Case) -> dict[str, Any]:
     return _plain(case)
 
 
-def case_to_toml(case: Case) -> str:
-    """A case file with every default filled in, which reads back to an equal case."""
-    document = case_to_mapping(case)
+def write_case(path: Path, case: Case) -> None:
+    """With paths that move with the project, and with data from Python in files beside it."""
+    directory, file = Path(os.path.realpath(path.parent)), case.observations.file
+
+    def stored(entry: Any) -> Any:
+        if getattr(entry, "data", None) is None:
+            return entry
+        suffix = "nc" if entry.data.startswith(SIGNATURES) else "csv"
+        target = directory / f"data-{zlib.crc32(entry.data):08x}.{suffix}"
+        with replacing(target) as partial:
+            partial.write_bytes(entry.data)
+        return dataclasses.replace(entry, path=target, data=None)
+
+    file = tuple(map(stored, file)) if isinstance(file, tuple) else stored(file)
+    observations = dataclasses.replace(case.observations, file=file)
+    write_text(path, case_to_toml(dataclasses.replace(case, observations=observations), directory))
+
+
+def case_to_toml(case: Case, directory: Path | None = None) -> str:
+    """A case file with every default filled in, which in `directory` reads back equal."""
+    document = _plain(case, directory)
+    script, colon, function = (case.model.kind or "").rpartition(":")
+    if Path(script).is_absolute():
+        document["model"]["kind"] = _relative(Path(script), directory) + colon + function
+    if not isinstance(document["observations"].get("file", ""), str):
+        document["observations"]["file"] = _inline(document["observations"]["file"])
     # Inline, since tomlkit would move an option's tables behind its values, even in a list.
     options = document["model"]["options"]
     document["model"]["options"] = {name: _inline(value) for name, value in options.items()}
@@ -144,14 +175,21 @@ def _inline(value: Any) -> Any:
     return value
 
 
-def _plain(value: Any) -> Any:
+def _relative(path: Path, directory: Path | None) -> str:
+    """Absolute for the package's own files, and for those that share only the root with it."""
+    if directory is None or is_shipped(path) or path.parts[:2] != directory.parts[:2]:
+        return str(path)
+    return os.path.relpath(path, directory)
+
+
+def _plain(value: Any, directory: Path | None = None) -> Any:
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items() if item is not None}
+        return {name: _plain(item, directory) for name, item in value.items() if item is not None}
     if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
+        return [_plain(item, directory) for item in value]
+    return _relative(value, directory) if isinstance(value, Path) else value
 
 
 def _laid_over(beneath: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:

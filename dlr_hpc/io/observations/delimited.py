@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.io.observations.dates import is_date
+from dlr_hpc.io.observations.header import unit_in
 from dlr_hpc.io.observations.number_format import has_leading_digit, is_missing, is_number, quote
+from dlr_hpc.io.observations.record import passed_over
 
 # A space stands for any run of white space.
 _DELIMITERS = (";", ",", "\t", "|", " ")
@@ -23,28 +26,49 @@ _BLANK = ' \t\u00a0,;|"\x0c'
 _HEADER_SEARCH_LINES = 1000
 _LINES_IN_A_CELL = 20
 _FOOTER_LINES = 20
+_UNIT_LINES = 5
+_CELLS_IN_A_BLOCK = 50_000
+_ROWS_IN_A_BLOCK = 100
+_DATE_HEADER = re.compile(r"(?i)date|time|datum|zeit|fecha")
 
 
 class Table:
-    """Finds the header, which is a line that has a key column with numbers under it.
+    """Finds the header, which is a line that has a key column with numbers or dates under it.
 
     Args:
         find_key: the index of the key column among a line's cells, if it has one.
+        heads_matrix: whether a line whose other cells are numbers or dates is a header.
+        bare_key: the key column of a table that needs no header.
         no_header: the remedy, for the message if no line has a key column.
 
     Attributes:
-        notes: what was passed over. `rows` adds to them.
+        notes: what was passed over. `blocks` adds to them.
+        key: the column of the times, if the header does not name it.
     """
 
     def __init__(
-        self, path: Path, text: str, find_key: Callable[[list[str]], int | None], no_header: str
+        self,
+        path: Path,
+        text: str,
+        find_key: Callable[[list[str]], int | None],
+        heads_matrix: Callable[[list[str]], bool],
+        bare_key: int | None,
+        no_header: str,
     ) -> None:
         self.path = path
         self.notes: list[str] = []
         self._lines = _unwrapped(text.split("\n"))
-        self._find_key = find_key
-        self._header_index, self.delimiter = self._find_header(no_header)
-        cells, self._start = self._header_cells(self._header_index, self.delimiter)
+        self._find_key, self._heads_matrix, self._bare_key = find_key, heads_matrix, bare_key
+        self.key, self.has_header, self.is_matrix = 0, True, False
+        self._units: list[str] = []
+        self._header_index, in_header, self.delimiter = self._find_header(no_header)
+        cells, self._start = self._header_cells(self._header_index, in_header)
+        if not self.has_header:
+            cells = [f"column {index + 1}" * bool(cell) for index, cell in enumerate(cells)]
+            cells, self._start = (
+                cells[:2] + ["column 2"] * (not any(cells[1:])) + cells[2:],
+                self._header_index,
+            )
         while not cells[-1]:
             cells.pop()
         self.header = cells
@@ -59,14 +83,64 @@ class Table:
         """At least the number of rows, known without reading them."""
         return self._end - self._start - self._lines[self._start : self._end].count("")
 
-    def rows(self, name_column: int | None) -> Iterator[tuple[int, list[str]]]:
-        """Each row's line and its cells, as many as the header has. `name_column` holds text."""
-        width, first = len(self.header), self.header[0]
-        comments: list[int] = []
-        headers: list[int] = []
-        beside: list[int] = []
-        index = self._start
+    def first_row(self) -> list[str]:
+        first = next(filter(self._is_content, range(self._start, self._end)), None)
+        return [] if first is None else _split(self._lines[first], self.delimiter)
+
+    def unit(self, column: int) -> str | None:
+        """From the row of units, or else from the header."""
+        stated = self._units[column].strip(" ()[]") if column < len(self._units) else ""
+        return stated or unit_in(self.header[column])
+
+    def blocks(self, name_column: int | None) -> Iterator[tuple[list[int], list[str]]]:
+        """The lines of some rows, and all their cells, as many to a row as the header has.
+
+        `name_column` holds text.
+        """
+        passed: dict[str, list[int]] = {}
+        index, size = self._start, _ROWS_IN_A_BLOCK + _CELLS_IN_A_BLOCK // len(self.header)
         while index < self._end:
+            stop = min(index + size, self._end)
+            if (cells := self._plain_cells(self._lines[index:stop])) is not None:
+                lines, index = list(range(index + 1, stop + 1)), stop
+            else:
+                lines, cells, index = self._rows(index, stop, name_column, passed)
+            if lines:
+                yield lines, cells
+        for what, lines in passed.items():
+            self.note(what, lines)
+
+    def _plain_cells(self, lines: list[str]) -> list[str] | None:
+        """All at once, if every line is a whole row and nothing else."""
+        delimiter, width = self.delimiter, len(self.header)
+        text = delimiter.join(lines)
+        if any(odd in text for odd in ("#", "%", "//", max(self.header, key=len))):
+            return None
+        if not all(map(str.strip, lines, itertools.repeat(_BLANK))):
+            return None
+        if delimiter != " " and '"' not in text:
+            counts = set(map(str.count, lines, itertools.repeat(delimiter)))
+            return text.split(delimiter) if counts == {width - 1} else None
+        if delimiter == " ":
+            rows = [_split(line, " ") for line in lines]
+        else:
+            try:
+                rows = list(_reader(lines, delimiter, strict=True))
+            except csv.Error:
+                return None
+        whole = len(rows) == len(lines) and set(map(len, rows)) == {width}
+        return list(itertools.chain.from_iterable(rows)) if whole else None
+
+    def _rows(
+        self, index: int, stop: int, name_column: int | None, passed: dict[str, list[int]]
+    ) -> tuple[list[int], list[str], int]:
+        """Line by line. Also gives the index of the next, and adds to what is `passed` over."""
+        width, first = len(self.header), self.header[0]
+        comments = passed.setdefault("a comment", [])
+        headers = passed.setdefault("the header again", [])
+        beside = passed.setdefault("a remark to the right of the table", [])
+        lines, kept = list[int](), list[str]()
+        while index < stop:
             line, number = self._lines[index], index + 1
             if not line.strip(_BLANK):
                 index += 1
@@ -91,16 +165,13 @@ class Table:
             if cells[0].strip() == first and [c.strip() for c in cells] == self.header:
                 headers.append(number)
                 continue
-            yield number, cells
-        self.note("a comment", comments)
-        self.note("the header again", headers)
-        self.note("a remark to the right of the table", beside)
+            lines.append(number)
+            kept += cells
+        return lines, kept, index
 
     def note(self, what: str, lines: list[int]) -> None:
         if lines:
-            more = f" and {len(lines) - 3:,} more" if len(lines) > 3 else ""
-            listed = f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:3]))}{more}"
-            self.notes.append(f"{self.path}, {listed}: passed over {what}.")
+            self.notes.append(passed_over(self.path, what, lines))
 
     def _ragged(self, number: int, count: int) -> InputError:
         if count < len(self.header):
@@ -119,8 +190,11 @@ class Table:
         cells = _split(self._lines[index], self.delimiter)
         return len(cells) >= len(self.header) and re.match(r'\s*"?#\d', cells[0]) is not None
 
-    def _find_header(self, no_header: str) -> tuple[int, str]:
-        """The last line with a key column before the first line that fits under it as a row."""
+    def _find_header(self, no_header: str) -> tuple[int, str, str]:
+        """The last line with a key column before the first line that fits under it as a row.
+
+        With it come its delimiter and that of the rows.
+        """
         filled = (i for i, line in enumerate(self._lines) if line.strip(_BLANK))
         indices = list(itertools.islice(filled, _HEADER_SEARCH_LINES))
         # NumPy and gnuplot write the header as a comment.
@@ -131,7 +205,7 @@ class Table:
             if not is_comment:
                 for start, delimiter, key, width in plain[::-1][:10] + commented[::-1][:10]:
                     if _is_row(_split(self._lines[index], delimiter), key, width, delimiter):
-                        return start, delimiter
+                        return start, delimiter, delimiter
                 commented = []
             for delimiter in reversed(_DELIMITERS):
                 if delimiter in self._lines[index] or delimiter == " " or '"' in self._lines[index]:
@@ -140,8 +214,10 @@ class Table:
                     if found is not None:
                         kind = commented if is_comment else plain
                         kind.append((index, delimiter, found, len(cells)))
+        if above_rows := self._find_above_rows(indices):
+            return above_rows
         if explicit := [candidate for candidate in plain if candidate[1] != " "] or plain:
-            return explicit[-1][:2]
+            return explicit[-1][0], explicit[-1][1], explicit[-1][1]
         if not indices:
             raise InputError(f"{self.path}: the file is empty. {no_header}")
         worded = itertools.takewhile(lambda i: not has_leading_digit(self._lines[i]), indices)
@@ -150,6 +226,56 @@ class Table:
         raise InputError(
             f"{self.path}, line {index + 1}: found {quote(self._lines[index], 100)}. {no_header}"
         )
+
+    def _find_above_rows(self, indices: list[int]) -> tuple[int, str, str] | None:
+        """Where no header names a column of numbers: find the rows, then what stands over them."""
+        content = list(filter(self._is_content, indices))
+        for index, delimiter in itertools.product(content[:20], _DELIMITERS):
+            cells = (
+                self._header_cells(index, delimiter)[0] if delimiter in self._lines[index] else []
+            )
+            heads = [cell for cell in cells[1:] if cell]
+            numeric = len(heads) > 1 and all(is_number(c) or is_date(c) for c in heads)
+            if numeric and not is_date(cells[0]) and self._heads_matrix(cells):
+                self.is_matrix = True
+                return index, delimiter, delimiter
+        found = {i: data for i in content if (data := _as_data(self._lines[i]))}
+        # A block of metadata may hold one line that looks like a row.
+        followed = (i for i, j in itertools.pairwise(content) if i in found and j in found)
+        first = next(followed, min(found, default=None))
+        if first is None:
+            return None
+        delimiter, row = found[first]
+        dated = next((j for j, cell in enumerate(row) if is_date(cell)), None)
+        width = max(j for j, cell in enumerate(row) if cell.strip()) + 1
+        above: list[tuple[int, str, list[str]]] = []
+        for index in reversed([i for i in indices if i < first][-_UNIT_LINES - 20 :]):
+            if has_leading_digit(self._lines[index]) and self._is_content(index):
+                first = first if above else index  # a row with a slip, which must be refused
+                continue
+            for other in (delimiter, *(() if self._is_content(index) else _DELIMITERS)):
+                cells = self._header_cells(index, other)[0]
+                if len(cells) == width or (len(cells) > width and other == delimiter != " "):
+                    above.append((index, other, cells))
+                    break
+            else:
+                if self._is_content(index):
+                    break
+        named = [line for line in above if self._find_key(line[2]) is not None]
+        key = dated if dated is not None else self._bare_key
+        if dated is not None:
+            named = named or [line for line in above if _DATE_HEADER.search(line[2][dated])]
+        if not named and (key is None or key >= width):
+            return None
+        # Of a header and its rows of units, the header is the top one.
+        full = [line for line in above if all(line[2][1:width]) and self._is_content(line[0])]
+        self.key = key or 0
+        for index, other, _ in named[:1] or full[-1:]:
+            return index, other, delimiter
+        if self._bare_key is None:
+            return None
+        self.has_header = False
+        return first, delimiter, delimiter
 
     def _header_cells(self, index: int, delimiter: str) -> tuple[list[str], int]:
         line = self._lines[index]
@@ -196,14 +322,20 @@ class Table:
                 )
         titles = [i for i in titles if not re.match(r'\s*"?sep=', self._lines[i], re.IGNORECASE)]
         self.note("text above the header", [index + 1 for index in titles])
-        first = next(filter(self._is_content, range(self._start, self._end)), None)
-        if first is not None and self._is_prose(first):
-            self.note(f"the units, {quote(self._lines[first])}; none is converted", [first + 1])
-            self._lines[first] = ""
+        downwards = filter(self._is_content, range(self._start, self._end))
+        for index in itertools.takewhile(self._is_prose, itertools.islice(downwards, _UNIT_LINES)):
+            what = "more of the header" if self._units else "the units"
+            self.note(f"{what}, {quote(self._lines[index])}", [index + 1])
+            self._units = self._units or _split(self._lines[index], self.delimiter)
+            self._lines[index] = ""
         upwards = filter(self._is_content, range(self._end - 1, self._start - 1, -1))
         footer = list(itertools.takewhile(self._is_prose, itertools.islice(upwards, _FOOTER_LINES)))
         self.note("text under the table", [index + 1 for index in reversed(footer)])
         self._end = min(footer, default=self._end)
+        while self._start < self._end and not self._lines[self._start]:
+            self._start += 1
+        while self._start < self._end and not self._lines[self._end - 1]:
+            self._end -= 1
 
     def _collapse_alignment(self) -> None:
         """Runs of tabs only line the columns up, if every row has a cell for each header."""
@@ -237,8 +369,8 @@ def _unwrapped(lines: list[str]) -> list[str]:
     return lines
 
 
-def _reader(lines: list[str], delimiter: str) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+def _reader(lines: list[str], delimiter: str, strict: bool = False) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -252,6 +384,23 @@ def _split(line: str, delimiter: str) -> list[str]:
         except csv.Error:
             pass
     return line.split(delimiter)
+
+
+def _as_data(line: str) -> tuple[str, list[str]] | None:
+    """The delimiter and the cells, if the line is all numbers, or has a date and a number."""
+    for delimiter in ";\t| ,":
+        cells = _split(line, delimiter)[:1000] if delimiter in line else []
+        numbers = [is_number(cell) and not cell.endswith(",") for cell in cells]
+        dates = [is_date(cell) and not cell.endswith(",") for cell in cells]
+        gaps = [is_missing(cell) for cell in cells]
+        words = not all(map(any, zip(numbers, dates, gaps, strict=True)))
+        if sum(map(bool, map(str.strip, cells))) < 2 or (
+            words and delimiter == " " and "," in line
+        ):
+            continue
+        if (any(dates) and any(numbers + gaps)) or (any(numbers) and not words):
+            return delimiter, cells
+    return None
 
 
 def _is_row(cells: list[str], key: int, width: int, delimiter: str) -> bool:

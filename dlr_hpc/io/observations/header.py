@@ -1,14 +1,14 @@
 """What the columns of an observation file mean, and how a sensor's name is kept from harm."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.io.observations.dates import parts_of
 from dlr_hpc.io.observations.number_format import quote
 from dlr_hpc.io.text import tidy_name
-from dlr_hpc.settings import COLUMN_ROLES
+from dlr_hpc.settings import COLUMN_ROLES, FileSettings
 
 AXES = ("x", "y", "z")
 
@@ -23,16 +23,19 @@ class Columns:
     """Indices into the header.
 
     Attributes:
+        time: one column; or a date, a time of day and perhaps AM or PM.
         values: one column in a long file, one for each sensor in a wide one.
         unused: the columns that are passed over.
     """
 
-    time: int
+    time: tuple[int, ...]
     values: tuple[int, ...]
     sensor: int | None = None
     axes: tuple[int, ...] = ()
     std: int | None = None
     unused: tuple[int, ...] = ()
+    dated: bool = False
+    milliseconds: int | None = None
 
     @property
     def is_long(self) -> bool:
@@ -48,6 +51,19 @@ def guard_name(name: str) -> str:
 
 def unguard_name(cell: str) -> str:
     return _GUARD.sub(r"\1", tidy_name(cell))
+
+
+def unit_in(cell: str) -> str | None:
+    """Such as ``min`` in ``time (min)``, or ``°C`` in a HOBO logger's ``Temp, °C (LGR S/N: 1)``."""
+    unit = re.search(r", (.+?)(?: \(LGR S/N.*)?$", cell[:200]) or _UNIT.search(cell[:200])
+    return unit[unit.lastindex or 0].strip(" ()[]/") if unit else None
+
+
+def short_name(cell: str) -> str:
+    """A HOBO logger's label; or else the name without its unit, or a Campbell logger's ``_Avg``."""
+    if label := re.search(r"\bLBL: ([^)]+)\)$", cell[:200]):
+        return label[1].strip()
+    return _UNIT.sub("", cell[:200]).partition(", ")[0].removesuffix("_Avg")
 
 
 def _fold(cell: str) -> str:
@@ -80,10 +96,51 @@ def find_time(header: list[str], chosen: Mapping[str, str]) -> int | None:
     return 0 if _UNIT.sub("", header[0][:200]) == "t" else None
 
 
-def assign_columns(header: list[str], chosen: Mapping[str, str], place: str) -> Columns:
-    """Tell the file's shape from its header. `place` starts each message."""
-    found = {role: _matches(header, role, chosen) for role in COLUMN_ROLES}
-    found["time"] = found["time"] or [0]
+def find_position(header: list[str], chosen: Mapping[str, str]) -> int | None:
+    found = (_matches(header, role, chosen) for role in ("x", "position", "depth", "distance"))
+    return next((indices[0] for indices in found if indices), None)
+
+
+def assign_columns(
+    header: list[str], row: list[str], key: int, file: FileSettings, place: str
+) -> Columns:
+    """Tell the file's shape from its header and its first row.
+
+    `key` is the time's column if no header says so, and `place` starts each message.
+    """
+    numbered = {str(index + 1): index for index in range(len(header))}
+    chosen = dict(file.columns)
+    header, row = list(header), row + [""] * len(header)
+    for role, name in file.columns.items():
+        if name in numbered and name not in header:
+            chosen[role] = header[numbered[name]] = f"column {name}"
+    time = _matches(header, "time", chosen) or [key]
+    parts = [parts_of(cell) for cell in row[: len(header)]]
+    spread, milliseconds = [time[0]], None
+    if sum(own := parts[time[0]]) == 1 and own[::-1] in parts:
+        halves = [index for index, part in enumerate(parts) if part == own[::-1]]
+        spread.insert(own[0], min(halves, key=lambda index: abs(index - time[0] - 0.1)))
+    if parts[spread[-1]][1]:
+        if row[spread[-1] + 1].strip().lower() in ("am", "pm"):
+            spread.append(spread[-1] + 1)
+        if header[spread[-1] + 1 : spread[-1] + 2] == ["ms"]:  # as Solinst's loggers write
+            milliseconds = spread[-1] + 1
+    taken = {*spread, milliseconds} - {time[0]}
+    header = ["" if index in taken else cell for index, cell in enumerate(header)]
+    meaning = _assign(header, time, chosen, file.sensor is not None, place)
+    return replace(
+        meaning,
+        time=tuple(spread),
+        unused=tuple(index for index in meaning.unused if index not in (*taken, *spread)),
+        dated=any(own),
+        milliseconds=milliseconds,
+    )
+
+
+def _assign(
+    header: list[str], time: list[int], chosen: Mapping[str, str], named: bool, place: str
+) -> Columns:
+    found = {role: _matches(header, role, chosen) for role in COLUMN_ROLES} | {"time": time}
     by_choice = {
         role
         for role, name in chosen.items()
@@ -106,7 +163,7 @@ def assign_columns(header: list[str], chosen: Mapping[str, str], place: str) -> 
         column = {role: index for role, index in column.items() if role not in AXES}
     else:
         column.pop("sensor", None)
-    return _long(header, column, chosen, place)
+    return _long(header, column, chosen, named, place)
 
 
 def _wide(header: list[str], time: int, place: str) -> Columns:
@@ -115,17 +172,11 @@ def _wide(header: list[str], time: int, place: str) -> Columns:
     values = tuple(index for index, cell in enumerate(header) if cell and index != time)
     if not values:
         raise InputError(f"{place}: there is only a time column. Add a column for each sensor.")
-    name, count = Counter(unguard_name(header[index]) for index in values).most_common(1)[0]
-    if count > 1:
-        raise InputError(
-            f"{place}: {count} columns are called {quote(name)}, which could be replicates or a "
-            "slip. Give each sensor one column, and put replicates in rows with the same time."
-        )
-    return Columns(time, values, unused=unused)
+    return Columns((time,), values, unused=unused)
 
 
 def _long(
-    header: list[str], column: dict[str, int], chosen: Mapping[str, str], place: str
+    header: list[str], column: dict[str, int], chosen: Mapping[str, str], named: bool, place: str
 ) -> Columns:
     unused = tuple(index for index in range(len(header)) if index not in column.values())
     others = ", ".join(quote(header[index]) for index in unused[:10] if header[index])
@@ -143,10 +194,10 @@ def _long(
     for axis in AXES[: len(axes)]:
         if axis not in column:
             raise lacks(axis)
-    if others and "sensor" not in column and not axes:
+    if others and "sensor" not in column and not axes and not named:
         raise lacks("sensor", " (or .x, if it is a coordinate)")
     return Columns(
-        time=column["time"],
+        time=(column["time"],),
         values=(column["value"],),
         sensor=column.get("sensor"),
         axes=tuple(column[axis] for axis in axes),

@@ -68,6 +68,8 @@ def _parse(text: str) -> tuple[float, str | None] | None:
 
 @dataclass(frozen=True)
 class _Doubt:
+    """`text` has a line for each cell from `index` on. The first has two readings."""
+
     values: np.ndarray
     index: int
     text: str
@@ -89,13 +91,9 @@ class NumberReader:
     def read(self, cells: Sequence[str], locate: Callable[[int], str]) -> np.ndarray:
         """The cells' values, NaN where missing. `locate` gives a cell's place, for messages."""
         values = np.empty(len(cells))
-        tried_quickly = False
-        for index, cell in enumerate(cells):
-            if not tried_quickly and len(self._decimal_marks) == 1:
-                tried_quickly = True
-                if self._read_quickly(cells, index, values, locate):
-                    break
-            values[index] = self._read_cell(cell, values, index, locate)
+        if not self._read_quickly(cells, values, locate):
+            for index, cell in enumerate(cells):
+                values[index] = self._read_cell(cell, values, index, locate)
         for index in np.flatnonzero(np.isinf(values))[:1].tolist():
             raise InputError(
                 f"{locate(index)}: {quote(cells[index])} is not a finite number. "
@@ -109,23 +107,24 @@ class NumberReader:
         for mark, doubts in self._doubts.items():
             if not doubts or self._decimal_marks == {mark}:
                 continue
-            first = doubts[0]
-            place = first.locate(first.index)
-            small, large = first.text.replace(",", "."), first.text.replace(mark, "")
+            place, first = doubts[0].locate(doubts[0].index), doubts[0].text.partition("\n")[0]
+            small, large = first.replace(",", "."), first.replace(mark, "")
             if self._decimal_marks == {_OTHER_MARK[mark]}:
                 for doubt in doubts:
-                    doubt.values[doubt.index] = float(doubt.text.replace(mark, ""))
+                    for index, cell in enumerate(doubt.text.split("\n"), start=doubt.index):
+                        if mark in cell:
+                            doubt.values[index] = float(cell.replace(mark, ""))
                 notes.append(
-                    f"{place}: read {first.text} as {large}, and others like it, since the "
+                    f"{place}: read {first} as {large}, and others like it, since the "
                     f"file's decimal mark is '{_OTHER_MARK[mark]}'."
                 )
             elif self._decimal_marks or not self._is_usual_mark(mark):
                 raise InputError(
-                    f"{place}: {first.text} could be {small} or {large}, and the rest of the file "
+                    f"{place}: {first} could be {small} or {large}, and the rest of the file "
                     "does not tell which. Save it with decimal points and no thousands separators."
                 )
             elif self._delimiter == ";" and mark == ".":
-                notes.append(f"{place}: took the point in {first.text} for a decimal point.")
+                notes.append(f"{place}: took the point in {first} for a decimal point.")
         return notes
 
     def _is_usual_mark(self, mark: str) -> bool:
@@ -137,31 +136,40 @@ class NumberReader:
         return mark == "."
 
     def _read_quickly(
-        self, cells: Sequence[str], start: int, values: np.ndarray, locate: Callable[[int], str]
+        self, cells: Sequence[str], values: np.ndarray, locate: Callable[[int], str]
     ) -> bool:
-        """Convert the cells from `start` on, if all are plain and use the known decimal mark."""
-        (mark,) = self._decimal_marks
-        rest = cells[start:]
-        text = "\n".join(rest)
-        if _OTHER_MARK[mark] in text or "_" in text:
+        """Convert all cells at once, if they are plain and have one kind of mark."""
+        text = "\n".join(cells)
+        if " " in text or "\t" in text:
+            text = "\n".join(cells := [cell.strip() for cell in cells])
+        mark = "," if "," in text else "."
+        if _OTHER_MARK[mark] in text or "_" in text or "a." in text or "A." in text:
             return False
-        if mark == ",":
-            rest = [cell.replace(",", ".") for cell in rest]
+        if not text.isascii() or text.count("\n") != len(cells) - 1:
+            return False
+        plain = text.replace(",", ".").split("\n") if mark == "," else cells
         try:
-            values[start:] = np.fromiter(map(float, rest), float, len(rest))
+            values[:] = np.fromiter(map(float, plain), float, len(plain))
         except ValueError:
             try:
-                values[start:] = [
-                    math.nan if c.strip().lower() in _MISSING else float(c) for c in rest
-                ]
+                values[:] = [math.nan if c.lower() in _MISSING else float(c) for c in plain]
             except ValueError:
                 return False
-        # One doubtful cell is enough to refuse the file, should the other mark turn up later.
-        for match in () if self._doubts[mark] else re.finditer(rf"\{mark}\d{{3}}(?!\S)", text):
-            cell = text[max(match.start() - 5, 0) : match.end()].split()[-1]
-            if _TWO_READINGS.fullmatch(cell):
-                index = start + text.count("\n", 0, match.start())
-                self._doubts[mark].append(_Doubt(values, index, cell, locate))
+        if mark in text and mark not in self._decimal_marks:
+            other_fraction = re.search(rf"\{mark}(?!\d{{3}}(?:\n|$))", text)
+            if other_fraction or re.search(rf"\n[-+]?(?:0\d*|\d{{4,}})?\{mark}", "\n" + text):
+                self._decimal_marks.add(mark)
+        if self._delimiter == ";" and not (self._decimal_marks or self._has_hundreds):
+            self._has_hundreds = re.search(r"(?m)^[-+]?[1-9]\d\d$", text) is not None
+        # Once the mark is known, one doubtful cell is enough to refuse the file if both turn up.
+        known = mark in self._decimal_marks
+        for match in (
+            () if known and self._doubts[mark] else re.finditer(rf"\{mark}\d{{3}}\b", text)
+        ):
+            start = text.rfind("\n", 0, match.start()) + 1
+            if _TWO_READINGS.fullmatch(text, start, match.end()):
+                rest = text[start : match.end() if known else None]
+                self._doubts[mark].append(_Doubt(values, text.count("\n", 0, start), rest, locate))
                 break
         return True
 
@@ -176,8 +184,8 @@ class NumberReader:
         parsed = _parse(text)
         if parsed is None and _DATE_OR_CLOCK.match(text):
             raise InputError(
-                f"{locate(index)}: {quote(cell)} is a date or a time of day. Write a plain "
-                "number: a time counts from the start of the run, in the model's own unit."
+                f"{locate(index)}: {quote(cell)} is a date or a time of day among numbers, or "
+                "one of an unknown form. Write all as numbers, or all as in 2024-05-01 13:30."
             )
         if parsed is None:
             raise InputError(

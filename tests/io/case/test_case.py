@@ -333,7 +333,7 @@ def values(hint):
 def values_of_form(form):
     limits = form.range
     if dataclasses.is_dataclass(form.kind):
-        fields = {name: values(hint) for name, hint in form.known_keys().items()}
+        fields = {name: values(hint) for name, hint in form.known_keys().items() if name != "data"}
         required = {"name": fields.pop("name")} if "name" in fields else {}
         return st.fixed_dictionaries(required, optional=fields)
     if form.kind is Mapping:

@@ -8,8 +8,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.observations import files as observation_file
-from dlr_hpc.io.observations.files import WideWriter, read_measurements
+from dlr_hpc.io.observations import record as observation_file
+from dlr_hpc.io.observations.files import MARKS, read_measurements
+from dlr_hpc.io.observations.writer import WideWriter
 
 SHAPES = {
     "wide": "time,a,µ\n0,1.5,-2.25\n0.5,,1234.5\n0.5,3e-05,\n2,1.125,\n",
@@ -207,7 +208,7 @@ def test_the_whole_file_decides_the_decimal_mark(read, text, values):
         ("time,a,b\n0,1,<5\n", 2, "'<5' is not a number"),
         ("time,station,level\n0,a,1\n0,b,2\n", 1, "may name sensors"),
         ("time,a\n12:30,1\n", 2, "time of day"),
-        ("time,a\n2024-05-01,1\n", 2, "a date"),
+        ("time,a\n0,1\n2024-05-01,1\n", 3, "a date"),
         ("time,a,b\n0,1,2\n1,2", 3, "has 2 cells"),
         ("time,a\n0,1,5\n", 2, "decimal commas"),
         ("time,a,,\n0,1,5,\n", 2, "decimal commas"),
@@ -248,7 +249,7 @@ def test_the_scratch_assays_read_as_numpy_reads_them(public_data):
         assert len(data.notes) == 1 and "'replicate'" in data.notes[0]
 
 
-NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
+NUMBERS = st.floats(allow_nan=False, allow_infinity=False).filter(lambda x: x not in MARKS)
 NAMES = st.text("a1 ,;|\t\"'=+-@#%(µ", min_size=1, max_size=5).map(str.strip).filter(bool)
 
 

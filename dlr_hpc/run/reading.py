@@ -1,0 +1,219 @@
+"""The files of a run, read on the root: the observations, and the model's inputs on their clock."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.io.observations.clock import seconds_in, with_start
+from dlr_hpc.io.observations.dates import Dates
+from dlr_hpc.io.observations.files import at_positions, read_record
+from dlr_hpc.io.observations.measurements import Measurements, combine
+from dlr_hpc.io.observations.number_format import is_number
+from dlr_hpc.io.observations.record import Record
+from dlr_hpc.io.observations.selection import for_sensors
+from dlr_hpc.io.observations.signal import read_signal_file, signal_of
+from dlr_hpc.models.protocol import Model, Sensors
+from dlr_hpc.parallel import on_root
+from dlr_hpc.settings import Case, FileSettings, SensorSettings, TimeSettings
+from dlr_hpc.stack import MPI
+from dlr_hpc.stepping.grid import TimeGrid
+
+# Spreadsheets have counted more days than this since 1954.
+_CALENDAR_NUMBERS = 20_000
+
+
+class Reading:
+    """Reads each file once, though the model is built before its defaults are known. Collective.
+
+    Attributes:
+        accounts: how each file was read.
+        notes: what was passed over.
+        warnings: doubts about the files' times.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._records: list[tuple[FileSettings, Record]] = []
+        self.accounts: list[str] = []
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def early(self, given: Case) -> Measurements | InputError | None:
+        """For the function that builds the model.
+
+        A fault that the model's defaults or sensors may yet mend is returned, and not raised.
+        """
+
+        def read() -> Measurements | InputError:
+            try:
+                records = self._read(given)
+            except InputError as error:
+                if error.key is None:
+                    raise
+                return error
+            try:
+                return _measurements(records, given.time, given)[0]
+            except InputError as error:
+                return error
+
+        return on_root(self._comm, read) if given.observations.file else None
+
+    def complete(self, case: Case, model: Model) -> tuple[Case, Measurements | None]:
+        """The case with its start, and the sensors' values. Gives the model its inputs."""
+
+        def read() -> tuple[Measurements, TimeSettings, list[str]]:
+            records = _selected(self._read(case), case.observations.sensors)
+            table, time = _measurements(records, case.time, case)
+            return table, time, _doubts(records, table, case.time)
+
+        table, time = None, case.time
+        if case.observations.file:
+            table, time, self.warnings = on_root(self._comm, read)
+            self._tell(table)
+        self._records.clear()
+
+        def reader(file: Path | str, column: str | None) -> tuple[np.ndarray, np.ndarray]:
+            nonlocal time
+            series, time = on_root(
+                self._comm, lambda: self._signal(Path(file).expanduser(), column, case, time)
+            )
+            self._tell(series)
+            return series.time, series.value
+
+        model.read_inputs(reader)
+        self._records.clear()
+        if isinstance(time.start, str):
+            time = on_root(self._comm, lambda: with_start(time, [], case.observations))
+        if isinstance(time.start, str) and case.time.start is None:
+            self.notes.append(f"t = 0 is the first date, {time.start}; time.start sets another.")
+        return replace(case, time=time), table
+
+    def _tell(self, table: Measurements) -> None:
+        self.accounts += table.accounts
+        self.notes += [note for note in table.notes if note not in self.notes]
+
+    def _read(self, case: Case) -> list[Record]:
+        return [self._record(file) for file in case.observations.files()]
+
+    def _record(self, file: FileSettings, signal: bool = False) -> Record:
+        for known, record in self._records:
+            if known == file:
+                return record
+        self._records.append((file, read_signal_file(file) if signal else read_record(file)))
+        return self._records[-1][1]
+
+    def _signal(
+        self, path: Path, column: str | None, case: Case, time: TimeSettings
+    ) -> tuple[Measurements, TimeSettings]:
+        """A file is read as the observations are, and as its own entry says if it has one."""
+        settings, script = case.observations, (case.model.kind or "").rpartition(":")[0]
+        if script and (Path(script).parent / path).exists():
+            path = Path(script).parent / path
+        own = [
+            file for file in settings.files() if file.path and file.path.resolve() == path.resolve()
+        ]
+        record = self._record((own or replace(settings, file=path).files())[0], signal=True)
+        time = with_start(time, [record], settings)
+        return signal_of(record, column, time), time
+
+
+def _selected(records: list[Record], sensors: Sequence[SensorSettings]) -> list[Record]:
+    if not sensors:
+        return [
+            at_positions(r) if r.points is None and all(map(_is_position, r.names)) else r
+            for r in records
+        ]
+    # The names of a whole field's readings are spread over the processes, which match them later.
+    if any(sensor.field for sensor in sensors) or any(r.points is not None for r in records):
+        return records
+    return for_sensors(records, dict.fromkeys(sensor.name for sensor in sensors))
+
+
+def _is_position(name: str) -> bool:
+    return is_number(name.removeprefix("x="))
+
+
+def _measurements(
+    records: Sequence[Record], time: TimeSettings, case: Case
+) -> tuple[Measurements, TimeSettings]:
+    started = with_start(time, records, case.observations)
+    table = combine(records, started)
+    early = table.time < 0
+    if time.start is None or not early.any():
+        return table, started
+    if early.all():
+        raise InputError(f"{table.place(-1)}: this, the last value, is before it.", "time.start")
+    note = f"{table.place(0)}: passed over {early.sum():,} values from before time.start."
+    return table.only(~early, note), started
+
+
+def _doubts(records: Sequence[Record], table: Measurements, time: TimeSettings) -> list[str]:
+    """Times that seem to count in another unit, or from another start, than the model's."""
+    doubts = []
+    for record in records:
+        stated, own = seconds_in(record.stated_unit), seconds_in(time.unit)
+        plain = not (record.time_unit or isinstance(record.time, Dates))
+        if plain and stated and own and stated != own:
+            doubts.append(
+                f"{record.path} says that its times are in {record.stated_unit}, and they were "
+                f"taken for {time.unit}. To convert them, set observations.time_unit."
+            )
+    first, last = table.time[[0, -1]].tolist()
+    if isinstance(time.start, float) and time.end and last < time.start <= time.end:
+        doubts.append(f"time.end = {time.end:g} counts from time.start; the data ends at {last:g}.")
+    if time.start is None and first > 10 * (last - first) > 0:
+        what = (
+            f"{table.place(0)}: the record starts at t = {first:.12g} and lasts only "
+            f"{last - first:g}, but the model starts at 0. Set time.start to when it does start: "
+            f"{first:.12g} for the first row, or 0 if that is meant."
+        )
+        if first > max(_CALENDAR_NUMBERS, 100 * (last - first)):
+            raise InputError(
+                f"{what} If these are Unix seconds or a spreadsheet's day numbers, set "
+                'observations.time_unit to "unix" or "spreadsheet".'
+            )
+        if first > _CALENDAR_NUMBERS or len(np.unique(table.time)) > 2:
+            doubts.append(what)
+    return doubts
+
+
+def check_span(table: Measurements, grid: TimeGrid, end: float) -> list[str]:
+    times = grid.snap(table.time)
+    if times[0] < 0:
+        raise InputError(
+            f"{table.place(0)}: time {table.time[0]:g} is before the start at 0. "
+            "Set time.start, which passes over earlier rows, or shift the times."
+        )
+    late = np.flatnonzero(times > end)
+    if not len(late):
+        return []
+    what = (
+        f"{table.path}: {len(late)} of {len(times)} values, from t = {table.time[late[0]]:g} "
+        f"(line {table.line[late[0]]}) on, come after time.end = {end:g}"
+    )
+    if times[: late[0]].max(initial=0.0) == 0:
+        raise InputError(
+            f"{what}, which leaves nothing to use. Raise time.end, or check the units."
+        )
+    return [f"{what} and are not used. Raise time.end to use them."]
+
+
+def sensors_at_points(table: Measurements) -> tuple[SensorSettings, ...]:
+    points = cast(np.ndarray, table.points).tolist()
+    return tuple(SensorSettings(n, tuple(at)) for n, at in zip(table.names, points, strict=True))
+
+
+def place_points(model: Model, points: Sequence[SensorSettings], table: Measurements) -> Sensors:
+    try:
+        return model.sensors(points)
+    except InputError as error:
+        if not (entry := re.search(r"sensors\[(\d+)]", error.key or "")):
+            raise
+        own = np.flatnonzero(table.sensor == int(entry[1]))
+        place = table.place(own[table.line[own].argmin()]) if len(own) else table.path
+        raise InputError(f"{place}: {error}") from error
