@@ -1,15 +1,17 @@
 """Job scripts under a real SLURM. Opt in, as root, with DLR_HPC_TEST_SLURM=1.
 
 It needs Debian's slurmctld, slurmd, slurm-client and iproute2. These daemons have no
-authentication, so they run in a network namespace of their own, which has only loopback.
+authentication, so each node is a network namespace of its own, which reaches only the other.
 """
 
 import os
+import pty
 import re
-import socket
+import shlex
 import subprocess
+import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -22,7 +24,7 @@ pytestmark = pytest.mark.skipif(
 JOBS = Path(__file__).parents[2] / "jobs"
 CONFIGURATION = """\
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost=node1(10.0.0.1)
 AuthType=auth/none
 CredType=cred/none
 AuthInfo=cred_expire=5
@@ -35,11 +37,23 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 ReturnToService=2
 StateSaveLocation={folder}
-SlurmdSpoolDir={folder}
+SlurmdSpoolDir={folder}/%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2
-PartitionName=all Nodes=ALL Default=YES State=UP
+SlurmdPidFile={folder}/%n.pid
+{nodes}PartitionName=all Nodes=ALL Default=YES State=UP
+"""
+# Given a name, the cluster's folder and what to keep of /tmp, it holds a node's namespaces open.
+NODE = """
+hostname "$0"
+ip link set lo up
+mount --bind "$1/hosts" /etc/hosts
+mount -t tmpfs tmpfs /dev/shm
+mkdir "$1/$0" /dev/shm/tmp
+shift
+for kept; do mkdir -p "/dev/shm$kept" && mount --bind "$kept" "/dev/shm$kept"; done
+mount --rbind /dev/shm/tmp /tmp
+echo up
+exec sleep 1h
 """
 
 
@@ -48,7 +62,7 @@ class Cluster:
         self.enter = enter
 
     def __call__(self, *command, cwd=None):
-        result = launch(*self.enter, *command, cwd=cwd, timeout=60)
+        result = launch(*self.enter, "env", "-C", cwd or "/", *command, timeout=60)
         assert result.returncode == 0, result.stderr
         return result.stdout
 
@@ -62,11 +76,18 @@ class Cluster:
         wait_for(lambda: time.sleep(0.5) or not self("squeue", "--noheader"), 240)
 
 
-@pytest.fixture(scope="module")
-def slurm(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("slurm")
-    host = socket.gethostname().partition(".")[0]
-    (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=folder))
+@contextmanager
+def running_cluster(folder, shared, cpus):
+    """A node for each number of `cpus`. Of /tmp they see only `shared` and this installation."""
+    names = [f"node{number}" for number in range(1, len(cpus) + 1)]
+    addresses = [f"10.0.0.{number}" for number in range(1, len(cpus) + 1)]
+    nodes = list(zip(names, addresses, cpus, strict=True))
+    lines = "".join("NodeName={} NodeAddr={} CPUs={}\n".format(*node) for node in nodes)
+    (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, nodes=lines))
+    hosts = "".join(f"{address} {name}\n" for name, address, _ in nodes)
+    (folder / "hosts").write_text("127.0.0.1 localhost\n" + hosts)
+    kept = {str(path) for path in (shared, JOBS.parent, sys.prefix, sys.base_prefix)}
+    kept = sorted(path for path in kept if path.startswith("/tmp/"))
     with ExitStack() as running, (folder / "daemons.log").open("w") as log:
 
         def start(*command, stdout=log):
@@ -75,18 +96,39 @@ def slurm(tmp_path_factory):
             running.callback(process.terminate)
             return process
 
-        # With no address but 127.0.0.1, getaddrinfo tells SLURM that there is no IPv4.
-        holding = "ip link set lo up && ip addr add 127.0.0.2/8 dev lo && echo up && exec sleep 1h"
-        holder = start("unshare", "--net", "sh", "-c", holding, stdout=subprocess.PIPE)
-        assert holder.stdout.readline() == b"up\n"
-        enter = ["nsenter", f"-t{holder.pid}", "--net", "env", f"SLURM_CONF={folder}/slurm.conf"]
-        for daemon in ("slurmctld", "slurmd"):
-            start(*enter, daemon, "-D")
-        cluster = Cluster(enter)
-        wait_for(lambda: "idle" in launch(*enter, "sinfo").stdout)
+        holders, hosts = [], []
+        for name in names:
+            own = ["unshare", "--net", "--uts", "--mount", "sh", "-ec", NODE, name, folder, *kept]
+            holders.append(start(*own, stdout=subprocess.PIPE))
+            assert holders[-1].stdout.readline() == b"up\n", (folder / "daemons.log").read_text()
+            enter = ["nsenter", f"-t{holders[-1].pid}", "--net", "--uts", "--mount"]
+            hosts.append(Cluster([*enter, "env", f"SLURM_CONF={folder}/slurm.conf"]))
+        cluster = hosts[0]
+        cluster(*f"ip link add node1 type veth peer name node2 netns {holders[-1].pid}".split())
+        cluster_ends = zip(hosts * 2, ("node1", "node2"), ("10.0.0.1", "10.0.0.2"), strict=False)
+        for host, link, address in cluster_ends:
+            host("sh", "-ec", f"ip address add {address}/24 dev {link}; ip link set {link} up")
+        start(*cluster.enter, "slurmctld", "-D")
+        for host in hosts:
+            start(*host.enter, "slurmd", "-D")
+        wait_for(lambda: launch(*cluster.enter, "sinfo", "-Nh").stdout.count("idle") == len(cpus))
         yield cluster
         cluster("scancel", "--partition=all")
         cluster.wait()
+
+
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slurm")
+    with running_cluster(folder, folder.parent, [2]) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def two_nodes(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slurm")
+    with running_cluster(folder, folder.parent, [1, 1]) as cluster:
+        yield cluster
 
 
 def generated(folder, case, *options):
@@ -171,3 +213,42 @@ def test_scaling_studies_in_one_allocation_and_as_jobs(slurm, tmp_path):
     for kind in ("strong", "weak", "100% jobs"):
         rows = (tmp_path / kind / "scaling.csv").read_text().splitlines()
         assert [row.split(",")[0] for row in rows] == ["processes", "1", "2"], logs(tmp_path)
+
+
+def test_a_command_typed_into_an_interactive_step_runs_alone(slurm, tmp_path):
+    typed = shlex.join(map(str, [*COMMAND, *toy_case(tmp_path), "--out", tmp_path / "out"]))
+    screen, terminal = pty.openpty()
+    os.write(screen, f"{typed}; exit\n".encode())
+    shell = [*slurm.enter, "srun", "--mpi=pmi2", "-n", "2", "--pty", "bash", "--norc"]
+    streams = dict.fromkeys(["stdin", "stdout", "stderr"], terminal)
+    with subprocess.Popen(shell, **streams, env=dict(os.environ)) as step:
+        wait_for(lambda: time.sleep(0.5) or step.poll() is not None, 120)
+    assert step.returncode == 0, os.read(screen, 10_000).decode()
+    assert summary_of(tmp_path / "out")["processes"] == 1
+
+
+@pytest.mark.timeout(600)
+def test_a_job_on_two_nodes_is_requeued_and_ends_with_the_result_of_one(two_nodes, tmp_path):
+    case = ["run", "fisher-kpp-sensors", "--set=time.end=0.01", "--set=filter.particles=20"]
+    # The first try warns itself as soon as the run has begun.
+    warn = '[ -n "$SLURM_RESTART_COUNT" ] || { until [ -e out/case.toml ]; do sleep 0.05; done; '
+    warn += "kill -USR1 $$; } &"
+    resources = ["--nodes", "2", "--tasks-per-node", "1", "--time", "0:10:00", "--setup", warn]
+    job = two_nodes.submit(generated(tmp_path, case, *resources), cwd=tmp_path)
+    two_nodes.wait()
+    for fact in ("JobState=COMPLETED", "Restarts=1", "NodeList=node[1-2]"):
+        assert fact in two_nodes.show(job), logs(tmp_path)
+    assert re.search(r"stopped by SIGUSR1.*Requeueing.*resumed at", logs(tmp_path), re.DOTALL)
+    assert launch(*COMMAND, *case, "--out", tmp_path / "one node").returncode == 0
+    one, two = (summary_of(tmp_path / name) for name in ("one node", "out"))
+    assert (one["processes"], two["processes"], two["steps"]) == (1, 2, one["steps"])
+    for name, estimate in one["parameters"].items():
+        assert two["parameters"][name] == pytest.approx(estimate, rel=1e-6)
+
+
+def test_results_on_a_nodes_own_disk_are_refused(two_nodes, tmp_path):
+    resources = ["--nodes", "2", "--tasks-per-node", "1", "--time", "0:10:00", "--out", "/tmp/out"]
+    job = two_nodes.submit(generated(tmp_path, toy_case(tmp_path), *resources), cwd=tmp_path)
+    two_nodes.wait()
+    assert "ExitCode=2:0" in two_nodes.show(job), logs(tmp_path)
+    assert "a file system that all nodes share" in logs(tmp_path)
