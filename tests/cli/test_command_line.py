@@ -245,3 +245,13 @@ def test_a_newcomers_slip_gets_its_remedy(here, monkeypatch, capsys, words, hint
     with pytest.raises(SystemExit) as ending:
         sys.exit(main(["job", *words, "--nodes=1", "--tasks-per-node=1", "--time=1:00:00"]))
     assert ending.value.code == 2 and hint in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("words", "status"), [(["run", "heat"], 2), (["doctor"], 1)])
+def test_a_release_of_dolfinx_that_is_not_supported_is_named(here, words, status):
+    older = "import dlr_hpc.stack, dolfinx; dolfinx.__version__ = '0.8.0'; import dlr_hpc.__main__"
+    done = launch(sys.executable, "-c", older, *words, cwd=here)
+    assert done.returncode == status and "Traceback" not in done.stderr
+    assert (
+        "DOLFINx 0.8.0 is not supported: dlr-hpc works with 0.5, 0.9" in done.stdout + done.stderr
+    )

@@ -343,20 +343,40 @@ def create_mesh(
     domain = ufl.Mesh(_equispaced(cell, degree, (x.shape[1],)))
     # Lines and surfaces in space may branch; with a bound, DOLFINx tears them between processes.
     neighbours = 2 if x.shape[1] == reference_cell(cell)[0].shape[1] else None
-    bound = (neighbours,) if RELEASE >= (0, 10) else ()
-    partitioner: Callable[..., Any] | None = None
-    if comm.size > 1 and move:
-        ghosts = dolfinx.mesh.GhostMode.shared_facet
-        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, *bound * (RELEASE >= (0, 11)))
-    mesh = dolfinx.cpp.mesh.create_mesh(
-        comm,
-        np.ascontiguousarray(cells, dtype=np.int64),
-        fem.coordinate_element(domain.ufl_coordinate_element().basix_element)._cpp_object,
-        np.ascontiguousarray(x, dtype=np.float64),
-        partitioner,
-        *bound,
-    )
-    return Mesh(mesh, domain)
+    bound = {(0, 9): (), (0, 10): (neighbours or 1000,)}.get(RELEASE, (neighbours,))
+
+    def create(partitioner: Callable[..., Any] | None) -> Mesh:
+        native = dolfinx.cpp.mesh.create_mesh(
+            comm,
+            np.ascontiguousarray(cells, dtype=np.int64),
+            fem.coordinate_element(domain.ufl_coordinate_element().basix_element)._cpp_object,
+            np.ascontiguousarray(x, dtype=np.float64),
+            partitioner,
+            *bound,
+        )
+        return Mesh(native, domain)
+
+    if comm.size == 1 or not move:
+        return create(None)
+    # The default is ParMETIS where there is one, which fails on a mesh of very few cells.
+    graphs, ghosts = dolfinx.cpp.graph, dolfinx.mesh.GhostMode.shared_facet
+    both = hasattr(graphs, "partitioner_parmetis") and hasattr(graphs, "partitioner_scotch")
+    chosen = [graphs.partitioner_scotch()] if both else []
+    its_bound = bound if RELEASE >= (0, 11) else ()
+    mesh = create(dolfinx.mesh.create_cell_partitioner(*chosen, ghosts, *its_bound))
+    if not bound and not neighbours and _is_torn(mesh):
+        # 0.9 always has that bound, so the first process takes all the cells.
+        first = graphs.AdjacencyList_int32(np.zeros((len(cells), 1), dtype=np.int32))
+        return create(lambda *_: first)
+    return mesh
+
+
+def _is_torn(mesh: Mesh) -> bool:
+    """Whether a node of the input has become several."""
+    comm, nodes = mesh.comm, mesh.geometry.index_map()
+    numbers = np.asarray(mesh.geometry.input_global_indices)[: nodes.size_local]
+    shares = comm.alltoall([numbers[numbers % comm.size == other] for other in range(comm.size)])
+    return comm.allreduce(len(np.unique(np.concatenate(shares)))) < nodes.size_global
 
 
 def _create_old_mesh(
