@@ -209,6 +209,7 @@ binding=none
 if [ "${{SLURM_CPUS_ON_NODE:-0}}" -eq "$(getconf _NPROCESSORS_ONLN)" ]; then binding=core; fi
 export SLURM_CPU_BIND=${{SLURM_CPU_BIND:-cores}} HYDRA_BINDING=${{HYDRA_BINDING:-$binding}}
 export OMPI_MCA_hwloc_base_binding_policy=${{OMPI_MCA_hwloc_base_binding_policy:-$binding}}
+export PRTE_MCA_hwloc_default_binding_policy=${{PRTE_MCA_hwloc_default_binding_policy:-$binding}}
 # After SIGTERM, Open MPI 4's daemons would leave only a second for the checkpoint.
 export OMPI_MCA_odls_base_sigkill_timeout=30
 {shield}

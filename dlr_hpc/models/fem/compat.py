@@ -343,7 +343,7 @@ def create_mesh(
     domain = ufl.Mesh(_equispaced(cell, degree, (x.shape[1],)))
     # Lines and surfaces in space may branch; with a bound, DOLFINx tears them between processes.
     neighbours = 2 if x.shape[1] == reference_cell(cell)[0].shape[1] else None
-    bound = {(0, 9): (), (0, 10): (neighbours or 1000,)}.get(RELEASE, (neighbours,))
+    bound = [] if RELEASE == (0, 9) else [neighbours or 1000 if RELEASE == (0, 10) else neighbours]
 
     def create(partitioner: Callable[..., Any] | None) -> Mesh:
         native = dolfinx.cpp.mesh.create_mesh(
@@ -362,7 +362,7 @@ def create_mesh(
     graphs, ghosts = dolfinx.cpp.graph, dolfinx.mesh.GhostMode.shared_facet
     both = hasattr(graphs, "partitioner_parmetis") and hasattr(graphs, "partitioner_scotch")
     chosen = [graphs.partitioner_scotch()] if both else []
-    its_bound = bound if RELEASE >= (0, 11) else ()
+    its_bound = bound if RELEASE >= (0, 11) else []
     mesh = create(dolfinx.mesh.create_cell_partitioner(*chosen, ghosts, *its_bound))
     if not bound and not neighbours and _is_torn(mesh):
         # 0.9 always has that bound, so the first process takes all the cells.
