@@ -188,7 +188,7 @@ class Twin(Data):
         return np.array([o.values for o in found]), np.array([o.weights for o in found])
 
     def rewind(self) -> None:
-        self._kept, self._most_kept = [], 0
+        self._kept = []
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         """The true state's local rows, and what all processes share."""

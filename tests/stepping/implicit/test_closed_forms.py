@@ -105,10 +105,7 @@ def test_the_order_is_two_with_moving_boundaries_and_uneven_steps(comm, name, ra
     for step in (longest, longest / 2, longest / 4):
         pairs = np.arange(1, round(10 * longest / step) + 1) * 1.4 * step
         stops = np.sort(np.r_[pairs - 0.4 * step, pairs]).tolist()
-        particles = Particles(model, [k], rank, POINTS, 1e-9, step=1.0, adaptive=False)
-        particles.stepper._control._grid = type(
-            "Uneven", (), {"step": 1, "next": lambda t, s: (s, 0)}
-        )
+        particles = Particles(model, [k], rank, POINTS, 1e-9, step=np.inf, adaptive=False)
         found = particles.until(*stops).readings(stops[-1])[0, :, 0]
         assert particles.times[1:] == stops
         errors.append(np.linalg.norm(found - [exact(point, stops[-1]) for point in POINTS]))
