@@ -4,6 +4,8 @@ The times are nanoseconds for one particle and step, fitted to ``benchmarks/impl
 their ratios matter.
 """
 
+import numpy as np
+
 from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
@@ -13,7 +15,7 @@ _WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
 _IN_BASIS = 50.0
 # What updating the basis costs a step, whatever the particles.
 _UPKEEP = 6e6
-_FEWEST_COLUMNS = 30
+_FEWEST_COLUMNS, _COLUMNS_OF_PARAMETER = 30, 10
 
 
 def _whole(linear: LinearPart) -> float:
@@ -28,6 +30,15 @@ def most_columns(linear: LinearPart, particles: int) -> float:
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
     return most_columns(linear, particles) < _FEWEST_COLUMNS or particles * _whole(linear) < _UPKEEP
+
+
+def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:
+    """Whether a remainder would need too large a basis, or too large a sample, from the outset."""
+    particles, parameters = theta.shape
+    needed = _COLUMNS_OF_PARAMETER * parameters
+    return bool(linear.remainder) and needed > min(
+        most_columns(linear, particles), max(particles, 30)
+    )
 
 
 def samples_too_many(cur: AdaptiveCUR, particles: int) -> bool:

@@ -22,6 +22,7 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost, sdirk
 from dlr_hpc.stepping.implicit.check import Allowance, norms
+from dlr_hpc.stepping.implicit.full_order import is_small
 from dlr_hpc.stepping.implicit.galerkin import Galerkin
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
@@ -102,6 +103,8 @@ class KeptBasis:
         except (SolveFailed, small.NotFinite):
             if self.cur is None or self.sampled.suspended:
                 raise
+        if self.may_give_up and is_small(self._linear):
+            raise DoesNotPay(_TOO_DIFFERENT)
         # The CUR may be at fault, and it hides which particle is.
         self.sampled.suspended = True
         return self._solve(step, theta, S0)

@@ -53,6 +53,7 @@ class ImplicitStepper(Stepper):
         self._W, self._corners = Preconditioner(self._linear), equation.corners
         self._kept: KeptBasis | None = None
         self._full: FullOrder | None = None
+        self._gave_up, self._spread_then = False, np.empty(0)
         automatic = settings.rank == "auto" and settings.rank_threshold is None
         self._may_switch = automatic and dynamics.full_order_fits
 
@@ -70,16 +71,25 @@ class ImplicitStepper(Stepper):
         self.equation.check(t, theta)
         self._started, self._control = t, StepControl(self.dynamics.time)
         self._watch = InputWatch(self.equation.layout.comm)
-        self._longest_stride = 0.0
+        self._longest_stride, self._spread = 0.0, theta.std(axis=0)
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
         if self._settings.rank == "full":
             size = self._hold_whole(state)
         elif self._may_switch and cost.too_small_for_low_rank(self._linear, len(theta)):
             size = self._hold_whole(state)
             self._note_full_order(t, "on so small a problem that is faster")
+        elif self._may_switch and cost.too_many_parameters(self._linear, theta):
+            size = self._hold_whole(state)
+            self._note_full_order(t, "a term without factors has too many parameters to be sampled")
+        elif self._gave_up and not self._has_narrowed():
+            size = self._hold_whole(state)
         else:
             size = self._hold_in_basis(state)
         self._tolerance.start(size)
+
+    def _has_narrowed(self) -> bool:
+        """Whether the parameters have, since low rank last did not pay. Finding that out is dear."""
+        return bool(len(self._spread) and np.median(self._spread - self._spread_then / 3) < 0)
 
     def _hold_whole(self, state: Factors) -> np.ndarray:
         self._method = self._full = self._full or FullOrder(self._linear, self._W)
@@ -104,6 +114,7 @@ class ImplicitStepper(Stepper):
     def _switch(self, t: float, reason: str) -> None:
         self._hold_whole(self.ensemble.state)
         self._note_full_order(t, reason)
+        self._gave_up, self._spread_then = True, self._spread
 
     def step(self, t: float, stop: float, theta: np.ndarray) -> float:
         return self._accept(*self._accurate_step(t, stop, theta), stop, stop)
@@ -256,6 +267,9 @@ class ImplicitStepper(Stepper):
             "fixed_errors": self._fixed_errors,
             "longest_stride": np.array(self._longest_stride),
             "solves": np.array(self.solves),
+            "spreads": np.array(
+                [self._spread, self._spread_then] if self._gave_up else [self._spread]
+            ),
             "basis": self._kept.state(self._tolerance) if self._kept else {},
         }
 
@@ -284,6 +298,8 @@ class ImplicitStepper(Stepper):
         self._fixed_errors = shared["fixed_errors"]
         self._longest_stride = float(shared["longest_stride"])
         self._linear.solves = int(shared["solves"])
+        self._spread, self._spread_then = shared["spreads"][[0, -1]]
+        self._gave_up = len(shared["spreads"]) > 1
 
 
 def _give_up(what: str, cause: str, particle: int | None) -> NoReturn:
