@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dlr_hpc.report.dates import Calendar
 from dlr_hpc.report.labels import labelled, power_of_ten
 
 # Beyond this a value is a run that blew up, and differences would overflow.
@@ -20,6 +21,7 @@ class Axis:
         whole: ticks at whole numbers only.
         names: ticks with these labels, instead of numbers.
         margin: room at each end, as a share of the range.
+        dates: ticks at dates, where the span suits them.
     """
 
     name: str = ""
@@ -29,6 +31,7 @@ class Axis:
     whole: bool = False
     names: Mapping[float, str] | None = None
     margin: float = 0.0
+    dates: Calendar | None = None
     _held: list[float] = field(default_factory=list)
 
     def scaled(self, values: np.ndarray | float) -> np.ndarray:
@@ -64,9 +67,11 @@ class Axis:
     def ticks(self, most: int) -> tuple[list[tuple[float, str]], str]:
         """Each tick's share and text, and the axis's label with any common power of ten."""
         low, high = self.span()
-        exponent = 0
+        exponent, dated = 0, self.dates.ticks(low, high, most) if self.dates else None
         if self.names is not None:
             marks = dict(self.names)
+        elif dated:
+            marks = dated[0]
         elif self.log:
             stride = math.ceil((high - low) / most)
             decades = range(math.ceil(low / stride) * stride, math.floor(high) + 1, stride)
@@ -92,7 +97,7 @@ class Axis:
                 for n in numbers
             }
         placed = [((at - low) / (high - low), text) for at, text in marks.items()]
-        return placed, labelled(self.name, self.unit, exponent)
+        return placed, dated[1] if dated else labelled(self.name, self.unit, exponent)
 
 
 def _multiples(step: float, low: float, high: float) -> range:

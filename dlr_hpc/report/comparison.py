@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from dlr_hpc.report import fields, page, parameters, ranks
+from dlr_hpc.report import answer, fields, page, parameters, ranks
 from dlr_hpc.report.labels import shortened
 from dlr_hpc.report.sections import (
     CASE_LETTERS,
@@ -27,7 +27,12 @@ def comparison(runs: Sequence[StoredRun]) -> str:
         for picture in fields.in_order(run)[:1]
     ]
     sections = {
-        "Estimates": [*doubts, parameters.compared_table(runs), _outcomes(runs)],
+        "Estimates": [
+            *doubts,
+            parameters.compared_table(runs),
+            _outcomes(runs),
+            *answer.compared_evidence(runs),
+        ],
         "What differs": _differences(runs),
         "Parameters": parameters.compared_figures(runs),
         "Filter": ranks.compared_figures(runs),
@@ -44,12 +49,21 @@ def _outcomes(runs: Sequence[StoredRun]) -> str:
     def twin(key: str) -> Callable[[StoredRun], str]:
         return lambda run: "" if (e := run.summary.get("twin", {}).get(key)) is None else f"{e:.3g}"
 
+    def number(key: str, style: str) -> Callable[[StoredRun], str]:
+        return lambda run: "" if (value := run.summary.get(key)) is None else format(value, style)
+
     def rank(run: StoredRun) -> object:
         full = run.setting("filter", "rank") == "full"
         return "full" if full else run.summary.get("rank", {}).get("final", "")
 
     lines: dict[str, Callable[[StoredRun], object]] = {
         "status": lambda run: run.summary.get("status", "no results yet"),
+        "method": lambda run: run.summary.get("method", ""),
+        "answer": lambda run: {True: "exact", False: "approximate"}.get(
+            run.summary.get("exact", ""), ""
+        ),
+        "effective samples": number("effective_samples", ",.0f"),
+        "log evidence": number("log_evidence", ",.2f"),
         "relative error of the parameters": twin("parameter_error"),
         "root mean square error of the state": twin("state_rmse"),
         "unknowns": lambda run: run.summary.get("unknowns", ""),

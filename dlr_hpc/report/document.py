@@ -8,7 +8,7 @@ import numpy as np
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.results.run_directory import write_text
-from dlr_hpc.report import fields, page, parameters, ranks, sensors
+from dlr_hpc.report import answer, fields, fit, page, parameters, ranks, sensors
 from dlr_hpc.report.comparison import comparison
 from dlr_hpc.report.sections import cautions, recipe, time_by_phase, within_size
 from dlr_hpc.report.stored import StoredRun, read_run
@@ -45,17 +45,26 @@ def _single(run: StoredRun) -> str:
     estimates = [
         *cautions(run),
         parameters.estimates_table(run),
+        *parameters.field_notes(run),
+        *answer.noise_table(run),
+        answer.kind_of_answer(run),
         parameters.lopsided_note(run),
         page.paragraph(f"Twin experiment: {'; '.join(known)}.") * bool(known),
         *(page.paragraph(f"Note: {note}", "quiet") for note in run.summary.get("notes", ())),
+        *answer.failed_particles(run),
+        *answer.error_budget(run),
     ]
+    # A smoother predicts nothing: each of its passes has seen all the data.
+    predictions = (
+        [] if run.smoothed else [*sensors.sensor_figures(run), *sensors.innovation_figures(run)]
+    )
     maps = [fields.field_figure(run, picture) for picture in fields.in_order(run)]
     sections = {
         "Estimates": estimates,
         "Parameters": parameters.parameter_figures(run),
-        "Data": [*sensors.sensor_figures(run), *sensors.innovation_figures(run)],
+        "Data": [*fit.fit_figures(run), *predictions],
         "Fields": [*within_size(maps), *sensors.probe_figures(run)],
-        "Filter": ranks.filter_figures(run),
+        "Smoother" if run.smoothed else "Filter": ranks.filter_figures(run),
         "Time": time_by_phase([run]),
         "Repeating this run": recipe(run),
     }
@@ -64,7 +73,10 @@ def _single(run: StoredRun) -> str:
 
 def _headline(run: StoredRun) -> str:
     summary, rank = run.summary, run.setting("filter", "rank")
-    parts = [Path(run.setting("model", "kind") or "").name, run.setting("filter", "variant")]
+    parts = [
+        Path(run.setting("model", "kind") or "").name,
+        "smoother" if run.smoothed else run.setting("filter", "variant"),
+    ]
     rank = (
         "auto" if rank != "full" and run.setting("filter", "rank_threshold") is not None else rank
     )

@@ -35,16 +35,15 @@ def field_figure(run: StoredRun, picture: Picture, prefix: str = "") -> str:
         svg = map_figure(picture, panels, 2 if len(panels) == 4 else 3)
     name = symbol(picture.name)
     what = (
-        f"The identified field {name}, for the mean parameters,"
-        if picture.role == "coefficient"
-        else f"The field “{name}”"
+        f"The identified field {name}" if picture.role == "coefficient" else f"The field “{name}”"
     )
-    when = f"t = {run.picture_time:.6g} {run.setting('time', 'unit') or ''}".strip()
     how = {
         "surface": " The surface of the body, seen from above the corner of low x and y.",
         "network": " Lengths are true, directions are a sketch, and widths follow the radius.",
     }.get(picture.kind, "")
-    return captioned(svg, f"{prefix}field {picture.name}", f"{what} at {when}.{how}")
+    return captioned(
+        svg, f"{prefix}field {picture.name}", f"{what} at {run.when(run.picture_time)}.{how}"
+    )
 
 
 def _profile(picture: Picture, unit: str | None, length: str | None) -> list[Panel]:

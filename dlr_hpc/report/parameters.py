@@ -32,11 +32,12 @@ def figures_of(estimate: Mapping[str, float | None], exponent: int) -> dict[str,
 
 
 def estimates_table(run: StoredRun) -> str:
-    if not run.estimates:
+    if not (names := run.single_parameters() if run.estimates else []):
         return ""
     spreads = run.history.get("parameter_std", np.empty((1, 0)))[0]
     prior, rows = dict(zip(run.names("parameter"), spreads, strict=True)), []
-    for name, estimate in run.estimates.items():
+    for name in names:
+        estimate = run.estimates[name]
         exponent, std = common_exponent(estimate), estimate["std"]
         shown = figures_of(estimate, exponent)
         row = {
@@ -54,13 +55,32 @@ def estimates_table(run: StoredRun) -> str:
     return page.table(header, [[row[key] for key in header] for row in rows])
 
 
+def field_notes(run: StoredRun) -> list[str]:
+    """A sentence for each random field, in place of a row for each mode."""
+    notes = []
+    for name, weights in run.fields.items():
+        mean, std, true = np.array(
+            [[run.estimates[w].get(key) for w in weights] for key in ("mean", "std", "true")], float
+        )
+        words = (
+            f"The field {name} has {len(weights)} modes. The data has halved the spread of "
+            f"{np.count_nonzero(std < 0.5)} of their weights, which keep {np.mean(std**2):.0%} of "
+            "their variance on average."
+        )
+        if np.isfinite(miss := np.sqrt(np.mean(((mean - true) / std) ** 2))):
+            words += f" They end {miss:.2f} standard deviations (rms) from the truth."
+        notes.append(page.paragraph(words))
+    return notes
+
+
 def lopsided_note(run: StoredRun) -> str:
     """A deterministic analysis can fold a wide prior over, which leaves a wall on one side."""
-    if run.summary.get("particles", 0) < 100 or run.setting("filter", "rotate"):
+    if run.summary.get("particles", 0) < 100 or run.setting("filter", "rotate") or run.smoothed:
         return ""
     ratios = zip(run.names("parameter"), run.history.get("spread_ratio", ()), strict=False)
     narrowed, names = {name for name, ratio in ratios if ratio < 0.3}, []
-    for name, estimate in run.estimates.items():
+    for name in run.single_parameters():
+        estimate = run.estimates[name]
         mean, std, low, high = (estimate[key] or 0.0 for key in ("mean", "std", "q05", "q95"))
         # Each side of a Gaussian's interval is 1.64 standard deviations.
         if name in narrowed and min(high - mean, mean - low) < 1.2 * std:
@@ -75,7 +95,9 @@ def lopsided_note(run: StoredRun) -> str:
 
 def compared_table(runs: Sequence[StoredRun]) -> str:
     rows = []
-    for name in dict.fromkeys(name for run in runs for name in run.estimates):
+    for name in dict.fromkeys(
+        name for run in runs if run.estimates for name in run.single_parameters()
+    ):
         having = [run for run in runs if name in run.estimates]
         exponent = common_exponent(having[0].estimates[name])
         units = {run.name: run.setting("parameters", name, "unit") or "" for run in having}
@@ -99,8 +121,22 @@ def compared_table(runs: Sequence[StoredRun]) -> str:
     return page.table(header[:width], [row[:width] for row in rows]) if rows else ""
 
 
-def value_axis(run: StoredRun, name: str) -> Axis:
-    return Axis(symbol(name), run.setting("parameters", name, "unit"))
+def value_axis(run: StoredRun, name: str, with_prior: bool = False) -> Axis:
+    """It is logarithmic if it is to show a prior that spans more than a factor of 10."""
+    axis = Axis(symbol(name), run.setting("parameters", name, "unit"))
+    if with_prior:
+        quantiles = run.history["parameter_quantiles"][:, :, run.names("parameter").index(name)]
+        is_log = run.setting("parameters", name, "distribution") in ("lognormal", "loguniform")
+        axis.log = bool(is_log and quantiles.min() > 0 and quantiles[0, -1] > 10 * quantiles[0, 0])
+    return axis
+
+
+def parameter_course(run: StoredRun) -> tuple[np.ndarray | slice, np.ndarray, Axis]:
+    """Records, and an x for each. A smoother's particles change only from pass to pass."""
+    if not run.smoothed:
+        return slice(None), *run.course()
+    passes, first = np.unique(run.history["pass_number"], return_index=True)
+    return first, passes, Axis("pass through the data", whole=True)
 
 
 def add_truth(panel: Panel, run: StoredRun, name: str, upright: bool = False) -> None:
@@ -109,12 +145,12 @@ def add_truth(panel: Panel, run: StoredRun, name: str, upright: bool = False) ->
 
 
 def course_panel(run: StoredRun, name: str, title: str = "") -> Panel:
-    column, (x, axis) = run.names("parameter").index(name), run.course()
-    quantiles = run.history["parameter_quantiles"][:, :, column]
-    panel = Panel(axis, value_axis(run, name), title)
+    column, (records, x, axis) = run.names("parameter").index(name), parameter_course(run)
+    quantiles = run.history["parameter_quantiles"][records, :, column]
+    panel = Panel(axis, value_axis(run, name, with_prior=True), title)
     panel.band(x, quantiles[:, 0], quantiles[:, -1], BLUE, "90% of the particles", 0.17)
     panel.band(x, quantiles[:, 1], quantiles[:, -2], BLUE, "50% of the particles", 0.3)
-    panel.line(x, run.history["parameter_mean"][:, column], BLUE, "mean")
+    panel.line(x, run.history["parameter_mean"][records, column], BLUE, "mean")
     add_truth(panel, run, name)
     return panel
 
@@ -127,7 +163,7 @@ def _distribution_panel(run: StoredRun, name: str) -> Panel:
     column = run.names("parameter").index(name)
     rows = {1.0: (0, GREY), 0.0: (-1, BLUE)}
     axis = Axis(limits=(-0.75, 1.6), names={1.0: "prior", 0.0: "posterior"})
-    panel = Panel(value_axis(run, name), axis)
+    panel = Panel(value_axis(run, name, with_prior=True), axis)
     panel.x.margin = 0.06
     particles = run.history["parameter_ensemble"][:_PARTICLES_DRAWN, column]
     scatter = 0.7 * (np.arange(len(particles)) * 0.618034 % 1 - 0.5)
@@ -197,8 +233,11 @@ def parameter_figures(run: StoredRun) -> list[str]:
         [course_panel(run, name) for name in names], columns, 270 if len(names) < 3 else 215
     )
     distributions = figure([_distribution_panel(run, name) for name in names], columns, 140)
+    how = (
+        "in each pass, from the prior to the posterior" if run.smoothed else "as the data comes in"
+    )
     parts = [
-        page.captioned(courses, "parameters", f"The parameters as the data comes in.{left_out}"),
+        page.captioned(courses, "parameters", f"The parameters {how}.{left_out}"),
         page.captioned(
             distributions,
             "prior and posterior",
@@ -230,15 +269,16 @@ def compared_figures(runs: Sequence[StoredRun]) -> list[str]:
     for name in names:
         having = [(i, run) for i, run in enumerate(runs) if name in run.names("parameter")]
         values = value_axis(having[0][1], name)
-        xs, axis = common_course([run for _, run in having])
+        records, *own = zip(*(parameter_course(run) for _, run in having), strict=True)
+        xs, axis = common_course(*own)
         rows = {float(-i): shortened(run.name, 18) for i, run in having}
         course = Panel(axis, values)
         interval = Panel(values, Axis(limits=(0.4 - len(runs), 0.6), names=rows))
         interval.x.margin = 0.08
-        for (number, run), x in zip(having, xs, strict=True):
+        for (number, run), x, kept in zip(having, xs, records, strict=True):
             column, (colour, dash) = run.names("parameter").index(name), style(number)
-            mean = run.history["parameter_mean"][:, column]
-            low, high = run.history["parameter_quantiles"][:, [0, -1], column].T
+            mean = run.history["parameter_mean"][kept, column]
+            low, *_, high = run.history["parameter_quantiles"][kept, :, column].T
             if len(runs) <= 4:
                 course.band(x, low, high, colour, opacity=0.13)
             some = np.unique(np.linspace(0, len(x) - 1, _POINTS_COMPARED // len(runs)).astype(int))
@@ -260,7 +300,9 @@ def compared_figures(runs: Sequence[StoredRun]) -> list[str]:
             f"Final means with 90% intervals.{left_out}",
         ),
         page.captioned(
-            figure(courses, columns), "parameters", f"Means over time{bands}.{left_out}"
+            figure(courses, columns),
+            "parameters",
+            f"Means in the course of each run{bands}.{left_out}",
         ),
     ]
 
@@ -271,9 +313,8 @@ def style(number: int) -> tuple[str, str]:
     return SERIES[place], ("", "7 3", "2 3", "9 3 2 3")[turn % 4]
 
 
-def common_course(runs: Sequence[StoredRun]) -> tuple[list[np.ndarray], Axis]:
-    """Time if that means the same in all runs, or else the share of each run."""
-    xs, axes = zip(*(run.course() for run in runs), strict=True)
+def common_course(xs: Sequence[np.ndarray], axes: Sequence[Axis]) -> tuple[list[np.ndarray], Axis]:
+    """Their own axis if that means the same in all runs, or else the share of each run."""
     if all(axis == axes[0] for axis in axes):
         return list(xs), axes[0]
     return [(x - x[0]) / (np.ptp(x) or 1.0) for x in xs], Axis("share of the run")

@@ -54,6 +54,7 @@ def _state_unit(run: StoredRun) -> str | None:
 def filter_figures(run: StoredRun) -> list[str]:
     if not run.history:
         return []
+    run = run.in_time()
     history, (x, axis), variables = run.history, run.course(), run.names("variable")
     panels, words = [], []
     if "singular_values" in history:
@@ -82,19 +83,18 @@ def filter_figures(run: StoredRun) -> list[str]:
         error.line(x, history["state_rmse"], BLACK, width=1)
         if few:
             error.points(x, history["state_rmse"], BLACK)
-        words.append(
-            "The state's error is that of the mean against the truth, after each analysis."
-        )
+        when = "given all the data" if run.smoothed else "after each analysis"
+        words.append(f"The state's error is that of the mean against the truth, {when}.")
     if not panels:
         return []
     return [captioned(figure(panels, grid_columns(len(panels)), 235), "filter", " ".join(words))]
 
 
 def compared_figures(runs: Sequence[StoredRun]) -> list[str]:
-    numbered = [(number, run) for number, run in enumerate(runs) if run.history]
+    numbered = [(number, run.in_time()) for number, run in enumerate(runs) if run.history]
     if not numbered:
         return []
-    xs, axis = common_course([run for _, run in numbered])
+    xs, axis = common_course(*zip(*(run.course() for _, run in numbered), strict=True))
     panels = {
         "singular_values": Panel(axis, Axis("modes kept", whole=True), "Rank, unless full"),
         "innovation_rms": Panel(axis, Axis("root mean square"), "Normalised innovations"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from dlr_hpc.report import page
 from dlr_hpc.report.axis import Axis
-from dlr_hpc.report.colours import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
+from dlr_hpc.report.colours import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 from dlr_hpc.report.labels import shortened
 from dlr_hpc.report.plot import Panel, figure
 from dlr_hpc.report.stored import StoredRun
@@ -18,6 +18,7 @@ _PHASES = {
     "forecast": ("forecast", BLUE),
     "analysis": ("analysis", VERMILION),
     "data": ("data", GREEN),
+    "budget": ("error budget", BLACK),
     "output": ("records and output", ORANGE),
     "checkpoint": ("checkpoints", PURPLE),
 }
@@ -32,6 +33,7 @@ def cautions(run: StoredRun, prefix: str = "") -> list[str]:
     )
     when = f"t = {summary.get('time') or 0:g}" + (f" of {end:g}" if end else "")
     when += f", in pass {summary.get('passes')} of {passes}" * ((passes or 1) > 1)
+    when += f", in pass {summary.get('passes')}" * run.smoothed
     words = {
         None: "This run has no results yet. They are written at each checkpoint and at its end.",
         "running": f"This run is still going, or was killed. These are its results at {when}.",

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from dlr_hpc.report.stored import StoredRun
 _MOST_DRAWN = 12
 _MOST_POINTS = 500
 # With no more times than this, a line between them would be an invention.
-_FEW_TIMES = 12
+FEW_TIMES = 12
 _BAND = "prediction ± 2 standard deviations"
 
 
@@ -89,41 +90,64 @@ def _positions(run: StoredRun) -> np.ndarray | None:
     return np.array([lines[0].sensors[name][0] for name in names])
 
 
+class Trace(NamedTuple):
+    """What one panel shows: a sensor over time, or all sensors along a line at one time."""
+
+    title: str
+    along: Axis
+    values: Axis
+    x: np.ndarray
+    place: tuple[Any, Any]
+
+    def of(self, readings: np.ndarray) -> np.ndarray:
+        """Its part of an array by time and sensor."""
+        return readings[(..., *self.place)]
+
+
+def traces(run: StoredRun, times: np.ndarray) -> tuple[list[Trace], str]:
+    """Those to draw, and a sentence if some are left out."""
+    names, positions = run.names("sensor"), _positions(run)
+    if positions is not None and len(times) <= FEW_TIMES < len(names):
+        order, values = np.argsort(positions), Axis("reading", _unit(run, _sensor(run, names[0])))
+        along = Axis("x", run.setting("model", "units", "length"), margin=0.02)
+        x = positions[order]
+        return [Trace(run.when(t), along, values, x, (i, order)) for i, t in enumerate(times)], ""
+    chosen, found = np.unique(np.linspace(0, len(names) - 1, _MOST_DRAWN).round().astype(int)), []
+    along = replace(run.time_axis(), margin=0.04 * (len(times) <= 100))
+    for column in chosen:
+        sensor = _sensor(run, names[column])
+        title = _node(names[column]) if sensor.get("field") else names[column]
+        values = Axis(sensor.get("quantity", "reading"), _unit(run, sensor))
+        found.append(Trace(title, along, values, times, (slice(None), column)))
+    sampled = len(names) < len(run.names("sensor_entry")) or _sensor(run, names[0]).get("field")
+    some = sampled or len(chosen) < len(names)
+    return found, f" Only {len(chosen)} readings are shown." if some else ""
+
+
+def panel_columns(count: int) -> int:
+    return 4 if count == 8 else min(grid_columns(count), 3)
+
+
 def sensor_figures(run: StoredRun) -> list[str]:
     if "predicted" not in run.history:
         return []
-    names = run.names("sensor")
     times, readings = _readings(run)
-    positions, panels, drowned = _positions(run), [], []
+    (found, left_out), panels, drowned = traces(run, times), [], []
     caption = "The data against what the filter predicted just before it used them"
     caption += f", in pass {run.passes}." if run.passes > 1 else "."
-    caption += " The prediction's spread leaves out the noise, so data may lie beyond it."
-    if positions is not None and len(times) <= _FEW_TIMES < len(names):
-        order, unit = np.argsort(positions), _unit(run, _sensor(run, names[0]))
-        along = Axis("x", run.setting("model", "units", "length"), margin=0.02)
-        for record, t in enumerate(times):
-            title = f"t = {t:g} {run.setting('time', 'unit') or ''}"
-            panels.append(panel := Panel(along, Axis("reading", unit), title))
+    caption += (
+        f" The prediction's spread leaves out the noise, so data may lie beyond it.{left_out}"
+    )
+    for trace in found:
+        panels.append(panel := Panel(trace.along, trace.values, trace.title))
+        if trace.x is not times:  # profiles share one scale
             panel.y.hold(readings[:2])
-            _add_readings(panel, positions[order], readings[:, record, order], joined=True)
-    else:
-        chosen = np.unique(np.linspace(0, len(names) - 1, _MOST_DRAWN).round().astype(int))
-        sampled = len(names) < len(run.names("sensor_entry")) or _sensor(run, names[0]).get("field")
-        if sampled or len(chosen) < len(names):
-            caption += f" Only {len(chosen)} readings are shown."
-        for column in chosen:
-            sensor = _sensor(run, names[column])
-            title = _node(names[column]) if sensor.get("field") else names[column]
-            values = Axis(sensor.get("quantity", "reading"), _unit(run, sensor))
-            panels.append(panel := Panel(run.time_axis(), values, title))
-            panel.x.margin = 0.04 * (len(times) <= 100)
-            if _add_readings(panel, times, readings[:, :, column], len(times) > _FEW_TIMES):
-                drowned.append(title)
-        caption += " The data is thinned for drawing." * (len(times) > _MOST_POINTS)
+        if _add_readings(panel, trace.x, trace.of(readings), len(trace.x) > FEW_TIMES):
+            drowned.append(trace.title)
+    caption += " The data is thinned for drawing." * (len(times) > _MOST_POINTS)
     if drowned:
         caption += f" Data with noise over ten times the signal is left out: {', '.join(drowned)}."
-    columns = 4 if len(panels) == 8 else min(grid_columns(len(panels)), 3)
-    return [captioned(figure(panels, columns, 205), "sensors", caption)]
+    return [captioned(figure(panels, panel_columns(len(panels)), 205), "sensors", caption)]
 
 
 def innovation_figures(run: StoredRun) -> list[str]:
@@ -145,7 +169,7 @@ def innovation_figures(run: StoredRun) -> list[str]:
     panels = [course]
     if "normalised_innovation" in run.history:
         values = run.history["normalised_innovation"][run.last_records("predicted")]
-        panels.append(_histogram(values[np.isfinite(values)]))
+        panels.append(histogram(values[np.isfinite(values)], "normalised innovation"))
     if len(run.names("sensor_entry")) > 1:
         panels.append(_by_sensor(run))
     caption = (
@@ -155,12 +179,12 @@ def innovation_figures(run: StoredRun) -> list[str]:
     return [captioned(figure(panels, 3, 240), "innovations", caption)]
 
 
-def _histogram(values: np.ndarray) -> Panel:
+def histogram(values: np.ndarray, name: str) -> Panel:
     reach = float(np.clip(np.quantile(abs(values), 0.995) if len(values) else 0, 4, 1e100))
     bins = int(np.clip(2 * len(values) ** 0.5, 10, 48))
     counts, edges = np.histogram(values, bins, (-reach, reach))
     density = np.repeat(counts / max(len(values), 1) / np.diff(edges), 2)
-    panel = Panel(Axis("normalised innovation"), Axis("density"), "Distribution")
+    panel = Panel(Axis(name), Axis("density"), "Distribution")
     panel.band(np.repeat(edges, 2)[1:-1], 0 * density, density, BLUE, opacity=0.45)
     x = np.linspace(-4, 4, 81)
     panel.line(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), BLACK, "expected", DASHED, 1.2)

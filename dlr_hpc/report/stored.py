@@ -3,19 +3,30 @@
 import json
 import tomllib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.io.observations.clock import seconds_in
 from dlr_hpc.io.results.history_file import read_history
 from dlr_hpc.io.results.pictures import Picture, read_pictures
 from dlr_hpc.io.results.run_directory import RUN_FILES, SUMMARY_FORMAT, users_own
 from dlr_hpc.report.axis import Axis
+from dlr_hpc.report.dates import Calendar
 
 _SUMMARY_KEYS = {"status", "time", "steps", "parameters", "rank", "warnings", "seconds"}
+_OF_STEPS = (
+    "time",
+    "rank",
+    "singular_values",
+    "cur_error",
+    "inflation",
+    "state_rmse",
+    "innovation_rms",
+)
 
 
 @dataclass
@@ -41,6 +52,15 @@ class StoredRun:
         return self.summary.get("parameters", {})
 
     @property
+    def smoothed(self) -> bool:
+        return self.summary.get("method") == "smoother"
+
+    @property
+    def fields(self) -> Mapping[str, list[str]]:
+        """The parameters that are the weights of each random field's modes."""
+        return self.summary.get("fields", {})
+
+    @property
     def passes(self) -> int:
         """Those that the run has begun."""
         return int(self.history["pass_number"].max()) if self.history else 1
@@ -58,12 +78,41 @@ class StoredRun:
     def is_fixed(self, name: str) -> bool:
         return self.setting("parameters", name, "fixed") is not None
 
+    def single_parameters(self) -> list[str]:
+        """All but the weights of fields, which mean little one by one."""
+        weights = {name for own in self.fields.values() for name in own}
+        return [name for name in self.estimates or self.names("parameter") if name not in weights]
+
     def drawn_parameters(self) -> list[str]:
-        """Those that were estimated."""
-        return [name for name in self.names("parameter") if not self.is_fixed(name)]
+        recorded = set(self.names("parameter"))
+        return [n for n in self.single_parameters() if n in recorded and not self.is_fixed(n)]
+
+    def has_the_data_of(self, other: "StoredRun") -> bool:
+        """As far as both have recorded it, in any order of the sensors."""
+        if not all("fit_observed" in run.history for run in (self, other)):
+            return False
+        own, others = (np.sort(run.history["fit_observed"], axis=None) for run in (self, other))
+        return np.array_equal(own[~np.isnan(own)], others[~np.isnan(others)])
 
     def time_axis(self) -> Axis:
-        return Axis("time", self.setting("time", "unit"))
+        start, unit = self.setting("time", "start"), self.setting("time", "unit")
+        name = f"time since {start}" if start else "time"
+        return Axis(name, unit, dates=Calendar.of(start, seconds_in(unit)))
+
+    def when(self, t: float) -> str:
+        """Such as "t = 3 s", or a date."""
+        axis = self.time_axis()
+        if axis.dates and axis.dates.ticks(0, t, 1):
+            return axis.dates.text(t)
+        return f"t = {t:.6g} {axis.unit or ''}".strip()
+
+    def in_time(self) -> "StoredRun":
+        """For figures of the steps: a smoother records those of its last pass only."""
+        if not (self.smoothed and self.history):
+            return self
+        last = self.history["pass_number"] == self.passes
+        steps = {name: self.history[name][last] for name in _OF_STEPS if name in self.history}
+        return replace(self, history={**self.history, **steps, "pass_number": np.ones(last.sum())})
 
     def course(self) -> tuple[np.ndarray, Axis]:
         """An x for every record. Time starts again with each pass, so then x counts passes."""

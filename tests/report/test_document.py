@@ -14,8 +14,8 @@ from dlr_hpc.report import document
 FIGURES = [
     "parameters",
     "prior-and-posterior",
-    "sensors",
-    "innovations",
+    "fit",
+    "residuals",
     "field-state",
     "filter",
     "time",
@@ -54,7 +54,8 @@ def test_the_command_needs_no_stack(copy):
     assert Page(copy / "report.html").figures == FIGURES
 
 
-def test_a_run_that_is_still_going(tmp_path):
+@pytest.mark.parametrize("method", ["filter", "smoother"])
+def test_a_run_that_is_still_going(tmp_path, method):
     out, seen = tmp_path / "run", []
 
     def look(t):
@@ -62,9 +63,10 @@ def test_a_run_that_is_still_going(tmp_path):
             document.write_report([out], tmp_path / "look.html")
             seen.append(Page(tmp_path / "look.html"))
 
-    quietly(decay(at_step=look), out, output={"checkpoint_every": 5})
+    quietly(decay(at_step=look), out, output={"checkpoint_every": 5}, filter={"method": method})
     assert "still going" in seen[0].text and "t = 0.25 of 1" in seen[0].text
-    assert seen[0].figures[:5] == FIGURES[:5]
+    predictions = ["sensors", "innovations"] * (method == "filter")
+    assert seen[0].figures[: 3 + len(predictions)] == [*FIGURES[:2], *predictions, "field-state"]
     assert "still going" not in Page(out / "report.html").text
 
 
@@ -140,9 +142,10 @@ def test_runs_are_compared_by_what_differs(finished, tmp_path, monkeypatch):
     assert main(["report", "first/decay", "other/decay"]) == 0
     page = Page(tmp_path / "report.html")
     start = page.words.index("setting")
-    assert page.words[start : start + 7] == [
+    assert page.words[start : start + 10] == [
         *("setting", "first/decay", "other/decay"),
-        *("filter.passes", "1", "2", "\n"),
+        *("filter.passes", "1", "2"),
+        *("filter.method", "smoother", "filter", "\n"),
     ]
     assert "share of the run" in page.words and "estimates" in page.figures
 

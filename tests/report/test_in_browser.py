@@ -56,12 +56,13 @@ def test_every_built_in_case(browser, tmp_path, case):
         ]
         (tmp_path / "cells.csv").write_text("\n".join(["time_h,x_um,density_per_um2", *rows]))
         settings = settings | {"observations": {"file": tmp_path / "cells.csv"}}
-    quietly(case, tmp_path / "run", **settings)
+    smoothed = quietly(case, tmp_path / "run", **settings).summary["method"] == "smoother"
+    of_data = ("fit", "residuals") if smoothed else ("sensors", "innovations")
     page = tmp_path / "run" / "report.html"
     assert page.stat().st_size < 5e6
     assert browser.open(page) == ([], [])
     offered = browser.evaluate("[...document.querySelectorAll('button')].map(b => b.dataset.file)")
-    assert {f"{name}.svg" for name in {*figures, "sensors", "innovations", "filter"}} <= set(
+    assert {f"{name}.svg" for name in {*figures, *of_data, "filter"}} <= set(
         offered
     )
     assert browser.evaluate(CUT_OFF) == []
