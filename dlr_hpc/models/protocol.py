@@ -19,7 +19,7 @@ from dlr_hpc.models.terms import Load, NodalProduct, OperatorTerm, Remainder, Te
 from dlr_hpc.settings import NoiseSettings, SensorSettings
 from dlr_hpc.stack import MPI
 
-InputReader = Callable[[Any, str], tuple[np.ndarray, np.ndarray]]
+InputReader = Callable[[Any, str | None], tuple[np.ndarray, np.ndarray]]
 """Maps a file and the name of a column to its times, on the model's clock, and its values."""
 
 

@@ -60,7 +60,10 @@ def test_the_evidence_ranks_only_runs_on_the_same_data(fitted):
     line(tmp, "shifted", shift=1.0)
     document.write_report([tmp / "narrow", tmp / "first"], tmp / "same.html")
     lead = first["log_evidence"] - narrow["log_evidence"]
-    assert f"first has the highest log evidence, by {lead:.2f} over narrow" in Page(tmp / "same.html").text
+    assert (
+        f"first has the highest log evidence, by {lead:.2f} over narrow"
+        in Page(tmp / "same.html").text
+    )
     document.write_report([tmp / "shifted", tmp / "first"], tmp / "other.html")
     assert "cannot be compared" in Page(tmp / "other.html").text
 
@@ -90,11 +93,19 @@ def test_ticks_fall_on_round_dates():
     assert calendar.ticks(0, 18, 3) == (hours, "time, from 2014-10-05")
     assert calendar.ticks(0, 24 * 70, 3)[0] == {631.5: "Nov 2014", 1351.5: "Dec 2014"}
     assert calendar.text(7.75) == "2014-10-06 00:15:00"
-    assert Calendar.of("23:50:00", 60.0).ticks(0, 20, 2)[0] == {0: "23:50", 10: "00:00", 20: "00:10"}
+    assert Calendar.of("23:50:00", 60.0).ticks(0, 20, 2)[0] == {
+        0: "23:50",
+        10: "00:00",
+        20: "00:10",
+    }
     assert Calendar.of(35820.0, 1.0) is None and calendar.ticks(0, 1e300, 5) is None
 
 
-@given(st.datetimes(dt.datetime(1900, 1, 1), dt.datetime(2100, 1, 1)), st.floats(1, 9.5), st.integers(3, 10))
+@given(
+    st.datetimes(dt.datetime(1900, 1, 1), dt.datetime(2100, 1, 1)),
+    st.floats(1, 9.5),
+    st.integers(3, 10),
+)
 def test_there_are_a_few_ticks_within_any_span(start, decades, most):
     marks, _ = Calendar(start, 1.0).ticks(0, 10**decades, most)
     assert 1 <= len(marks) <= most + 1 and min(marks) >= 0 and max(marks) <= 10**decades

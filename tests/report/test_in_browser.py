@@ -62,9 +62,7 @@ def test_every_built_in_case(browser, tmp_path, case):
     assert page.stat().st_size < 5e6
     assert browser.open(page) == ([], [])
     offered = browser.evaluate("[...document.querySelectorAll('button')].map(b => b.dataset.file)")
-    assert {f"{name}.svg" for name in {*figures, *of_data, "filter"}} <= set(
-        offered
-    )
+    assert {f"{name}.svg" for name in {*figures, *of_data, "filter"}} <= set(offered)
     assert browser.evaluate(CUT_OFF) == []
 
 

@@ -18,11 +18,11 @@ class Column:
     """Where a signal is to be read, and whether each row's value holds until the next."""
 
     file: str | Path
-    name: str
+    name: str | None
     held: bool
 
     def __str__(self) -> str:
-        return f"column '{self.name}' of {self.file}"
+        return f"column '{self.name}' of {self.file}" if self.name else str(self.file)
 
 
 class Series:

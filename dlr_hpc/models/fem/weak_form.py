@@ -126,12 +126,17 @@ class WeakForm(FiniteElementModel):
         """A known number that changes in time: a function of it, or a column of a file.
 
         Args:
-            file, column: its times are read as those of the observations are.
+            file, column: its times are read as those of the observations are. A file of one series
+                needs no column.
             between: whether it runs straight from row to row, or keeps each value until the next.
         """
         if callable(function) and file is None and column is None:
             return self._scalar("t", Depends.TIME, lambda t, theta: float(function(t)))
-        if function is not None or not isinstance(file, str | Path) or not isinstance(column, str):
+        if (
+            function is not None
+            or not isinstance(file, str | Path)
+            or not isinstance(column, str | None)
+        ):
             raise InputError(
                 "a signal must be a function that maps a time to a number, or else a column, as "
                 'in model.signal(file="logger.csv", column="T_out").'

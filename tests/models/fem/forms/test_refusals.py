@@ -65,7 +65,7 @@ MISTAKES = {
     "cannot hold u_t or v": lambda r: r.model.sensor("flux", r.k * r.v * ufl.ds),
     "needs one place": lambda r: r.model.sensor("excess", r.u - 20),
     "a scalar UFL expression": lambda r: r.model.sensor("slope", grad(r.u), at=0.5),
-    "or else a column": lambda r: r.model.signal(file="logger.csv"),
+    "or else a column": lambda r: r.model.signal(column="T_out"),
     '"linear" or "held"': lambda r: r.model.signal(file="a.csv", column="q", between="cubic"),
 }
 
