@@ -79,6 +79,10 @@ class Equation(ABC):
     def check(self, t: float, theta: np.ndarray, dt: float | None = None) -> None:  # noqa: B027
         """Raise RunError if a particle's problem is ill-posed, or is known to need a shorter dt."""
 
+    def warnings(self) -> list[str]:
+        """Where the model is no longer what this run took it to be. Collective."""
+        return []
+
     def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
         """N in the model noise ``N dB``, (local rows, modes), for a Brownian motion B."""
         raise InputError("this model has no model noise. Remove the table.", "model.noise")

@@ -195,6 +195,7 @@ class Assimilation:
         problem, lagged = self.problem, self.fit.lagged if self.fit else None
         self.warnings = [
             *problem.warnings,
+            *problem.dynamics.equation.warnings(),
             *self.cycle.failures.warnings(),
             *self._stepper_warnings(),
         ]

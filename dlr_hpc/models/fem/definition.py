@@ -54,6 +54,7 @@ class Definition:
         columns, series: for each constant that stands for a signal from a file, where it is
             found, and once they are read, its rows.
         sensor_forms: the sensors that are a linear form and no more; `readings` has the others.
+        unmerged: how many nodes share their position with another, by no choice of the elements.
         coarse: the unknowns of the model that this one refines.
     """
 
@@ -72,6 +73,7 @@ class Definition:
     readings: dict[str, Reading] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
+    unmerged: int = 0
     coarse: Unknowns | None = None
 
     @cached_property
@@ -88,6 +90,8 @@ class Definition:
             and not (others and unknowns.coincident)
             and all(np.array_equal(first, points) for points in others)
         )
+        broken = any(element.discontinuous for element in unknowns.elements)
+        self.unmerged = (self.vertices if broken else unknowns).coincident
         is_nodal = layout.comm.allreduce(is_nodal, MPI.LAND)
         self.form, self.paths = form, by_path(form, self.symbols, layout.names, is_nodal)
 

@@ -78,7 +78,7 @@ class FiniteElementModel(Model):
         return " ".join(series.digest(t) for series in self._definition.series.values())
 
     def warnings(self) -> list[str]:
-        count = self._definition.unknowns.coincident
+        count = self._definition.unmerged
         message = (
             f"{count} unknowns share their position with another, so nothing flows between them. "
             "Unless the mesh is meant to have a slit, merge its duplicate nodes."
@@ -86,5 +86,6 @@ class FiniteElementModel(Model):
         return [message] if count else []
 
     def describe(self) -> list[str]:
-        notes = [f"{what}: {note}" for what, note in self._definition.notes.items()]
-        return pieces.describe(self._definition.paths, self._definition.symbols) + notes
+        known = self._definition
+        notes = [f"{what}: {note}" for what, note in known.notes.items()]
+        return pieces.describe(known.paths, known.symbols, known.domain) + notes

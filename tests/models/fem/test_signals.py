@@ -9,7 +9,7 @@ from weak_form_tools import largest, march, space, unit_domain
 # isort: split
 from ufl import dx
 
-from dlr_hpc import WeakForm
+from dlr_hpc import InputError, WeakForm, estimate
 from dlr_hpc.models.fem.signals import Column, Series
 
 LINEAR, HELD = (Column("log.csv", "q", held) for held in (False, True))
@@ -53,3 +53,28 @@ def test_a_run_beyond_the_rows_is_warned_of():
     assert (series(0), series(11.5), series(20)) == (1, 2.5, 3) and not series.warnings(9.5, 12.5)
     begins, ends = series.warnings(0, 20)
     assert "column 'q' of log.csv begins at t = 10" in begins and "ends at t = 12" in ends
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_resume_takes_later_rows_and_refuses_a_changed_past(comm, tmp_path):
+    def run(rows, end):
+        (tmp_path / "q.csv").write_text(
+            "time,q\n" + "".join(f"{t},{q}\n" for t, q in enumerate(rows))
+        )
+        model = WeakForm(space(unit_domain(comm, "interval", 4)))
+        q, a = model.signal(file=tmp_path / "q.csv"), model.parameter("a", mean=1, std=0.1)
+        model.equation((model.u_t - a * q) * model.v * dx)
+        model.sensor("y", 2 * a * model.u, at=0.5, std=0.1)
+        settings = {
+            "filter": {"method": "filter", "particles": 10},
+            "observations": {"interval": 1},
+        }
+        return estimate(model, out=tmp_path / "run", resume=True, time={"end": end}, **settings)
+
+    run([1, 2, 0], 2)
+    with pytest.raises(InputError, match="reads other files"):
+        run([1, 3, 0, 4], 3)
+    result = run([1, 2, 0, 4], 3)
+    assert "resumed at t = 2" in str(result.summary["notes"])
+    np.testing.assert_allclose(result.mean.x.array, 4.5 * result.parameters["a"].mean, 1e-3)

@@ -13,6 +13,7 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.operators import Operators
 from dlr_hpc.linalg.sparse import Rows
 from dlr_hpc.models.fem.assembly.elements import ElementLoop
+from dlr_hpc.models.fem.assembly.known_data import KnownData
 from dlr_hpc.models.fem.assembly.nodal import BoundaryValues, NodalValues, joined
 from dlr_hpc.models.fem.assembly.positivity import Positivity
 from dlr_hpc.models.fem.assembly.terms import (
@@ -60,7 +61,8 @@ class FiniteElementEquation(DifferentiableEquation):
         self._free = ~values.marked
         if definition.dirichlet:
             self.boundary = Boundary(values.marked, BoundaryValues(values))
-        self._inputs, self.corners = symbols.inputs(definition.expressions()), definition.corners()
+        self._inputs = symbols.inputs(definition.expressions(), definition.series)
+        self.corners, self._data = definition.corners(), KnownData(definition)
 
         paths = definition.paths
         self._polynomial = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree]
@@ -95,6 +97,9 @@ class FiniteElementEquation(DifferentiableEquation):
 
     def inputs(self, t: float, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([np.empty(0), *(np.ravel(f(t, theta)) for f in self._inputs)])
+
+    def warnings(self) -> list[str]:
+        return self._data.warnings()
 
     def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
         names = self.layout.names

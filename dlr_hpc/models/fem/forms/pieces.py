@@ -12,6 +12,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.domain import extract_domains
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.forms.summands import (
     MOST_POLYNOMIAL_FACTORS,
     Expander,
@@ -20,6 +21,7 @@ from dlr_hpc.models.fem.forms.summands import (
     lowered,
 )
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Symbols
+from dlr_hpc.models.fem.mesh.domain import Domain
 
 K = TypeVar("K", bound=Hashable)
 
@@ -52,6 +54,19 @@ class Place:
         tag = self.integral.subdomain_id()
         measure = _MEASURES[self.integral.integral_type()]
         return measure if isinstance(tag, str) else f"{measure}({tag})"
+
+    def named(self, domain: Domain) -> str:
+        """By the name of its group, if the mesh gave it one."""
+        tag, kind = self.integral.subdomain_id(), self.integral.integral_type()
+        tags, names = (
+            (domain.cell_tags, domain.cell_names)
+            if kind == "cell"
+            else (domain.facet_tags, domain.facet_names)
+        )
+        known = [f'"{name}"' for name, n in names.items() if n in domain.overlaps.get(tag, (tag,))]
+        if not known or self.integral.subdomain_data() is not tags:
+            return str(self)
+        return f"{_MEASURES[kind]}({' and '.join(known)})"
 
 
 @dataclass(frozen=True)
@@ -238,13 +253,13 @@ def _capacity_factors(
     return [found[variable] for variable in range(len(names))]
 
 
-def describe(paths: dict[Path, list[Piece]], symbols: Symbols) -> list[str]:
+def describe(paths: dict[Path, list[Piece]], symbols: Symbols, domain: Domain) -> list[str]:
     """A line for each kind of term and the path that it takes."""
     lines: dict[tuple[str, Path], list[str]] = {}
     for path, pieces in paths.items():
         for piece in pieces if path is not Path.CAPACITY else ():
             whole = piece.factor * piece.summand.coefficient
-            label = f"{_kind(piece, symbols)} on {piece.place}"
+            label = f"{_kind(piece, symbols)} on {piece.place.named(domain)}"
             lines.setdefault((label, path), []).extend(symbols.names_in(whole))
     return [
         f"{label}{_listed(symbols.in_order(names))}: {path.value}"
@@ -299,6 +314,24 @@ def require_form(form: Any, what: str, space: Any, test: Expr | None = None) -> 
             raise InputError(
                 f"{what} has an integral over the group {group}, which has no part of the mesh."
             )
+        if integral.integral_type().endswith("facet") and hasattr(tags, "values"):
+            _require_facets(what, space.mesh, integral)
+
+
+def _require_facets(what: str, mesh: Any, integral: ufl.Integral) -> None:
+    """DOLFINx leaves out the inner facets of a ds, and the outer ones of a dS. Collective."""
+    group, tags = integral.subdomain_id(), integral.subdomain_data()
+    outer, facets = compat.boundary_facets(mesh), tags.indices[np.isin(tags.values, group)]
+    owned = facets[facets < mesh.topology.index_map(mesh.topology.dim - 1).size_local]
+    wants_outer = integral.integral_type() == "exterior_facet"
+    if any(mesh.comm.allgather(bool((np.isin(owned, outer) == wants_outer).any()))):
+        return
+    problem = (
+        f"ds({group}), but that group lies inside the mesh, so it would be zero. Use dS and avg"
+        if wants_outer
+        else f"dS({group}), but that group lies on the boundary, so it would be zero. Use ds"
+    )
+    raise InputError(f"{what} has an integral over {problem}.")
 
 
 def linear_form(form: ufl.Form, space: Any, symbols: Symbols) -> ufl.Form | None:

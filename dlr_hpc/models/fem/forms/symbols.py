@@ -149,8 +149,12 @@ class Symbols:
             return []
         return list(dict.fromkeys(n for part in expr.ufl_operands for n in self.names_in(part)))
 
-    def inputs(self, expressions: Iterable[Expr]) -> list[Formula]:
-        """Their largest parts in time and parameters alone, their signals, and their switches."""
+    def inputs(self, expressions: Iterable[Expr], known: Collection[Expr] = ()) -> list[Formula]:
+        """Their largest parts in time and parameters alone, their signals, and their switches.
+
+        The `known` signals run straight between given corners, so sums and products of them can
+        hide nothing, and are left out.
+        """
         found: dict[Expr, None] = {}
         seen: set[tuple[Expr, bool]] = set()
 
@@ -169,9 +173,15 @@ class Symbols:
             for part in expr.ufl_operands:
                 visit(part, inside or alone)
 
+        def is_plain(expr: Expr) -> bool:
+            if expr in self.scalars or Depends.TIME not in self.depends(expr):
+                return expr in known or Depends.TIME not in self.depends(expr)
+            is_sum_or_product = isinstance(expr, classes.Sum | classes.Product)
+            return is_sum_or_product and all(map(is_plain, expr.ufl_operands))
+
         for expr in expressions:
             visit(expr, False)
-        return [self.formula(expr) for expr in found if expr is not self.time]
+        return [self.formula(e) for e in found if e is not self.time and not is_plain(e)]
 
     def in_order(self, names: Collection[str]) -> list[str]:
         """Each of the names once, in the order that they were declared."""

@@ -122,10 +122,10 @@ def test_describe_names_the_path_of_each_term(comm):
     assert sorted(model.describe()) == [
         "cubic reaction on dx, with t, a, b: factored, assembled each step",
         "linear diffusion on dx, with a: assembled once",
-        "linear reaction on ds(2), with b: assembled once",
+        'linear reaction on ds("right"), with b: assembled once',
         "nonlinear diffusion on dx, with a: sampled (CUR)",
-        "nonlinear reaction on ds(1), with b: sampled (CUR)",
+        'nonlinear reaction on ds("left"), with b: sampled (CUR)',
         "quadratic reaction on dx: factored, by products at the nodes",
-        "source on ds(2), with t, b: assembled once",
+        'source on ds("right"), with t, b: assembled once',
         "source on dx, with t: factored, assembled each step",
     ]

@@ -6,6 +6,7 @@ from weak_form_tools import space, unit_domain
 
 # isort: split
 import ufl
+from dolfinx import mesh
 from ufl import dot, dx, grad
 
 from dlr_hpc import InputError, WeakForm
@@ -34,6 +35,12 @@ def elsewhere(r):
     return ufl.SpatialCoordinate(unit_domain(r.domain.mesh.comm, "interval", 4).mesh)[0]
 
 
+def inner_ds(r):
+    middle = mesh.locate_entities(r.domain.mesh, 0, lambda x: np.isclose(x[0], 0.5))
+    tags = mesh.meshtags(r.domain.mesh, 0, middle, np.full(len(middle), 7, np.int32))
+    return ufl.ds(7, subdomain_data=tags)
+
+
 MISTAKES = {
     "no time derivative of u": lambda r: r.run(r.rest),
     "depends on the state": lambda r: r.run((1 + r.u) * r.u_t * r.v * dx + r.rest),
@@ -48,6 +55,10 @@ MISTAKES = {
     "another mesh": lambda r: r.run(r.mass + r.rest + elsewhere(r) * r.v * dx(r.domain.mesh)),
     "knows no groups": lambda r: r.run(r.mass + r.rest + r.v * ufl.ds(1)),
     "has no part of the mesh": lambda r: r.run(r.mass + r.rest + r.v * r.domain.ds()(9)),
+    "lies inside the mesh, so it would be zero": lambda r: r.run(r.mass + r.v * inner_ds(r)),
+    "lies on the boundary, so it would be zero": lambda r: r.run(
+        r.mass + ufl.avg(r.v) * ufl.dS(1, subdomain_data=r.domain.facet_tags)
+    ),
     "is not finite": lambda r: r.run(r.mass + r.rest + ufl.sqrt(r.x - 2) * r.v * dx),
     "spare has no effect": lambda r: (r.model.parameter("spare"), r.run()),
     "already has a parameter": lambda r: r.model.parameter("k"),
