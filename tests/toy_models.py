@@ -136,7 +136,7 @@ class Linear(Model):
             "time": {"step": 0.05, "end": 1.0},
             "parameters": {n: {"mean": 0.0, "std": 1.0, "true": 0.7} for n in self.parameters},
             "observations": {"sensors": [{"name": f"s{j}", "std": 0.5} for j in range(5)]},
-            "filter": {"particles": 30},
+            "filter": {"method": "filter", "particles": 30},
         }
 
     def discretise(self):
@@ -173,7 +173,7 @@ class Nonlinear(Linear):
         prior = {"mean": 1.0, "std": 0.2, "true": 1.2}
         return super().defaults() | {
             "parameters": dict.fromkeys(self.parameters, prior),
-            "filter": {"particles": 80},
+            "filter": {"method": "filter", "particles": 80},
         }
 
 

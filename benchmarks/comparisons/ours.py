@@ -75,7 +75,8 @@ class OurFilter(Contender):
         rows, shared = self.run.cycle.snapshot()
         steppers_own = rows[:, self.run.cycle.ensemble.snapshot()[0].shape[1] :]
         shared["stepper"]["ensemble"] = {}
-        full.run.cycle.restore(np.hstack([self.dense(), steppers_own]), deepcopy(shared))
+        whole = np.hstack([self.dense(), steppers_own])
+        full.run.cycle.restore(whole, deepcopy(shared), self.run.t)
         for name in ("t", "steps", "total_steps", "next_observation"):
             setattr(full.run, name, getattr(self.run, name))
         return full

@@ -71,9 +71,11 @@ def run(arguments: Namespace) -> int:
             print(f"\n{estimates_table(summary)}\n")
         elif (error := summary.get("twin", {}).get("state_rmse")) is not None:
             print(f"\nRoot mean square error of the state: {error:.3g}\n")
-        seconds = summary["seconds"]
+        seconds, passes = summary["seconds"], summary.get("passes", 1)
         print(
-            f"{summary['steps']} steps in {seconds['total']:.1f} s (filter "
+            f"{passes} passes, "
+            * (passes > 1)
+            + f"{summary['steps']} steps in {seconds['total']:.1f} s (filter "
             f"{seconds['filter']:.1f} s). Results are in {out.path}",
             flush=True,
         )

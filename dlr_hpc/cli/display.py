@@ -3,7 +3,10 @@
 import sys
 import time
 
+import numpy as np
+
 from dlr_hpc.cli.launcher import writes_to_terminal
+from dlr_hpc.inference.priors import Prior
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.experiment import Watcher
 from dlr_hpc.run.problem import Problem
@@ -74,9 +77,10 @@ def findings(trial: Trial) -> str:
     problem = trial.problem
     case, files = problem.case, len(problem.case.observations.files())
     lines = [headline(problem), *problem.model.describe()]
-    lines += [f"{name}: prior {p.mean:.4g} ± {p.std:.2g}" for name, p in case.parameters.items()]
-    sensors, passes = len(problem.sensor_names), case.filter.passes
-    span = f"{passes} passes " * (passes > 1) + f"from t = {problem.start:g} to {problem.end:g}"
+    lines += _priors(problem)
+    sensors, about = len(problem.sensor_names), "about " * (case.filter.method == "smoother")
+    span = f"{about}{trial.passes} passes " * (trial.passes > 1)
+    span += f"from t = {problem.start:g} to {problem.end:g}"
     origin = f"{files} file{'s' * (files > 1)}" if files else "a twin experiment"
     lines += [
         f"{sensors} sensor{'s' * (sensors > 1)}, with data from {origin}",
@@ -87,6 +91,19 @@ def findings(trial: Trial) -> str:
         f"{trial.memory_mb:,.0f} MB in all; more if the rank grows later",
     ]
     return "\n  ".join(lines) + "\nThe case is ready to run."
+
+
+def _priors(problem: Problem) -> list[str]:
+    prior, fields = Prior(problem.case.parameters), problem.model.field_parameters()
+    weights = {name for own in fields.values() for name in own}
+    quantiles = prior.quantiles(np.array([0.05, 0.5, 0.95])).T
+    return [
+        f"{name}: prior median {median:.4g}, 90% between {low:.3g} and {high:.3g}"
+        if free
+        else f"{name}: fixed at {median:g}"
+        for name, free, (low, median, high) in zip(prior.names, prior.free, quantiles, strict=True)
+        if name not in weights
+    ] + [f"{name}: a field of {len(own)} uncertain modes" for name, own in fields.items()]
 
 
 def _steps(trial: Trial) -> str:

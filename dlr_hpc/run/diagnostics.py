@@ -67,9 +67,14 @@ class Diagnostics:
             squares = np.maximum((anomalies**2).sum(axis=0), 1e-300)
             np.fmax(self.sharpest, taken / squares, out=self.sharpest)
 
-    def after_readings(self, residuals: np.ndarray) -> None:
-        """In a pass without analyses. The residuals are (times, k). Collective."""
-        self.counts[1:] += self._count(residuals, np.ones(residuals.shape, bool))
+    def after_readings(self, residuals: np.ndarray, differ: bool) -> None:
+        """In a pass without analyses. Collective.
+
+        Args:
+            residuals: (times, k).
+            differ: whether the particles' readings do.
+        """
+        self.counts[1:] += (self._count(residuals, np.ones(residuals.shape, bool)), differ)
 
     def _count(self, normalised: np.ndarray, accepted: np.ndarray) -> bool:
         """Whether there was any data."""

@@ -6,6 +6,7 @@ from itertools import count, takewhile
 
 import numpy as np
 
+from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.errors import InputError, ParticleFailed
 from dlr_hpc.inference.failures import unread_particle, unreadable
 from dlr_hpc.inference.noise import Misfit, Noise
@@ -88,6 +89,16 @@ class Passage:
         if isinstance(stride.readings, Factors):
             return unreadable(sensors, stride.readings, stride.t)
         return None if sensors.affine else unread_particle(stride.readings.sum((0, 1)), stride.t)
+
+    def has_spread(self, stride: Stride) -> bool:
+        """Whether the particles' readings differ by more than rounding."""
+        readings = stride.readings
+        if isinstance(readings, Factors):
+            moments = Moments.of(readings)
+            mean, std = moments.mean, moments.variance() ** 0.5
+        else:
+            mean, std = readings.mean(axis=2), readings.std(axis=2)
+        return self._problem.sensors.comm.allreduce(bool((std > 1e-13 * abs(mean)).any()), MPI.LOR)
 
     def add(self, misfit: Misfit, stride: Stride, values: np.ndarray, weights: np.ndarray) -> None:
         """Add a stride's residuals, given its data and their weights, each (times, k)."""

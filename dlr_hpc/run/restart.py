@@ -24,6 +24,7 @@ from dlr_hpc.stack import MPI
 
 # Settings whose default a model may derive from time.end.
 _FOLLOW_THE_END = ("time.step", "observations.interval")
+_FILTERED = ("auto", "filter")
 
 
 class Restart:
@@ -52,8 +53,8 @@ class Restart:
             source = source.changed({"time": {"scheme": "semi-implicit"}})
         if (self._found or self._finished) and (network := source.partial().model.network):
             source = self._with_its_junctions(source, network)
-        # The same goes for the method, which was always the filter.
-        if not source.given("filter.method") and self._so_far("filter.method") == "auto":
+        # It keeps its method too, which was always the filter.
+        if not source.given("filter.method") and self._so_far("filter.method") in _FILTERED:
             source = source.changed({"filter": {"method": "filter"}})
         for key in self._defaulted:
             if key in about["defaulted"]:

@@ -163,7 +163,8 @@ class Smoothing(Assimilation):
     def _record(self, stride: Stride, values: np.ndarray, weights: np.ndarray) -> None:
         """The posterior's pass is the run's history."""
         assert self.fit
-        self.diagnostics.after_readings(self.fit.add(stride, values, weights))
+        residuals = self.fit.add(stride, values, weights)
+        self.diagnostics.after_readings(residuals, self._passage.has_spread(stride))
         if self._passage.times[stride.last - 1] != self.t:
             return
         error = self._state_error()

@@ -26,6 +26,7 @@ class Trial:
 
     problem: Problem
     notes: list[str]
+    passes: int
     steps: int
     steps_tried: int
     seconds: float
@@ -58,10 +59,10 @@ def try_case(source: CaseSource, comm: MPI.Comm, stopwatch: Stopwatch) -> Trial:
             if comm.bcast(len(stamps) > _LEAST_STEPS and stamps[-1] - stamps[0] > _SECONDS):
                 break
     steps = _steps_of_pass(run, len(stamps) - 1)
-    steps = round(steps * run.expected_passes())
+    passes = round(run.expected_passes())
+    steps *= passes
     # The first steps are not typical: the rank is still growing, and memory is being claimed.
     durations = np.diff(stamps)
     seconds = setup + steps * float(np.median(durations[len(durations) // 2 :]))
-    return Trial(
-        problem, run.notes(), steps, len(durations), seconds, comm.allreduce(peak_memory_mb())
-    )
+    memory = comm.allreduce(peak_memory_mb())
+    return Trial(problem, run.notes(), passes, steps, len(durations), seconds, memory)

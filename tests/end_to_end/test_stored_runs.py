@@ -63,7 +63,7 @@ def test_its_modes_can_become_a_kept_basis_or_whole_particles(comm, tmp_path, ra
     monkeypatch.setattr(
         "dlr_hpc.stepping.implicit.cost.too_small_for_low_rank", lambda *_: rank == "full"
     )
-    monkeypatch.setattr("dlr_hpc.stepping.implicit.cost.most_columns", lambda _: np.inf)
+    monkeypatch.setattr("dlr_hpc.stepping.implicit.cost.most_columns", lambda *_: np.inf)
     shutil.copytree(STORED / "heat", tmp_path / "run")
     resumed, summary = run("heat", comm, tmp_path / "run", RUNS["heat"][1], resume=True)
     assert (resumed.cycle.ensemble.sigma is None) == (rank == "full")

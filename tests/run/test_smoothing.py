@@ -16,6 +16,7 @@ import ufl
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 LOW = 30
 FEW = {"particles": 40, "exact": False}
+TOY = {"method": "smoother", "particles": 200, "exact": False}
 
 
 def cooling(comm, cells, **prior):
@@ -104,7 +105,7 @@ def test_a_negative_diffusivity_in_the_priors_tail_is_dropped(comm, shared_tmp, 
 def test_any_model_and_sensors_give_the_kalman_filters_posterior(comm, split, rank, sensors):
     """The toy is linear, and 2,000 particles of the square-root filter are near exact."""
     settings = {"time": {"end": 0.3}, "observations": {"sensors": sensors}}
-    smoothed = estimate(Linear(comm, split), filter={"rank": rank, "exact": False}, **settings)
+    smoothed = estimate(Linear(comm, split), filter=TOY | {"rank": rank}, **settings)
     filtered = estimate(Linear(comm), filter={"variant": "etkf", "particles": 2000}, **settings)
     means, stds = np.array([(e.mean, e.std) for e in filtered.parameters.values()]).T
     assert_near(smoothed.parameters.values(), means, stds, 0.06, 0.04)
@@ -127,7 +128,8 @@ def test_stopping_again_and_again_changes_nothing(comm, shared_tmp, name):
         model, settings = peaks, {"observations": {"file": file, "correlation_time": "unknown"}}
         settings["filter"] = {"particles": 500}
     elif name == "toy":
-        model, settings = lambda: Linear(comm), {"time": {"end": 0.1}, "filter": {"particles": 150}}
+        model, settings = lambda: Linear(comm), {"time": {"end": 0.1}}
+        settings["filter"] = {"method": "smoother", "particles": 150}
     else:
         rod, settings = (
             cooling(comm, 8),
@@ -164,7 +166,7 @@ def test_a_smoother_resumes_on_another_number_of_processes(comm, shared_tmp):
 
 def test_a_smoother_with_more_data_starts_again(comm, shared_tmp):
     def until(end):
-        return {"time": {"end": end}, "filter": {"exact": False}}
+        return {"time": {"end": end}, "filter": TOY}
 
     def toy():
         return Linear(comm)

@@ -125,7 +125,7 @@ def test_an_automatic_rank_goes_to_full_order_when_that_pays(comm, monkeypatch, 
     full = dlr_hpc.estimate(plate(comm), **settings)
     assert "full order at t = 0: on so small" in full.summary["notes"][0] in repr(full)
     monkeypatch.setattr(cost, "too_small_for_low_rank", lambda *_: False)
-    monkeypatch.setattr(cost, "most_columns", lambda _: most)
+    monkeypatch.setattr(cost, "most_columns", lambda *_: most)
     result = dlr_hpc.estimate(plate(comm), **settings)
     assert gap(result, full) < 0.1
     assert isinstance(result._run.cycle.ensemble, KeptEnsemble) == (says is None)
