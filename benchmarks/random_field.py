@@ -53,7 +53,8 @@ def main() -> None:
         ).T
         summary, distance = result.summary, np.sqrt(np.mean(((mean - true) / spread) ** 2))
         run = " | ".join(str(summary[key]) for key in ("particles", "passes", "exact"))
-        figures = f"{distance:.2f} | {np.sqrt(np.mean(spread**2)):.2f} | {time.perf_counter() - began:.0f}"
+        seconds = time.perf_counter() - began
+        figures = f"{distance:.2f} | {np.sqrt(np.mean(spread**2)):.2f} | {seconds:.0f}"
         say(f"| {modes:g} | {std:g} | {seed} | {run} | {figures} |", flush=True)
         for warning in result.warnings:
             say(f"warning: {warning}")

@@ -88,7 +88,7 @@ class ImplicitStepper(Stepper):
         self._tolerance.start(size)
 
     def _has_narrowed(self) -> bool:
-        """Whether the parameters have, since low rank last did not pay. Finding that out is dear."""
+        """Whether the parameters have, since the last dear attempt at low rank."""
         return bool(len(self._spread) and np.median(self._spread - self._spread_then / 3) < 0)
 
     def _hold_whole(self, state: Factors) -> np.ndarray:
