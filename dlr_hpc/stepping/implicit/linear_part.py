@@ -9,10 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
+from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg.basis import Norm
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.sparse import from_diagonal, multiply
 from dlr_hpc.models.protocol import DifferentiableEquation
+from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
 
@@ -51,7 +53,9 @@ class LinearPart:
         self._ghosts = Ghosts(self.layout, np.concatenate(self.places))
         self._rows, self._on_diagonal = self._ghosts.locate(rows), np.flatnonzero(rows == columns)
         variables = self._ghosts.extended(self.norm.parts[:, None] // 2.0)[:, 0]
-        self._within = variables[self._rows] == variables[self._ghosts.locate(columns)]
+        of_row, of_column = variables[self._rows], variables[self._ghosts.locate(columns)]
+        self._within = of_row == of_column
+        self._blocks = (len(self.layout.blocks) * of_row + of_column).astype(np.int32)
 
     def factors(self, t: float, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """a and c, each (P, matrices). Local."""
@@ -106,10 +110,37 @@ class LinearPart:
         rate = np.nan_to_num(-decay[rows] / capacity[rows], posinf=0).max(initial=0)
         return self.layout.comm.allreduce(float(rate), MPI.MAX)
 
+    def coupling(self, t: float, shift: float, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """At [v, w], the most that a unit of variable w changes another one, v, by in a stage.
+
+        It is for a central particle at the state x, from the sizes of J's blocks. Collective.
+        """
+        centre, count = np.median(theta, axis=0, keepdims=True), len(self.layout.blocks)
+        a, c = self.factors(t, centre)
+        sizes = self._block_sizes @ abs(a + shift * c)[0]
+        if not self.is_all:
+            entries = self.entries(t, shift, x[:, None], 0 * x[:, None], centre)[:, 0]
+            squares = np.bincount(self._blocks, np.nan_to_num(entries) ** 2, count**2)
+            sizes += total(self.layout.comm, squares.astype(float)).reshape(count, count) ** 0.5
+        return (1 - np.eye(count)) * sizes / np.maximum(sizes.diagonal(), 1e-200)[:, None]
+
+    @cached_property
+    def _own(self) -> np.ndarray:
+        """Marks each local row's variable, (local rows, variables)."""
+        return self.norm.parts[:, None] // 2 == np.arange(len(self.layout.blocks))
+
+    @cached_property
+    def _block_sizes(self) -> np.ndarray:
+        """Estimates of the Frobenius norms of the Aᵢ's free rows, (variables, variables, i)."""
+        comm, free = self.layout.comm, self._own * ~self.held[:, None]
+        probes = self._own * np.sign(normal_by_key(self.layout.keys, 0, "blocks"))[:, None]
+        squares = [free.T @ multiply(comm, A, probes) ** 2 for A in self.matrices]
+        return total(comm, np.stack(squares, axis=-1)) ** 0.5
+
     @cached_property
     def _row_sums(self) -> np.ndarray:
         """Of the Aᵢ within each variable, (local rows, matrices), without their rounding."""
-        own = self.norm.parts[:, None] // 2 == np.arange(len(self.layout.blocks))
+        own = self._own
         sums = np.column_stack(
             [multiply(self.layout.comm, A, 1.0 * own)[own] for A in self.matrices]
         )

@@ -226,7 +226,11 @@ class ImplicitStepper(Stepper):
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
-        return Step(t, end, dt, share, self._tolerance, growth)
+        step = Step(t, end, dt, share, self._tolerance, growth)
+        if self._tolerance.may_be_zero:
+            at = just_before(end, t), step.shift, theta, self.ensemble.mean()
+            self._tolerance.coupling = self._linear.coupling(*at)
+        return step
 
     def _attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None

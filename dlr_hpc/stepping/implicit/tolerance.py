@@ -22,8 +22,9 @@ _READING_PROBES = 8
 # New probes cost a kept basis solves, so they wait for a sensor's slope to change by this share.
 _SLOPE_CHANGE = 0.3
 _ROUNDING = 1e-10
-# A variable that began at zero, and is this far below the largest, is the rounding of that one.
-_ZERO = 1e-13
+# A variable that began at zero is rounding while it is this far below what the others could make
+# of it. Once it has been above the second share, it is no longer looked at.
+_ZERO, _NOT_ZERO = 1e-13, 1e-7
 _SIZES = ("_path", "_peak", "_ahead", "_blank")
 
 
@@ -48,6 +49,7 @@ class Tolerance:
     Attributes:
         probes: (local rows, at most 8). ``|probesᵀ x|`` is the root mean square of the readings of
             x over their noise; with more readings than that, a random estimate of it.
+        coupling: as `LinearPart.coupling`, for the step at hand. Needed if `may_be_zero`.
     """
 
     def __init__(self, layout: Layout, sensors: Sensors, scale: float = 1.0) -> None:
@@ -56,6 +58,7 @@ class Tolerance:
         self._weights = np.zeros(len(sensors.keys))
         self.probes = np.empty((layout.local_size, 0))
         self._sensitivity = np.zeros((len(layout.blocks), 1))
+        self.coupling = np.zeros((len(layout.blocks),) * 2)
         self._active = self.readings = 0
         self._tangent, self._linearised_at = np.empty(0), np.empty(0)
 
@@ -130,9 +133,22 @@ class Tolerance:
         noise = np.maximum(noise * np.maximum(signal / _median(signal), 1), _TIGHTEST * signal)
         share *= self.scale
         state = np.maximum(share * np.minimum(noise / signal, _LOOSEST) * moved, _ROUNDING * peak)
-        zero = _ZERO * peak.max(axis=0) + 1e-100
+        blank = self._blank[:, particles]
+        zero = _ZERO * self._driven(peak, blank) + 1e-100
         readings = np.maximum(share * noise, _ROUNDING * (self._sensitivity * peak).max(axis=0))
-        return np.where(self._blank[:, particles] & (peak < zero), 10 * zero, state), readings
+        return np.where(blank & (peak < zero), 10 * zero, state), readings
+
+    @property
+    def may_be_zero(self) -> bool:
+        """Whether a variable may hold nothing but the rounding of the others."""
+        return len(self._blank) > 1 and bool(self._blank.any())
+
+    def _driven(self, peak: np.ndarray, blank: np.ndarray) -> np.ndarray:
+        """How large the others could make each `blank` variable, if their terms did not cancel."""
+        driven = 0 * peak
+        for _ in range(len(peak) - 1):
+            driven = blank * (self.coupling @ np.maximum(peak, driven))
+        return driven
 
     def errors(self, accuracy: Accuracy) -> np.ndarray:
         """Each particle's error over its tolerance."""
@@ -155,6 +171,9 @@ class Tolerance:
         self._path = self._path + accuracy.change
         self._peak = np.maximum(self._peak, accuracy.size)
         self._ahead = self._ahead * (not arrived)
+        if self.may_be_zero:
+            floor = _NOT_ZERO * self._driven(self._peak, self._blank)
+            self._blank = self._blank & (self._peak <= floor)
 
     def rejected(self, accuracy: Accuracy) -> None:
         """A step that was too long still shows how far the state is about to move.

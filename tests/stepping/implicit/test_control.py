@@ -218,3 +218,19 @@ def test_a_variable_far_smaller_than_another_keeps_its_accuracy(comm):
     model.sensors = lambda _, place=model.sensors: place([SensorSettings("T", 0.0, quantity="u1")])
     found = Particles(model, []).readings(1.0).item()
     assert found == pytest.approx(np.exp(-(np.pi**2) / 2), abs=5e-4)
+
+
+@pytest.mark.parametrize("rank", ["full", LOW])
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_variable_that_is_only_rounding_shortens_no_step(comm, rank, unit):
+    """The slope of a uniform variable drives the second, which drives the third."""
+
+    def steps(coupling):
+        model, _ = line(comm, 7, shape=(3,))
+        (a, b, c), (p, q, r) = model.u, model.v
+        rates = model.parameter("k") * a * p + coupling * a.dx(0) * q + b * r
+        model.equation((ufl.dot(model.u_t, model.v) + rates + a.dx(0) * p.dx(0)) * dx)
+        model.initial([1 / 3, 0.0, 0.0])
+        return len(Particles(model, [[1.0], [1.7]], rank, points=()).until(1.0).times)
+
+    assert steps(unit) == steps(0.0)
