@@ -307,7 +307,7 @@ def _refuse_clock_change(
         return
     usual = np.median(steps[steps > 0])
     jumps = (abs(abs(steps - usual) - 1) < min(usual / 2, 0.02)) | ((steps > -1) & (steps < 0))
-    if (steps == 0).mean() > 0.1:  # replicates
+    if (steps == 0).sum() > max(1, len(steps) / 10):  # replicates
         jumps &= steps != 0
     for row in np.flatnonzero(jumps & (np.diff(series) == 0)).tolist():
         before, after = wall[row].item(), wall[row + 1].item()

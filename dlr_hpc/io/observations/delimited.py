@@ -200,11 +200,15 @@ class Table:
         # NumPy and gnuplot write the header as a comment.
         plain: list[tuple[int, str, int, int]] = []
         commented: list[tuple[int, str, int, int]] = []
+        dated: set[int] = set()
         for index in indices:
             is_comment = _COMMENT.match(self._lines[index]) is not None
             if not is_comment:
                 for start, delimiter, key, width in plain[::-1][:10] + commented[::-1][:10]:
-                    if _is_row(_split(self._lines[index], delimiter), key, width, delimiter):
+                    cells = _split(self._lines[index], delimiter)
+                    if len(cells) == width and is_date(cells[key]):
+                        dated.add(start)
+                    elif start not in dated and _is_row(cells, key, width, delimiter):
                         return start, delimiter, delimiter
                 commented = []
             for delimiter in reversed(_DELIMITERS):
@@ -250,6 +254,8 @@ class Table:
         width = max(j for j, cell in enumerate(row) if cell.strip()) + 1
         above: list[tuple[int, str, list[str]]] = []
         for index in reversed([i for i in indices if i < first][-_UNIT_LINES - 20 :]):
+            if above and index in found and not self._lines[index + 1].strip(_BLANK):
+                break  # the end of a table of metadata
             if has_leading_digit(self._lines[index]) and self._is_content(index):
                 first = first if above else index  # a row with a slip, which must be refused
                 continue

@@ -56,7 +56,10 @@ def read_record(file: FileSettings, bare: bool = False) -> Record:
         record = netcdf.read_netcdf(path, data, file)
     elif data.startswith(b"PK\x03\x04"):
         text, notes = sheet_text(path, data, file.sheet)
-        record = _read_table(path, text, file, bare)
+        try:
+            record = _read_table(path, text, file, bare)
+        except InputError as error:
+            raise InputError(" ".join([str(error), *notes]), error.key) from None
         record = replace(record, notes=(*notes, *record.notes))
     else:
         record = _read_table(path, as_text(data, path, what, file.encoding), file, bare)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.observations.dates import parts_of
-from dlr_hpc.io.observations.number_format import quote
+from dlr_hpc.io.observations.number_format import is_remark, quote
 from dlr_hpc.io.text import tidy_name
 from dlr_hpc.settings import COLUMN_ROLES, FileSettings
 
@@ -91,7 +91,10 @@ def _matches(header: list[str], role: str, chosen: Mapping[str, str]) -> list[in
 
 def find_time(header: list[str], chosen: Mapping[str, str]) -> int | None:
     if found := _matches(header, "time", chosen):
-        return found[0]
+        # A column's number is no header where it stands in a row of data.
+        counted = header == [str(index) for index in range(len(header))]
+        numbered = re.fullmatch(r"[1-9]\d*", header[found[0]]) and not counted
+        return None if numbered and not any(map(is_remark, header)) else found[0]
     # Only in lower case: T is a temperature.
     return 0 if _UNIT.sub("", header[0][:200]) == "t" else None
 
