@@ -10,13 +10,14 @@ import numpy as np
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.observations.clock import seconds_in, with_start
-from dlr_hpc.io.observations.dates import Dates
-from dlr_hpc.io.observations.files import at_positions, read_record
+from dlr_hpc.io.observations.files import read_record
 from dlr_hpc.io.observations.measurements import Measurements, combine
 from dlr_hpc.io.observations.number_format import is_number
 from dlr_hpc.io.observations.record import Record
 from dlr_hpc.io.observations.selection import for_sensors
 from dlr_hpc.io.observations.signal import read_signal_file, signal_of
+from dlr_hpc.io.observations.tables import at_positions
+from dlr_hpc.io.observations.zones import Dates
 from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import on_root
 from dlr_hpc.settings import Case, FileSettings, SensorSettings, TimeSettings

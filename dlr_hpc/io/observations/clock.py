@@ -8,8 +8,9 @@ from datetime import tzinfo
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.observations.dates import NO_DAY, DateReader, Dates, zone_called
+from dlr_hpc.io.observations.dates import NO_DAY, DateReader
 from dlr_hpc.io.observations.record import Record
+from dlr_hpc.io.observations.zones import Dates, zone_called
 from dlr_hpc.settings import ReadingSettings, TimeSettings
 
 _SECONDS = {
@@ -49,7 +50,7 @@ def with_start(
 
 
 def _date(text: str, settings: ReadingSettings, zone: tzinfo | None = None) -> Dates:
-    zone = zone_called(settings.timezone) if settings.timezone else zone
+    zone = zone_called(settings.timezone) or zone
     reader = DateReader(replace(settings, time_unit=settings.time_unit or "h"), lambda _: "")
     try:
         reader.read([text])

@@ -8,8 +8,8 @@ import numpy as np
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.observations.clock import model_times
-from dlr_hpc.io.observations.dates import Dates
 from dlr_hpc.io.observations.record import Record, passed_over
+from dlr_hpc.io.observations.zones import Dates
 from dlr_hpc.settings import TimeSettings
 
 _ENTRIES = ("time", "sensor", "value", "std", "line")

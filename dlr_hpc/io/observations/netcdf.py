@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.observations.dates import MICROSECONDS, Dates, local_dates, zone_called
 from dlr_hpc.io.observations.record import Record, check_size, point_names
+from dlr_hpc.io.observations.zones import MICROSECONDS, Dates, local_dates, zone_called
 from dlr_hpc.settings import FileSettings
 
 SIGNATURES = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -139,6 +139,6 @@ def _times(path: Path, variable: Any, settings: FileSettings) -> np.ndarray | Da
     moments = np.array(dates, MICROSECONDS)
     if re.search(r":\d\d(\.\d*)? ?(Z|UTC|[-+][\d:]+)$", unit):
         return Dates(moments[:, None], dt.UTC)
-    zone = zone_called(settings.timezone) if settings.timezone else None
+    zone = zone_called(settings.timezone)
     local = local_dates(moments, np.zeros(len(moments)), zone, lambda i: f"{path}, time {i + 1}")
     return Dates(local.moments[:, None], zone)

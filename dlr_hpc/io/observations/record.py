@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.observations.dates import Dates
+from dlr_hpc.io.observations.zones import Dates
 from dlr_hpc.io.text import MEGABYTE
 
 FILE_LIMIT = 250 * MEGABYTE

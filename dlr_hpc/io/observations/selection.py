@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from dlr_hpc.errors import InputError
-from dlr_hpc.io.observations.dates import Dates
 from dlr_hpc.io.observations.header import short_name
 from dlr_hpc.io.observations.number_format import quote
 from dlr_hpc.io.observations.record import Record
+from dlr_hpc.io.observations.zones import Dates
 from dlr_hpc.io.text import in_other_code_pages, suggest
 
 
