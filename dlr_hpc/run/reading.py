@@ -1,7 +1,7 @@
 """The files of a run, read on the root: the observations, and the model's inputs on their clock."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -14,8 +14,7 @@ from dlr_hpc.io.observations.files import read_record
 from dlr_hpc.io.observations.measurements import Measurements, combine
 from dlr_hpc.io.observations.number_format import is_number
 from dlr_hpc.io.observations.record import Record
-from dlr_hpc.io.observations.selection import for_sensors
-from dlr_hpc.io.observations.signal import read_signal_file, signal_of
+from dlr_hpc.io.observations.selection import for_sensors, signal_in, unused
 from dlr_hpc.io.observations.tables import at_positions
 from dlr_hpc.io.observations.zones import Dates
 from dlr_hpc.models.protocol import Model, Sensors
@@ -40,6 +39,7 @@ class Reading:
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
         self._records: list[tuple[FileSettings, Record]] = []
+        self._inputs: set[tuple[Path, str]] = set()
         self.accounts: list[str] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -76,7 +76,6 @@ class Reading:
         if case.observations.file:
             table, time, self.warnings = on_root(self._comm, read)
             self._tell(table)
-        self._records.clear()
 
         def reader(file: Path | str, column: str | None) -> tuple[np.ndarray, np.ndarray]:
             nonlocal time
@@ -86,7 +85,13 @@ class Reading:
             self._tell(series)
             return series.time, series.value
 
+        def left_over() -> list[str]:
+            records = self._read(case)
+            names = _names(records, case.observations.sensors)
+            return unused(records, names, self._inputs) if names else []
+
         model.read_inputs(reader)
+        self.notes += on_root(self._comm, left_over)
         self._records.clear()
         if isinstance(time.start, str):
             time = on_root(self._comm, lambda: with_start(time, [], case.observations))
@@ -101,11 +106,11 @@ class Reading:
     def _read(self, case: Case) -> list[Record]:
         return [self._record(file) for file in case.observations.files()]
 
-    def _record(self, file: FileSettings, signal: bool = False) -> Record:
+    def _record(self, file: FileSettings, bare: bool = False) -> Record:
         for known, record in self._records:
             if known == file:
                 return record
-        self._records.append((file, read_signal_file(file) if signal else read_record(file)))
+        self._records.append((file, read_record(file, bare)))
         return self._records[-1][1]
 
     def _signal(
@@ -118,9 +123,14 @@ class Reading:
         own = [
             file for file in settings.files() if file.path and file.path.resolve() == path.resolve()
         ]
-        record = self._record((own or replace(settings, file=path).files())[0], signal=True)
+        file = (own or replace(settings, file=path).files())[0]
+        # Of the observations' columns, only that of the time bears on an input.
+        columns = {role: name for role, name in file.columns.items() if role == "time"}
+        record = self._record(replace(file, columns=columns, sensor=None, rows=None), bare=True)
         time = with_start(time, [record], settings)
-        return signal_of(record, column, time), time
+        series = combine([signal_in(record, column)], time)
+        self._inputs.add((record.path, series.names[0]))
+        return series, time
 
 
 def _selected(records: list[Record], sensors: Sequence[SensorSettings]) -> list[Record]:
@@ -129,10 +139,16 @@ def _selected(records: list[Record], sensors: Sequence[SensorSettings]) -> list[
             at_positions(r) if r.points is None and all(map(_is_position, r.names)) else r
             for r in records
         ]
+    names = _names(records, sensors)
+    return for_sensors(records, names) if names else records
+
+
+def _names(records: Sequence[Record], sensors: Sequence[SensorSettings]) -> Collection[str]:
+    """Of the sensors, if the files' columns are chosen by them."""
     # The names of a whole field's readings are spread over the processes, which match them later.
     if any(sensor.field for sensor in sensors) or any(r.points is not None for r in records):
-        return records
-    return for_sensors(records, dict.fromkeys(sensor.name for sensor in sensors))
+        return ()
+    return dict.fromkeys(sensor.name for sensor in sensors)
 
 
 def _is_position(name: str) -> bool:

@@ -39,7 +39,7 @@ def _halves(cell: str) -> tuple[str, str]:
 
 
 def _bare(half: str) -> str:
-    return half.strip().strip("T_, ")
+    return " ".join(half.split()).strip("T_, ")
 
 
 def parts_of(cell: str) -> tuple[bool, bool]:

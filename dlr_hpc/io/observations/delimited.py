@@ -50,8 +50,9 @@ class Table:
         return self._end - self._start - self._lines[self._start : self._end].count("")
 
     def first_row(self) -> list[str]:
-        first = next(filter(self._lines.is_content, range(self._start, self._end)), None)
-        return [] if first is None else split(self._lines[first], self.delimiter)
+        content = filter(self._lines.is_content, range(self._start, self._end))
+        rows = (split(self._lines[index], self.delimiter) for index in content)
+        return next((row for row in rows if not all(map(is_missing, row))), [])
 
     def unit(self, column: int) -> str | None:
         """From the row of units, or else from the header."""

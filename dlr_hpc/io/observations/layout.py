@@ -13,6 +13,7 @@ from dlr_hpc.io.observations.number_format import has_leading_digit, is_missing,
 _HEADER_SEARCH_LINES = 1000
 UNIT_LINES = 5
 _DATE_HEADER = re.compile(r"(?i)date|time|datum|zeit|fecha")
+_STAMP_HEADER = re.compile(r"(?i)time ?stamp|date([ _/]?time)?|datum")
 _KeyFinder = Callable[[list[str]], int | None]
 _Test = Callable[[list[str]], bool]
 
@@ -122,6 +123,9 @@ def _above_rows(
     key = dated if dated is not None else bare_key
     if dated is not None:
         named = named or [line for line in above if _DATE_HEADER.search(line[2][dated])]
+    for line in () if named or key is not None else above:  # Unix seconds, or day numbers
+        for column in (j for j, cell in enumerate(line[2]) if _STAMP_HEADER.fullmatch(cell)):
+            return Layout(line[0], line[1], delimiter, column)
     if not named and (key is None or key >= width):
         return None
     # Of a header and its rows of units, the header is the top one.

@@ -101,8 +101,8 @@ def combine(records: Sequence[Record], time: TimeSettings) -> Measurements:
         paths=tuple(record.path for record in records),
         file=np.repeat(range(len(parts)), [len(part[0]) for part in parts]) if parts[1:] else None,
     )
-    steps = np.diff(whole.time)
-    if ((steps < 0) | ((steps == 0) & (np.diff(whole.sensor) < 0))).any():
+    before, after = whole.time[:-1], whole.time[1:]
+    if ((after < before) | ((after == before) & (np.diff(whole.sensor) < 0))).any():
         whole = whole.only(np.lexsort((whole.sensor, whole.time)))
     return _without_overlap(whole)
 

@@ -1,9 +1,10 @@
-"""Which of a file's columns belong to which of the case's sensors."""
+"""Which of a file's columns belong to which of the case's sensors and signals."""
 
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -73,15 +74,21 @@ def one_series(record: Record, wanted: str | None, remedy: str) -> str:
     return usable[0]
 
 
+def signal_in(record: Record, column: str | None) -> Record:
+    """The one column that is a model's input."""
+    if record.points is not None or (column and not matching(record, [column])):
+        hint = suggest(column or "", record.names) or f"It has: {', '.join(record.names[:8])}."
+        raise InputError(f"{record.path}: no column is called {column!r}, for a signal. {hint}")
+    name = one_series(record, column, "Name one, as in model.signal(file=..., column=...).")
+    return only(record, {name: name})
+
+
 def for_sensors(records: Sequence[Record], sensors: Collection[str]) -> list[Record]:
     """Pass over what is no sensor's, unless it looks like a slip."""
-    matches = [matching(record, sensors) for record in records]
-    served = {sensor for found in matches for sensor in found.values()}
-    idle = [sensor for sensor in sensors if sensor not in served]
+    matches, idle = _matches(records, sensors)
     chosen = []
     for record, found in zip(records, matches, strict=True):
-        others = [name for name in record.names if name not in found]
-        for name in others:
+        for name in (name for name in record.names if name not in found):
             # In a long file a slip may be in some rows only. But well 3 is no slip for well 2.
             near = (
                 [s for s in sensors if _no_digits(s) != _no_digits(name)] if record.is_long else []
@@ -97,15 +104,33 @@ def for_sensors(records: Sequence[Record], sensors: Collection[str]) -> list[Rec
         # A name in another letter case stays, as it is part of what a resume compares.
         names = {n: n if n.casefold() == s.casefold() else s for n, s in found.items()}
         notes = [f"{record.path}: read {quote(n)} as {s!r}." for n, s in names.items() if n != s]
-        if others:
+        chosen.append(replace(only(record, names), notes=(*record.notes, *notes)))
+    return chosen
+
+
+def unused(
+    records: Sequence[Record], sensors: Collection[str], inputs: Collection[tuple[Path, str]]
+) -> list[str]:
+    """Notes on what is neither a sensor's, nor among the files' columns that are `inputs`."""
+    (matches, idle), notes = _matches(records, sensors), []
+    for record, found in zip(records, matches, strict=True):
+        if others := [n for n in record.names if n not in found and (record.path, n) not in inputs]:
             listed = ", ".join(map(quote, others[:20])) + ", …" * (len(others) > 20)
             lacking = f" No file has values of {', '.join(idle[:8])}." if idle else ""
             notes.append(
                 f"{record.path}: passed over {listed}, as no sensor is called so.{lacking}"
                 + _advice(record, others) * bool(idle)
             )
-        chosen.append(replace(only(record, names), notes=(*record.notes, *notes)))
-    return chosen
+    return notes
+
+
+def _matches(
+    records: Sequence[Record], sensors: Collection[str]
+) -> tuple[list[dict[str, str]], list[str]]:
+    """Each record's `matching`, and the sensors that none has."""
+    matches = [matching(record, sensors) for record in records]
+    served = {sensor for found in matches for sensor in found.values()}
+    return matches, [sensor for sensor in sensors if sensor not in served]
 
 
 def _no_digits(name: str) -> str:

@@ -86,7 +86,7 @@ def _layout(lines: Lines, file: FileSettings, bare: bool) -> Layout:
     chosen = file.columns.get("time", "time")
     remedy = (
         f"It needs a header with a column called {' or '.join(map(quote, {chosen: 0, 'time': 0}))} "
-        "and at least one more, as in time,sensor,value. For another name, set "
+        "and at least one more, as in time,sensor,value. For another name or a number, set "
         "observations.columns.time. Two bare columns need their sensor, as in observations.file = "
         '{path = "…", sensor = "…"}, and a bare matrix needs observations.rows.'
     )

@@ -94,6 +94,9 @@ FORMS = {
     "own marks": (table("time,a,b", "{h},{a},{b}", "ERR"), {"missing": ["ERR", 99]}),
     "other columns": (table("time,flag,a,flag,b,state", "{h},1,{a},0,{b},{n}x"), {}),
     "Unix seconds": (UNIX, {"time_unit": "unix", "time": {"start": FIRST}}),
+    "a timestamp in Unix seconds": (UNIX.replace("time", "TIMESTAMP"), {"time_unit": "unix"}),
+    "no units in their row": (table("time,a,b\n,-,", "{t},{a},{b}"), {}),
+    "no-break spaces": (table("date;a;b", "{t:%b\u00a0%d\u00a0%Y %I:%M\u202f%p};{a};{b}"), {}),
     "day numbers": (SERIAL, {"time_unit": "spreadsheet"}),
     "minutes": (
         table("time (min),a,b", "{t},{a},{b}", times=[60 * h for h in HOURS]),
@@ -346,6 +349,7 @@ def test_a_signal_is_on_the_observations_clock(read, shared_tmp):
     read(FORMS["empty first header"][0], model=model)
     assert np.array(model.series[0]).tolist() == [[-1, 12.5], [0.5, 2]]
     assert model.series[1][0].tolist() == HOURS
+    assert not any("passed over 'c'" in note for note in read.reading.notes)
     with pytest.raises(InputError, match="no column is called 'P'"):
         read(CLEAN, model=Inputs(("pump.csv", "P")))
 
