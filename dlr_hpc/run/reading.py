@@ -183,7 +183,7 @@ def _doubts(records: Sequence[Record], table: Measurements, time: TimeSettings) 
     first, last = table.time[[0, -1]].tolist()
     if isinstance(time.start, float) and time.end and last < time.start <= time.end:
         doubts.append(f"time.end = {time.end:g} counts from time.start; the data ends at {last:g}.")
-    if time.start is None and first > 10 * (last - first) > 0:
+    if time.start is None and first > (2 if first > _CALENDAR_NUMBERS else 10) * (last - first) > 0:
         what = (
             f"{table.place(0)}: the record starts at t = {first:.12g} and lasts only "
             f"{last - first:g}, but the model starts at 0. Set time.start to when it does start: "

@@ -198,12 +198,7 @@ def test_init_writes_a_built_in_case(here):
         ("case.toml", '# file = "data.csv"', 'file = "odd.csv"', "no sensor is called 'midle'"),
         ("case.toml", '# file = "data.csv"', 'file = "late.csv"', "after time.end"),
         ("case.toml", "[time]", '[time]\nstep = 0.005\nscheme = "explicit"', "unstable"),
-        (
-            "case.toml",
-            '200    # at low rank, more cost little\nrank = "auto"',
-            '1000000\nrank = "full"',
-            "memory",
-        ),
+        ("case.toml", "[time]", '[filter]\nparticles = 1000000\nrank = "full"\n[time]', "memory"),
         ("model.py", '"cooled"', '"coled"', r"model.py, line \d+: .*cooled.*\n.*coled"),
         ("model.py", "initial(0.0)", "initial(zero)", r"model.py, line 24: NameError.*\n.*zero"),
         ("model.py", "initial(0.0)", "initial(0.0", r"model.py, line 24: SyntaxError"),

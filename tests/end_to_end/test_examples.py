@@ -1,4 +1,4 @@
-"""The examples recover their parameters, and low rank agrees with full order on them."""
+"""The examples recover their parameters, from published files and from twins."""
 
 import re
 import runpy
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from launch import launch
+from scipy.special import exp1
 from weak_form_tools import space, unit_domain
 
 # isort: split
@@ -15,6 +16,51 @@ import ufl
 import dlr_hpc
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+WELLS = ["piezometer_h30.txt", "piezometer_h90.txt"]
+# The closed forms' posteriors, by importance sampling: each parameter's mean and standard deviation.
+FIELD = [
+    ("pumping_test", WELLS, 0.05, {"T": (463.5, 11.1), "S": (1.774e-4, 0.161e-4)}),
+    ("pumping_test", WELLS, None, {"T": (463.6, 11.5), "S": (1.774e-4, 0.166e-4)}),
+    ("slug_test", ["dawsonville_slug.txt"], None, {"T": (41.9, 1.83), "S": (1.56e-3, 0.48e-3)}),
+    ("thermal_response_test", ["Linz.csv"], None, {"k": (2.1917, 0.0017), "Rb": (0.10889, 9.5e-5)}),
+    ("tracer", ["sand.csv"], None, {"v": (2.4996, 0.0025), "D": (0.1305, 0.0052)}),
+    (
+        "wall",
+        ["DataOWall.csv"],
+        None,
+        {"R": (0.4336, 0.0015), "C": (3.942e5, 0.031e5), "a0": (-0.769, 0.032)},
+    ),
+]
+
+
+def builder(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))["build"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(("name", "files", "std", "exact"), FIELD, ids=[row[0] for row in FIELD])
+def test_a_published_file_gives_the_exact_posterior(public_data, name, files, std, exact):
+    model = builder(name)(*(public_data / "field" / file for file in files))
+    result = dlr_hpc.estimate(model, observations={"std": std} if std else {})
+    assert list(result.parameters) == list(exact)
+    for key, (mean, spread) in exact.items():
+        found = result.parameters[key]
+        print(f"{name} {key}: {(found.mean - mean) / spread:+.2f} std, {found.std / spread:.2f}")
+        assert abs(found.mean - mean) < 0.25 * spread
+        assert found.std == pytest.approx(spread, rel=0.15)
+
+
+def test_the_pumping_test_finds_the_aquifer_behind_the_solution_of_theis(tmp_path):
+    T, S, minutes = 300, 3e-4, np.geomspace(2, 600, 8)
+    noise = np.random.default_rng(0).normal(0, 0.03, (2, 8))
+    for r, errors in zip((30, 90), noise, strict=True):
+        heads = -788 / (4 * np.pi * T) * exp1(r**2 * S / (4 * T * minutes / 1440)) + errors
+        np.savetxt(tmp_path / f"{r}.txt", np.c_[minutes, heads], header="time (min), head (m)")
+    model = builder("pumping_test")(tmp_path / "30.txt", tmp_path / "90.txt")
+    result = dlr_hpc.estimate(model, observations={"std": 0.03}, filter={"particles": 60})
+    for found, true in zip(result.parameters.values(), (T, S), strict=True):
+        assert abs(found.mean - true) < 3 * found.std < 0.3 * true
 
 
 def assert_low_rank_agrees(build):
@@ -32,7 +78,7 @@ def assert_low_rank_agrees(build):
 )
 @pytest.mark.slow
 def test_an_example_recovers_its_parameters_as_full_order_does(name, priors):
-    result = assert_low_rank_agrees(runpy.run_path(str(EXAMPLES / f"{name}.py"))["build"])
+    result = assert_low_rank_agrees(builder(name))
     assert result.warnings == []
     for found, prior in zip(result.parameters.values(), priors, strict=True):
         assert abs(found.mean - found.true) < 3 * found.std

@@ -14,6 +14,7 @@ from dlr_hpc.io.observations.record import passed_over
 
 _DELIMITER_NAMES = dict(zip(DELIMITERS, ("';'", "','", "tabs", "'|'", "spaces"), strict=True))
 _END_COMMENT = re.compile(rf"\s{HASH}.*")
+_UNIT_ABOVE = re.compile(r"(?im)^(\w+)\n\t?unit:?\s+(.+)")
 _FOOTER_LINES = 20
 _CELLS_IN_A_BLOCK = 50_000
 _ROWS_IN_A_BLOCK = 100
@@ -39,6 +40,7 @@ class Table:
             cells.pop()
         self.header = cells
         self.header_line = self._header_index + 1
+        self._units_above = dict(_UNIT_ABOVE.findall("\n".join(lines[: layout.index])))
         self._end = len(self._lines)
         self._pass_over_margins()
         if self.delimiter == "\t" and any("\t\t" in line for line in lines):
@@ -55,9 +57,9 @@ class Table:
         return next((row for row in rows if not all(map(is_missing, row))), [])
 
     def unit(self, column: int) -> str | None:
-        """From the row of units, or else from the header."""
+        """From the row of units, the header, or a Solinst logger's metadata."""
         stated = self._units[column].strip(" ()[]") if column < len(self._units) else ""
-        return stated or unit_in(self.header[column])
+        return stated or unit_in(name := self.header[column]) or self._units_above.get(name)
 
     def blocks(self, name_column: int | None) -> Iterator[tuple[list[int], list[str]]]:
         """The lines of some rows, and all their cells, as many to a row as the header has.

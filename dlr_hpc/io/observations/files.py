@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,6 +40,8 @@ def read_record(file: FileSettings, bare: bool = False) -> Record:
     path, what = file.label, "observation file"
     if file.path is None and file.data is None:
         raise InputError("each table in it needs a path.", "observations.file")
+    with suppress(ValueError, OSError):  # Notes go into reports, which are passed on.
+        path = path.relative_to(Path.cwd())
     data = read_bytes(path, what, FILE_LIMIT) if file.data is None else file.data
     if data.startswith(netcdf.SIGNATURES):
         record = netcdf.read_netcdf(path, data, file)

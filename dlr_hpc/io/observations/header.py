@@ -11,6 +11,8 @@ from dlr_hpc.io.text import tidy_name
 from dlr_hpc.settings import COLUMN_ROLES, FileSettings
 
 AXES = ("x", "y", "z")
+# Solinst's loggers put the fractions of a second in a column after the time.
+MICROSECONDS_IN = {"ms": 1000, "100 ms": 100_000}
 
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])$|\s+/\s*\S+$")
 # A spreadsheet that splits at ; or tabs would start a new cell there, quoted or not.
@@ -35,7 +37,7 @@ class Columns:
     std: int | None = None
     unused: tuple[int, ...] = ()
     dated: bool = False
-    milliseconds: int | None = None
+    fraction: int | None = None
 
     @property
     def is_long(self) -> bool:
@@ -119,16 +121,16 @@ def assign_columns(
             chosen[role] = header[numbered[name]] = f"column {name}"
     time = _matches(header, "time", chosen) or [key]
     parts = [parts_of(cell) for cell in row[: len(header)]]
-    spread, milliseconds = [time[0]], None
+    spread, fraction = [time[0]], None
     if sum(own := parts[time[0]]) == 1 and own[::-1] in parts:
         halves = [index for index, part in enumerate(parts) if part == own[::-1]]
         spread.insert(own[0], min(halves, key=lambda index: abs(index - time[0] - 0.1)))
     if parts[spread[-1]][1]:
         if row[spread[-1] + 1].strip().lower() in ("am", "pm"):
             spread.append(spread[-1] + 1)
-        if header[spread[-1] + 1 : spread[-1] + 2] == ["ms"]:  # as Solinst's loggers write
-            milliseconds = spread[-1] + 1
-    taken = {*spread, milliseconds} - {time[0]}
+        if "".join(header[spread[-1] + 1 : spread[-1] + 2]) in MICROSECONDS_IN:
+            fraction = spread[-1] + 1
+    taken = {*spread, fraction} - {time[0]}
     header = ["" if index in taken else cell for index, cell in enumerate(header)]
     meaning = _assign(header, time, chosen, file.sensor is not None, place)
     return replace(
@@ -136,7 +138,7 @@ def assign_columns(
         time=tuple(spread),
         unused=tuple(index for index in meaning.unused if index not in (*taken, *spread)),
         dated=any(own),
-        milliseconds=milliseconds,
+        fraction=fraction,
     )
 
 

@@ -10,6 +10,7 @@ from dlr_hpc.errors import InputError
 from dlr_hpc.io.observations.dates import DateReader
 from dlr_hpc.io.observations.delimited import Table
 from dlr_hpc.io.observations.header import (
+    MICROSECONDS_IN,
     Columns,
 )
 from dlr_hpc.io.observations.number_format import (
@@ -43,7 +44,7 @@ class Rows:
         self.faults: dict[int, str] = {}
         self.words: dict[int, list[str]] = {}
         time = () if meaning.dated else meaning.time
-        optional = [index for index in (meaning.std, meaning.milliseconds) if index is not None]
+        optional = [index for index in (meaning.std, meaning.fraction) if index is not None]
         self._blocks: dict[int, list[np.ndarray]] = {
             index: [np.empty(0)] for index in (*time, *meaning.values, *meaning.axes, *optional)
         }
@@ -111,7 +112,8 @@ class Rows:
         stated = re.search(r"\b(?:GMT|UTC)(?: ?[-+]\d\d?(?::?\d\d)?)?\b", headers)
         name = self._file.timezone or (stated and stated[0])
         dates = self._dates.finish(series, zone_called(name))
-        if (index := self._meaning.milliseconds) is None:
+        if (index := self._meaning.fraction) is None:
             return dates
-        extra = np.nan_to_num(1000 * self._columns((index,))[:, 0]).astype("timedelta64[us]")
+        extra = MICROSECONDS_IN[self._table.header[index]] * self._columns((index,))[:, 0]
+        extra = np.nan_to_num(extra).astype("timedelta64[us]")
         return replace(dates, moments=dates.moments + extra)

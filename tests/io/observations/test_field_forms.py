@@ -163,6 +163,17 @@ def test_each_form_gives_the_clean_record(read, form):
     assert read.reading.warnings == []
 
 
+def test_a_solinst_loggers_units_and_fractions_of_a_second(read):
+    old = "LEVEL\n\tUnit\n\t\tcm\n,Date,Time,100 ms,LEVEL\n1,2024/05/12,11:30:00,0,7\n"
+    new = SOLINST + "Date,Time,ms,LEVEL\n2024/05/12,11:30:00,0,7\n"
+    for text, row, unit in [
+        (old, "2,2024/05/12,11:30:00,5,8", "cm"),
+        (new, "2024/05/12,11:30:00,500,8", "m"),
+    ]:
+        assert read(text + row, ["LEVEL"], {"unit": "s"}).time.tolist() == [0, 0.5]
+        assert read.reading.accounts[0].startswith(f"y.csv: 2 values of LEVEL ({unit});")
+
+
 def test_the_account_and_the_notes_tell_how_a_file_was_read(read):
     read(FORMS["TOA5"][0])
     assert read.reading.accounts[0].endswith(
@@ -319,8 +330,9 @@ def test_what_is_ambiguous_or_wrong_is_named(read, text, settings, words):
 def test_times_that_may_be_in_another_unit_or_from_another_start(read):
     read("time (min),a\n1,1\n")
     assert "says that its times are in min, and they were taken for h" in read.reading.warnings[0]
-    read("time,a\n500,1\n501,1\n502,1\n")
-    assert "Set time.start" in read.reading.warnings[0]
+    for rows in ("500,1\n501,1\n502,1", "36000,1\n45000,1"):  # the second, 25 years in day numbers
+        read(f"time,a\n{rows}\n")
+        assert "Set time.start" in read.reading.warnings[0]
     assert read(SERIAL, time={"start": 0}).time[0] > 45000 and not read.reading.warnings
     assert read("time,a\n1:30,1\n2:00,1\n", time_unit="min").time.tolist() == [0, 30 / 3600]
 
