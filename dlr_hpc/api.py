@@ -33,7 +33,15 @@ from dlr_hpc.stack import MPI
 
 @dataclass(frozen=True)
 class Estimate:
-    """A parameter's posterior. `true` is known only in a twin experiment."""
+    """One parameter's posterior, in the parameter's own units.
+
+    Attributes:
+        mean: the mean of the particles.
+        std: their standard deviation.
+        q05: their 5% quantile, which is the lower end of the 90% interval.
+        q95: their 95% quantile.
+        true: the value that made the data in a twin experiment; otherwise None.
+    """
 
     mean: float
     std: float
@@ -46,12 +54,15 @@ class Result:
     """The posterior at one time. Printing it gives the table of estimates, and any warnings.
 
     Attributes:
-        parameters: an `Estimate` for each name.
-        samples: each parameter's value in every particle.
-        mean, std: of the state: DOLFINx functions for a `WeakForm`, else arrays of local rows.
-        fields: for each random field and `show` expression, its `mean` and `std` as functions.
-        history: the arrays of ``history.nc``.
-        summary: the contents of ``summary.json``.
+        parameters (dict[str, Estimate]): each parameter's estimate, by name.
+        samples (dict[str, np.ndarray]): each parameter's value in every particle.
+        mean (Function | np.ndarray): the mean of the state. It is a DOLFINx function for a
+            `WeakForm`, and otherwise an array of this process's unknowns.
+        std (Function | np.ndarray): the state's standard deviation, in the same form.
+        fields (dict): for each random field and `show` expression, its `mean` and `std` as
+            DOLFINx functions.
+        history (dict[str, np.ndarray]): the arrays of ``history.nc``.
+        summary (dict): the contents of ``summary.json``.
         warnings: reasons not to trust the result.
     """
 
@@ -69,13 +80,28 @@ class Result:
         self._choices = list(cycle.stepper.notes.values())
 
     def forecast(self, until: float, interval: float | None = None) -> Forecast:
-        """Bands for the sensors from now to `until`, by default at up to 200 times."""
+        """Run the particles on without data. The result, and its `Filter`, stay as they were.
+
+        Args:
+            until: the time at which the forecast ends.
+            interval: the time between its readings. By default there are up to 200 of them.
+
+        Raises:
+            InputError: the `Filter` has been given more data since this result.
+        """
         return look_ahead(self._current_run(), until, interval)
 
     def past(self, times: ArrayLike | None = None) -> Forecast:
-        """Bands for the sensors at these times, and the state at the last, given all the data.
+        """The readings at earlier times, and the state at the last of them, given all the data.
 
-        It costs a pass. By default, up to 200 times span the run.
+        It runs the particles again from the start, which costs as much as one pass.
+
+        Args:
+            times: in increasing order, from 0 on. By default, up to 200 times span the run.
+
+        Raises:
+            InputError: the past does not follow from the particles' parameters. That is so with
+                model noise or drift, and after a filter's single pass from an uncertain start.
         """
         return look_back(self._current_run(), times)
 
@@ -85,7 +111,10 @@ class Result:
         return self._run
 
     def to_arviz(self) -> Any:
-        """The samples as the group `posterior` of one chain. It needs ArviZ, or `arviz-base`."""
+        """The samples for ArviZ, as the group `posterior` with one chain.
+
+        A random field's weights become one variable. `arviz` or `arviz-base` must be installed.
+        """
         posterior = {name: values[None] for name, values in self.samples.items()}
         for field, names in self.summary.get("fields", {}).items():
             posterior[field] = np.stack([posterior.pop(name) for name in names], axis=-1)
@@ -147,6 +176,8 @@ def estimate(
 ) -> Result:
     """Find the posterior, from an observation file or else from a twin experiment.
 
+    Each of the result's warnings is also issued as a `RuntimeWarning`.
+
     Args:
         problem: a model, a function that builds one, a built-in case's name or a case file.
         out: a directory for the files of ``dlr-hpc run``; by default none are written.
@@ -155,10 +186,10 @@ def estimate(
             then stop the run with a checkpoint.
         walltime: stop with a checkpoint before this many seconds have passed.
         comm: the processes to use, if the model is not built yet; by default all.
-        settings: the tables of a case file, such as ``time={"step": 0.01, "end": 1.0}``.
+        **settings: the tables of a case file, such as ``time={"step": 0.01, "end": 1.0}``.
 
     Raises:
-        InputError: before the first step, on all processes.
+        InputError: the input is at fault. It is raised before the first step, on all processes.
         RunError: the run could not go on.
         Stopped: it stopped early, with a checkpoint.
     """
@@ -177,7 +208,16 @@ def estimate(
 
 
 class Filter:
-    """A filter that is fed its data as it arrives. The arguments are those of `estimate`."""
+    """The sequential filter, for data that is fed to it as it arrives.
+
+    It starts at time 0, or at the end of ``observations.file`` if that is set. It refuses the
+    smoother and several passes, since both need all the data at once.
+
+    Args:
+        problem: a model, a function that builds one, a built-in case's name or a case file.
+        comm: the processes to use, if the model is not built yet; by default all.
+        **settings: the tables of a case file, as for `estimate`.
+    """
 
     def __init__(
         self,
@@ -215,9 +255,10 @@ class Filter:
     def assimilate(
         self, time: float, values: Mapping[str, float] | ArrayLike, std: ArrayLike | None = None
     ) -> None:
-        """Forecast to `time`, and use the data.
+        """Run the particles up to `time`, and update their states and parameters with the data.
 
         Args:
+            time: when the values were measured. It must not lie before the filter's own time.
             values: by sensor name, or in the order of `sensors`. NaN or no entry is missing.
             std: the noise, as one number or in the order of `sensors`; by default the sensors' own.
         """

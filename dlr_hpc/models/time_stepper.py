@@ -21,20 +21,22 @@ Reader = Callable[[np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
 
 
 class TimeStepper(Model):
-    """A model given by ``step(t, dt, X, parameters)``, which returns the states at ``t + dt``.
+    """A model that is a NumPy function, which advances the state by one step.
 
-    X has a row for each unknown and a column for each of some particles; `parameters` maps each
-    name to those particles' values. Each process steps its share of the particles whole, so this
-    is for states that fit one process. A black box cannot be factored: low rank saves it no
-    time, and the default is full order.
+    Each process steps its share of the particles whole, so a state must fit on one process. A
+    black box cannot be factored: low rank saves it no time, and the default is full order.
 
     Args:
-        initial: the start, (unknowns,).
+        step: ``step(t, dt, X, parameters)`` returns the states at ``t + dt``. X has a row for each
+            unknown and a column for each of some particles. `parameters` maps each name to an
+            array of those particles' values.
+        initial: the state at the start, (unknowns,).
         initial_std: its independent errors, as one number or one for each unknown.
-        parameters: the keys of ``parameters.NAME`` in a case, for each name.
+        parameters: for each name, its prior, with the keys of ``parameters.NAME`` in a case file.
         sensors: named functions ``read(X, parameters)``, linear or not, that return a value for
             each particle. A case may also read unknown i with ``at = i``, or all with `field`.
         defaults: settings for whatever a run leaves open, nested as in a case file.
+        comm: the processes that share out the particles.
     """
 
     orders = (1,)

@@ -19,12 +19,19 @@ _TIMES, _MOST_TIMES = 200, 1_000_000
 
 @dataclass(frozen=True)
 class Forecast:
-    """What the sensors will read, without their noise, and the state at the end.
+    """What the sensors read, without their noise, and the state at the last time.
+
+    `Result.forecast` and `Result.past` return one.
 
     Attributes:
+        time: the times of the readings.
         sensors: the readings' names. Of a whole observed field, each process has its own part.
-        mean, std, q05, q95: over the particles, each (times, sensors).
-        state_mean, state_std: at the last time, as in `Result`.
+        mean: the readings' mean over the particles, (times, sensors).
+        std: their standard deviation, (times, sensors).
+        q05: their 5% quantile, (times, sensors).
+        q95: their 95% quantile, (times, sensors).
+        state_mean: the state's mean at the last time, in the form of `Result.mean`.
+        state_std: its standard deviation.
     """
 
     time: np.ndarray

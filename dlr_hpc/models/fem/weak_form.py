@@ -25,11 +25,11 @@ from dlr_hpc.models.fem.unknowns import Unknowns
 class WeakForm(FiniteElementModel):
     """A time-dependent PDE, given as a UFL residual in `u`, `u_t`, `v`, `t` and parameters.
 
-    Every process makes the same calls in the same order::
+    Every process makes the same calls in the same order:
 
         model = WeakForm(V, domain)
         u, v = model.u, model.v
-        k = model.parameter("k", mean=1.0, std=0.3, lower=0)
+        k = model.parameter("k", median=1.0, factor=10)
         model.equation(model.u_t * v * dx + k * inner(grad(u), grad(v)) * dx)
         model.initial(0.0)
         model.dirichlet(sin(model.t), on="left")
@@ -42,9 +42,10 @@ class WeakForm(FiniteElementModel):
         names: a name for each variable.
 
     Attributes:
-        u, u_t: the unknown and its time derivative. Index them, or use `ufl.split`, in a system.
-        v: the test function.
-        t: the time.
+        u (Function): the unknown. In a system, index it or use `ufl.split`.
+        u_t (Function): its time derivative.
+        v (Argument): the test function.
+        t (Expr): the time.
     """
 
     def __init__(
@@ -77,7 +78,26 @@ class WeakForm(FiniteElementModel):
         fixed: float | None = None,
         correlation: Mapping[str, float] | None = None,
     ) -> Expr:
-        """A number to estimate. The rest are the defaults of ``parameters.NAME`` in a case."""
+        """Add a number to estimate, and return its symbol for use in forms.
+
+        State the prior in one way: `median` and `factor`, `mean` and `std`, a flat `distribution`
+        between two bounds, or `fixed`. A case's ``parameters.NAME`` overrides what is given here.
+
+        Args:
+            name: its name in the case and in the results.
+            mean: the prior's mean.
+            std: the prior's standard deviation.
+            lower: no particle goes below this.
+            upper: no particle goes above this.
+            true: the value from which a twin experiment makes its data.
+            distribution: ``"uniform"`` and ``"loguniform"`` lie between `lower` and `upper`.
+                ``"lognormal"`` is short for ``lower=0``.
+            unit: a label for the report.
+            median: of a log-normal prior.
+            factor: 95% of that prior lies between ``median / factor`` and ``median * factor``.
+            fixed: holds the parameter at this value.
+            correlation: its prior correlation with other parameters, by their names.
+        """
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"a parameter's name must be text, not {name!r}.")
         if name in self.parameters:
@@ -91,10 +111,16 @@ class WeakForm(FiniteElementModel):
         return self._scalar(name, Depends.PARAMETER, lambda t, theta: theta[:, column])
 
     def random_field(self, name: str, *, std: float, length: float, modes: int = 10) -> Expr:
-        """A Gaussian field to estimate, with mean zero and covariance ``std² exp(-r²/2length²)``.
+        """Add a Gaussian field to estimate, and return its symbol for use in forms.
 
-        The weights of its leading Karhunen-Loève modes become the standard normal parameters
-        ``NAME_1``, ``NAME_2`` and so on.
+        It has mean zero and covariance ``std² exp(-r² / (2 length²))``. The weights of its leading
+        Karhunen-Loève modes become the standard normal parameters ``NAME_1``, ``NAME_2``, ….
+
+        Args:
+            name: its name in the results.
+            std: the prior's standard deviation at each point.
+            length: the correlation length.
+            modes: how many modes to keep, up to 1,000.
         """
         vertices, first = self._definition.vertices, len(self.parameters)
         found = random_field(vertices, gaussian_kernel(length, std), modes)
@@ -106,7 +132,12 @@ class WeakForm(FiniteElementModel):
         return field.function
 
     def show(self, name: str, coefficient: Expr) -> None:
-        """Have the results give a scalar expression in x and parameters, as they do a field."""
+        """Add a coefficient's posterior mean and standard deviation to the results.
+
+        Args:
+            name: its name in `Result.fields`, in the report and in ``fields.xdmf``.
+            coefficient: a scalar UFL expression in x and the parameters, such as ``exp(field)``.
+        """
         if not isinstance(name, str) or getattr(coefficient, "ufl_shape", None) != ():
             raise InputError('model.show takes a name and a scalar, as in model.show("k", exp(g)).')
         if self._definition.symbols.depends(coefficient) & (
@@ -123,11 +154,12 @@ class WeakForm(FiniteElementModel):
         column: str | None = None,
         between: Literal["linear", "held"] = "linear",
     ) -> Expr:
-        """A known number that changes in time: a function of it, or a column of a file.
+        """Add a known input that changes in time, and return a symbol that can stand where `t` can.
 
         Args:
-            file, column: its times are read as those of the observations are. A file of one series
-                needs no column.
+            function: maps a time to a number. Give either this or `file`.
+            file: a table whose times are read as those of the observations are.
+            column: the header of the values. A file of one series needs none.
             between: whether it runs straight from row to row, or keeps each value until the next.
         """
         if callable(function) and file is None and column is None:
@@ -148,10 +180,12 @@ class WeakForm(FiniteElementModel):
         return constant
 
     def equation(self, F: Any) -> None:
-        """State that ``F = 0`` for all `v`; or give ``left == right``.
+        """State that ``F = 0`` for all `v`.
 
-        F holds ``capacity * u_t * v`` for every variable. The capacity may depend on x, t and the
-        parameters. Neumann and Robin conditions are terms in F.
+        Args:
+            F: a UFL form, or ``left == right``. It holds ``capacity * u_t * v`` for every variable,
+                where the capacity may depend on x, t and the parameters. Neumann and Robin
+                conditions are terms on `ds`.
         """
         if isinstance(F, ufl.equation.Equation):
             F = F.lhs if isinstance(F.rhs, numbers.Real) and F.rhs == 0 else F.lhs - F.rhs
@@ -167,12 +201,15 @@ class WeakForm(FiniteElementModel):
         length: float | None = None,
         modes: int = 10,
     ) -> None:
-        """Set the start of one variable, or of all. It is zero unless set.
+        """Set the initial condition of one variable, or of all. It is zero unless set.
 
         Args:
             value: a number, a Python function of x, a UFL expression that may hold parameters, a
                 Function, or a list with one of these for each variable.
-            std, length, modes: add an uncertainty, as in `random_field`.
+            variable: the variable's name; by default all.
+            std: makes the start uncertain, by adding a random field with this standard deviation.
+            length: that field's correlation length, which `std` needs.
+            modes: the number of its Karhunen-Loève modes.
         """
         definition, variables = self._definition, self._variables(variable)
         if bool(std) != (length is not None):
@@ -193,12 +230,13 @@ class WeakForm(FiniteElementModel):
         on: Group | Sequence[Group] | Callable[[np.ndarray], np.ndarray] | None = None,
         variable: str | None = None,
     ) -> None:
-        """Hold one variable, or all, at a value. Where conditions meet, the later one holds.
+        """Add a Dirichlet condition. Where conditions meet, the later one holds.
 
         Args:
             value: as for `initial`. A UFL expression may hold `t`, signals and parameters.
             on: the name or number of a group of facets, a list of them, or a function that marks
                 boundary points x. By default, the whole boundary.
+            variable: the variable's name; by default all.
         """
         self._definition.take_condition(Condition(value, self._variables(variable), False, on))
 
@@ -213,11 +251,12 @@ class WeakForm(FiniteElementModel):
         """Add a sensor. What it reads may be any function of `u`, the parameters and time.
 
         Args:
+            name: its name in the observation file.
             form: an integral, such as ``u * ds``; or an expression, such as ``-k * u.dx(0)``, to
                 read `at` a point or to integrate over a `boundary`. By default, a variable.
             shown_at: where the report marks an integral.
-            settings: the keys of ``observations.sensors`` in a case file: the noise, and the
-                place, such as ``at=(0.5, 0.2)``.
+            **settings: the keys of ``observations.sensors`` in a case file: the noise, such as
+                ``std=0.01``, and the place, such as ``at=(0.5, 0.2)``.
         """
         definition = self._definition
         listed = definition.settings.setdefault("observations", {}).setdefault("sensors", [])
@@ -269,11 +308,15 @@ class WeakForm(FiniteElementModel):
         self._definition.readings[name] = reading
 
     def set_defaults(self, **settings: Any) -> None:
-        """Settings for whatever a run leaves open, nested as in a case file."""
+        """Give settings for whatever a run leaves open.
+
+        Args:
+            **settings: the tables of a case file, such as ``time={"end": 1.0}``.
+        """
         _merge(self._definition.settings, settings)
 
     def function(self, local_vector: np.ndarray, name: str = "u") -> fem.Function:
-        """A state, such as a result's mean, as a DOLFINx function."""
+        """Turn this process's part of a state vector into a DOLFINx function."""
         return self._definition.unknowns.function(local_vector, name)
 
     def _scalar(self, name: str, kind: Depends, value: Formula) -> Expr:

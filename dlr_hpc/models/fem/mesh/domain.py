@@ -19,10 +19,15 @@ Group = str | int
 class Domain:
     """A DOLFINx mesh and its groups of cells and facets. Making one is collective.
 
+    `read_mesh` returns one. For a mesh of your own, pass the attributes below in their order.
     A group is given by its name, in any letter case, or by its number. None is everything.
 
     Attributes:
-        cell_names, facet_names: the number of each named group.
+        mesh: the DOLFINx mesh.
+        cell_tags: the group number of each tagged cell.
+        facet_tags: the group number of each tagged facet.
+        cell_names: the number of each named group of cells, as in ``{"steel": 1}``.
+        facet_names: the same for groups of facets.
         overlaps: an entity has one tag, so those in several groups get a tag of their own. This
             gives the groups that each such tag stands for.
     """
@@ -49,12 +54,12 @@ class Domain:
             self._used[kind] = set().union(*self.mesh.comm.allgather(np.unique(values).tolist()))
 
     def dx(self, name: Group | None = None, **metadata: Any) -> ufl.Measure:
-        """The measure of a group of cells; `metadata` is such as ``quadrature_degree=2``."""
+        """The UFL measure of a group of cells. `metadata` is such as ``quadrature_degree=2``."""
         tags = None if name is None else self._tags("region", name)
         return self._measure("dx", self.cell_tags, tags, metadata)
 
     def ds(self, name: Group | None = None, **metadata: Any) -> ufl.Measure:
-        """The measure of a part of the boundary."""
+        """The UFL measure of a part of the boundary. A group inside the mesh is refused."""
         tags = None if name is None else self._tags("boundary", name)
         if tags is not None and self._used["outside"].isdisjoint(tags):
             raise InputError(

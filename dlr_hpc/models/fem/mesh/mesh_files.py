@@ -30,9 +30,11 @@ def read_mesh(
     size: float | None = None,
     refine: int = 0,
 ) -> Domain:
-    """Read a gmsh .msh file, mesh a .geo file, or read an XDMF file. Collective.
+    """Read a mesh with its named groups. Every process of `comm` must call it.
 
     Args:
+        path: a gmsh ``.msh`` file, a gmsh ``.geo`` script to mesh, or an XDMF file.
+        comm: the processes over which the mesh is split.
         size: the size of cells, for a .geo file only. By default, what the file asks for.
         refine: how many times to halve every edge afterwards, in parallel.
     """
