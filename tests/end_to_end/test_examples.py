@@ -1,11 +1,10 @@
 """The examples recover their parameters, from published files and from twins."""
 
 import re
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
+from field_data import EXAMPLES, SETS, builder
 from launch import launch
 from scipy.special import exp1
 from weak_form_tools import space, unit_domain
@@ -15,40 +14,15 @@ import ufl
 
 import dlr_hpc
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
-WELLS = ["piezometer_h30.txt", "piezometer_h90.txt"]
-# The closed forms' posteriors, by importance sampling: each parameter's mean and standard deviation.
-FIELD = [
-    ("pumping_test", WELLS, 0.05, {"T": (463.5, 11.1), "S": (1.774e-4, 0.161e-4)}),
-    ("pumping_test", WELLS, None, {"T": (463.6, 11.5), "S": (1.774e-4, 0.166e-4)}),
-    ("slug_test", ["dawsonville_slug.txt"], None, {"T": (41.9, 1.83), "S": (1.56e-3, 0.48e-3)}),
-    ("thermal_response_test", ["Linz.csv"], None, {"k": (2.1917, 0.0017), "Rb": (0.10889, 9.5e-5)}),
-    ("tracer", ["sand.csv"], None, {"v": (2.4996, 0.0025), "D": (0.1305, 0.0052)}),
-    (
-        "wall",
-        ["DataOWall.csv"],
-        None,
-        {"R": (0.4336, 0.0015), "C": (3.942e5, 0.031e5), "a0": (-0.769, 0.032)},
-    ),
-]
-
-
-def builder(name):
-    return runpy.run_path(str(EXAMPLES / f"{name}.py"))["build"]
-
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize(("name", "files", "std", "exact"), FIELD, ids=[row[0] for row in FIELD])
-def test_a_published_file_gives_the_exact_posterior(public_data, name, files, std, exact):
-    model = builder(name)(*(public_data / "field" / file for file in files))
-    result = dlr_hpc.estimate(model, observations={"std": std} if std else {})
-    assert list(result.parameters) == list(exact)
-    for key, (mean, spread) in exact.items():
-        found = result.parameters[key]
-        print(f"{name} {key}: {(found.mean - mean) / spread:+.2f} std, {found.std / spread:.2f}")
-        assert abs(found.mean - mean) < 0.25 * spread
-        assert found.std == pytest.approx(spread, rel=0.15)
+@pytest.mark.parametrize("name", SETS)
+def test_a_published_file_gives_the_exact_posterior(public_data, name):
+    result = SETS[name].run(public_data / "field")
+    assert list(result.parameters) == list(SETS[name].exact)
+    means, spreads = SETS[name].errors(result).T
+    assert abs(means).max() < 0.25 and abs(spreads).max() < 0.15
 
 
 def test_the_pumping_test_finds_the_aquifer_behind_the_solution_of_theis(tmp_path):

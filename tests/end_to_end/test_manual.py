@@ -37,19 +37,38 @@ def test_the_python_reference():
     assert names["ahead"].q05.shape == (3, 2) and names["earlier"].q05.shape == (2, 2)
 
 
+def run_commands(page, folder):
+    (folder / "examples").symlink_to(ROOT / "examples")
+    (folder / "dev").write_text('#!/bin/sh\nexec "$@"\n')
+    (folder / "dev").chmod(0o755)
+    done = launch("bash", "-ec", "".join(blocks(page, "sh")), cwd=folder)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return {
+        path.parent.name: json.loads(path.read_text()) for path in folder.glob("*/*/summary.json")
+    }
+
+
+def test_the_tutorial_shows_the_examples_files():
+    for language, name in {"python": "model.py", "toml": "case.toml"}.items():
+        assert blocks("docs/tutorial.md", language) == [(ROOT / "examples/bar" / name).read_text()]
+
+
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    (tmp_path / "dev").write_text('#!/bin/sh\nexec "$@"\n')
-    (tmp_path / "dev").chmod(0o755)
-    done = launch("bash", "-ec", "".join(blocks("docs/tutorial.md", "sh")), cwd=tmp_path)
-    assert done.returncode == 0 and "warning" not in done.stderr, done.stdout + done.stderr
-    fit, finer = (
-        json.loads((tmp_path / "plate" / run / "summary.json").read_text())["parameters"]
-        for run in ("fit", "finer")
-    )
-    for name, true in {"conductivity": 1.3, "transfer": 1.4}.items():
-        mean, std = fit[name]["mean"], fit[name]["std"]
-        assert fit[name]["q05"] < true < fit[name]["q95"]
-        assert abs(finer[name]["mean"] - mean) < std
-    assert (tmp_path / "plate" / "fit" / "report.html").exists()
-    assert (tmp_path / "plate" / "compared.html").exists()
+    runs = run_commands("docs/tutorial.md", tmp_path)
+    fit, insulated = runs["fit"], runs["insulated"]
+    for name, true in {"diffusivity": 3.4e-5, "loss": 1.5e-3}.items():
+        found = fit["parameters"][name]
+        assert abs(found["mean"] - true) < 2.5 * found["std"] < 0.005 * true
+    assert fit["warnings"] == [] and "correlated" in insulated["warnings"][0]
+    assert fit["log_evidence"] - insulated["log_evidence"] > 700
+    assert (tmp_path / "bar" / "fit" / "report.html").exists()
+    assert (tmp_path / "bar" / "compared.html").exists()
+
+
+@pytest.mark.slow
+def test_the_page_on_settings(tmp_path):
+    runs = run_commands("docs/settings.md", tmp_path)
+    assert "The mesh moves" in runs["coarse"]["warnings"][0]
+    assert "The data scatter" in runs["too-sure"]["warnings"][0]
+    assert runs["fine"]["warnings"] == runs["sound"]["warnings"] == []
