@@ -38,7 +38,9 @@ class Published(NamedTuple):
 
     def errors(self, result):
         """For each parameter, its mean's error in exact stds, and its std's relative error."""
-        found = np.array([(result.parameters[p].mean, result.parameters[p].std) for p in self.exact])
+        found = np.array(
+            [(result.parameters[p].mean, result.parameters[p].std) for p in self.exact]
+        )
         exact = np.array(list(self.exact.values()))
         return (found - exact) / exact[:, 1:]
 

@@ -2,7 +2,7 @@
 
     ./dev python benchmarks/reading.py [ROWS]
 
-Times are CPU time, the least of three. pandas is told each file's layout and the format of its dates.
+Times are CPU time, the least of three. pandas is told each file's layout and date format.
 """
 
 import sys

@@ -125,6 +125,7 @@ def test_a_particle_that_cannot_be_stepped_is_named(column, value, message):
         equation.check(0.0, theta, made.case.time.step)
 
 
+@pytest.mark.slow
 def test_simulate_agrees_on_any_number_of_processes(tmp_path):
     short = ["time.spin_up=0.1", "time.end=0.2", "observations.interval=0.005"]
     short += ["model.options.outlet=paper", "model.cell_size=0.004"]

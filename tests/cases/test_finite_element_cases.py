@@ -89,7 +89,10 @@ def fisher_in_units(comm, scale):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_the_automatic_rank_does_not_depend_on_units(comm):
     time = {"step": 4.4e-5, "end": 0.044, "scheme": "explicit"}
-    plain, scaled = (dlr_hpc.estimate(fisher_in_units(comm, s), time=time) for s in (1, 1e6))
+    plain, scaled = (
+        dlr_hpc.estimate(fisher_in_units(comm, s), time=time, filter={"method": "filter"})
+        for s in (1, 1e6)
+    )
     np.testing.assert_array_equal(plain.history["rank"], scaled.history["rank"])
     for name, found in plain.parameters.items():
         assert abs(scaled.parameters[name].mean - found.mean) < 0.01 * found.std
@@ -153,11 +156,14 @@ def recovered(estimate, prior_std):
     return abs(estimate.mean - estimate.true) < 3 * estimate.std < 0.6 * prior_std
 
 
+@pytest.mark.filterwarnings("ignore:The mesh moves")
 @pytest.mark.parametrize("name", [None, *MESHES])
 def test_heat_recovers_its_diffusivity(public_data, name):
     settings = {"mesh": public_data / "meshes" / f"{name}.msh"} if name else {}
     result = dlr_hpc.estimate("heat", model=settings)
-    assert recovered(result.parameters["diffusivity"], 0.3) and result.warnings == []
+    assert recovered(result.parameters["diffusivity"], 0.3)
+    # Some of the public meshes are coarse.
+    assert all(name and warning.startswith("The mesh moves") for warning in result.warnings)
 
 
 @pytest.mark.slow

@@ -94,6 +94,7 @@ def test_a_pumping_test_with_data_from_theis(comm, tmp_path):
     assert_matches(result, *posterior(predict, data, 0.05, priors, around))
 
 
+@pytest.mark.slow
 def test_the_pumping_test_of_oude_korendijk_with_no_step(comm, public_data, tmp_path):
     tables = {name: np.loadtxt(public_data / "field" / f"piezometer_{name}.txt") for name in WELLS}
     rows = [(t, name, head) for name, table in tables.items() for t, head in table]

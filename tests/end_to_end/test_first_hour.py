@@ -22,7 +22,7 @@ def rod(comm):
     model.equation((model.u_t * v + k * u.dx(0) * v.dx(0)) * domain.dx())
     model.dirichlet(sin(6 * model.t), on="left")
     model.sensor("near", at=[0.3], std=0.01)
-    model.set_defaults(filter={"particles": 20})
+    model.set_defaults(filter={"particles": 20, "exact": False})
     return model
 
 
@@ -36,9 +36,9 @@ def test_a_second_run_on_a_model_leaves_the_first_as_it_was(rod):
 def test_data_faster_than_a_semi_implicit_step(rod, tmp_path):
     times = np.arange(1, 11) / 50
     (tmp_path / "y.csv").write_text("time,near\n" + "".join(f"{t},{2 * t}\n" for t in times))
-    data = {"file": tmp_path / "y.csv"}
+    settings = {"observations": {"file": tmp_path / "y.csv"}, "filter": {"method": "filter"}}
     long, matched = (
-        estimate(rod, time={"step": step, "scheme": "semi-implicit"}, observations=data)
+        estimate(rod, time={"step": step, "scheme": "semi-implicit"}, **settings)
         for step in (0.1, 0.02)
     )
     assert long.parameters == matched.parameters

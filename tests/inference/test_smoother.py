@@ -196,6 +196,16 @@ def test_a_curved_ridge_matches_quadrature(tmp_path, noise):
     assert result.summary["log_evidence"] == pytest.approx(evidence, abs=0.2)
 
 
+def test_a_few_particles_do_not_get_monte_carlo_unasked(tmp_path):
+    model = formula(lambda t, p: p["b"] - p["a"] ** 2, {"a": STANDARD, "b": STANDARD})
+    data = {"file": saved(tmp_path, [-0.5]), "std": 0.03}
+    result = estimate(model, observations=data, filter={"particles": 20})
+    assert "Monte Carlo" not in result.summary["answer"] and result.summary["passes"] < 200
+    assert any("filter.exact = true" in warning for warning in result.warnings)
+    result = estimate(model, observations=data, filter={"particles": 20, "exact": True})
+    assert "Monte Carlo" in result.summary["answer"]
+
+
 def test_hundreds_of_parameters_get_enough_particles(tmp_path):
     rng = np.random.default_rng(6)
     G, names = rng.standard_normal((30, 100)), [f"w{i}" for i in range(100)]

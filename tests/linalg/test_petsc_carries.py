@@ -72,7 +72,7 @@ def test_a_change_to_the_petsc_modes_changes_the_state(comm, kernels, time):
 @pytest.mark.parametrize("rank", [10, "full"])
 @pytest.mark.parametrize("case", SHORT)
 def test_petsc_alone_gives_what_the_kernels_give(case, rank, monkeypatch):
-    settings = SHORT[case] | {"filter": {"rank": rank, "particles": 20}}
+    settings = SHORT[case] | {"filter": {"rank": rank, "particles": 20, "method": "filter"}}
     fast = dlr_hpc.estimate(case, **settings)
     for kernel in ("Operators", "reduce_lanes", "times", "inner"):
         monkeypatch.setattr(dlr_hpc.kernels._native, kernel, None)

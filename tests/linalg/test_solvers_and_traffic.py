@@ -89,7 +89,7 @@ def test_a_large_3d_mesh_gets_multigrid_which_agrees_and_resumes(
     settings = {
         "model": {"mesh": shipped("meshes/cube.geo"), "mesh_size": 0.35, "refine": 1},
         "time": {"step": 0.002, "end": 0.008},
-        "filter": {"rank": 10, "particles": 10},
+        "filter": {"rank": 10, "particles": 10, "method": "filter"},
     }
     direct = run("heat", comm, None, settings)[0]
     assert set(solvers_made) == {"cholesky"}
@@ -151,6 +151,7 @@ def test_a_solver_leaves_no_options_behind(comm, preconditioner):
 
 def test_petsc_options_come_from_the_command_line(tmp_path):
     case = [*COMMAND, "run", "heat", "--set", "model.mesh_size=0.2", "--out", tmp_path]
+    case += ["--set", "filter.method=filter"]
     result = launch(*case, "-log_view", "-pc_type", "jacobi", "-ksp_rtlo", "1e-3")
     assert all(f"DLR {phase}" in result.stdout for phase in ("forecast", "analysis", "checkpoint"))
     assert "MatCholFctrNum" not in result.stdout

@@ -58,12 +58,12 @@ def test_a_body_shows_its_three_near_faces(comm, cell):
     assert faces.any(axis=0).all() and (faces.mean(axis=1) > 0.2).all()
 
 
-def test_a_coefficient_is_drawn_at_the_mean_and_the_true_parameters(comm):
+def test_a_coefficient_is_drawn_with_its_mean_its_spread_and_its_truth(comm):
     mesh = meshes.create_unit_square(comm, 3, 3)
     _, k = pictures_of(mesh, 1, lambda x: x[0], lambda a, field, x: a**2 * field + x[1])
     x, y = np.meshgrid(k.geometry["x"], k.geometry["y"])
     assert (k.name, k.role) == ("k", "coefficient")
-    np.testing.assert_allclose(k.layers["mean"], 4 * x + y, atol=1e-5)
+    np.testing.assert_allclose(k.layers["mean"], np.mean(THETA**2) * x + y, atol=1e-5)
     np.testing.assert_allclose(k.layers["true"], x + y, atol=1e-5)
     np.testing.assert_allclose(k.layers["std"], np.std(THETA**2, ddof=1) * x, atol=1e-5)
 

@@ -104,8 +104,9 @@ def test_a_twins_noise_has_the_stated_correlation(comm):
     still = TimeStepper(lambda t, dt, X, p: X, [0.0, 0.0], initial_std=1e-6, comm=comm)
     sensors = [{"name": "a", "at": 0, "std": 1.0}, {"name": "b", "at": 1, "std": 3.0}]
     observations = {"sensors": sensors, "correlation": [[1, 0.8], [0.8, 1]]}
+    settings = {"particles": 3, "method": "filter"}
     result = estimate(
-        still, time={"step": 1, "end": 500}, observations=observations, filter={"particles": 3}
+        still, time={"step": 1, "end": 500}, observations=observations, filter=settings
     )
     np.testing.assert_allclose(
         np.cov(result.history["observed"][1:].T), [[1, 2.4], [2.4, 9]], rtol=0.2

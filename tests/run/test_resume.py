@@ -134,8 +134,12 @@ def test_a_drifting_sensor_extends_a_run_with_new_places(comm, shared_tmp):
     def with_rows(name, chosen):
         if comm.rank == 0:
             (shared_tmp / name).write_text("time,x,y,value,std\n" + "".join(chosen))
-        settings = {"model": {"mesh_size": 0.3}, "time": {"step": 0.001}, "filter": {"rank": 4}}
-        return settings | {"observations": {"file": shared_tmp / name}}
+        return {
+            "model": {"mesh_size": 0.3},
+            "time": {"step": 0.001},
+            "filter": {"rank": 4, "method": "filter"},
+            "observations": {"file": shared_tmp / name},
+        }
 
     run("heat", comm, shared_tmp / "out", with_rows("first.csv", rows[:4]))
     longer = with_rows("all.csv", rows)

@@ -59,8 +59,9 @@ def test_lorenz96_is_not_of_low_rank():
 @pytest.mark.parametrize("cells", [10000, 16000, 20000])
 def test_the_scratch_assay_needs_several_passes(public_data, cells):
     observations = {"file": public_data / "scratch_assay" / f"cells_{cells}.csv"}
-    (warning,) = estimate("scratch-assay", observations=observations, filter={"passes": 1}).warnings
-    assert "filter.passes" in warning
+    warnings = estimate("scratch-assay", observations=observations, filter={"passes": 1}).warnings
+    assert any("moved far in few updates" in warning for warning in warnings)
+    assert all('filter.method = "smoother"' in warning for warning in warnings)
 
 
 def growth(rate, std=0.05, **parameters):

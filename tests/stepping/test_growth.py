@@ -24,7 +24,7 @@ def test_an_explicit_wave_is_refused_or_stopped(comm, rank, step):
 )
 def test_a_wave_under_a_stable_scheme_keeps_its_height_and_gives_its_speed(comm, time):
     time = time | {"step": 0.02, "end": 4.0}
-    result = dlr_hpc.estimate(wave(comm), time=time, filter={"particles": 20})
+    result = dlr_hpc.estimate(wave(comm), time=time, filter={"particles": 20, "method": "filter"})
     found = result.parameters["c"]
     assert abs(found.mean - found.true) < 3 * found.std < 0.005
     assert np.nanmax(abs(result.history["predicted"][-60:])) == pytest.approx(1, abs=0.02)

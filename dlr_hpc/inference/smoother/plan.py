@@ -31,6 +31,8 @@ _WORST_TAIL = 0.7
 # fit well if Monte Carlo could be had instead, and one that fits poorly leaves a doubt.
 _GOOD_FIT, _POOR_FIT = 0.6, 0.25
 _POPULATION = 1000
+# With fewer particles than this, one move of the population takes too many passes to go unasked.
+_FEWEST_FOR_MONTE_CARLO = 100
 _MOST_DIMENSIONS = {"weights": 30, "Monte Carlo": 12}
 
 
@@ -132,6 +134,7 @@ class Smoother:
             affordable: whether the model is cheap enough for Monte Carlo.
         """
         self.passes += 1
+        affordable = affordable and self._size >= _FEWEST_FOR_MONTE_CARLO
         if self.stage == "tempering":
             return self._temper(misfit, np.flatnonzero(sound))
         if self.stage == "peaks":

@@ -62,7 +62,8 @@ class Series:
             worst = np.maximum.reduceat(misses, np.flatnonzero(kept))[np.cumsum(kept) - 1]
             if not (bent := worst > _STRAIGHT * np.ptp(values)).any():
                 break
-            kept |= bent & (misses == worst)
+            far = np.r_[False, bent & (misses == worst), False]
+            kept |= far[1:-1] & ~(far[:-2] & far[2:])  # of a plateau, only the ends
         return kept | bent
 
     def digest(self, until: float) -> str:

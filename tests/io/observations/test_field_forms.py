@@ -213,7 +213,7 @@ def test_a_workbook(read, monkeypatch):
     book.save("y.xlsx")
     assert entries(read(file={"path": "y.xlsx", "sheet": "data"})) == EXPECTED
     assert entries(read(file="y.xlsx", sheet=2)) == EXPECTED
-    with pytest.raises(InputError, match="no sheet 'Dta'. Did you mean 'Data'"):
+    with pytest.raises(InputError, match=r"no sheet 'Dta'\. Did you mean 'Data'"):
         read(file="y.xlsx", sheet="Dta")
     with pytest.raises(InputError, match=r"observations\.sheet"):
         read(file="y.xlsx")

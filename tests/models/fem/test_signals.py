@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from weak_form_tools import largest, march, space, unit_domain
 
@@ -15,6 +15,7 @@ from dlr_hpc.models.fem.signals import Column, Series
 LINEAR, HELD = (Column("log.csv", "q", held) for held in (False, True))
 
 
+@example(0, 369, 0)
 @given(st.integers(0, 1000), st.integers(1, 400), st.sampled_from([0, 1e-6, 0.1]))
 def test_the_line_through_the_corners_stays_with_the_rows(seed, count, noise):
     rng = np.random.default_rng(seed)

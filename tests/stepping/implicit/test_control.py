@@ -167,8 +167,9 @@ def test_a_twin_shows_the_error_of_a_long_fixed_step_and_the_run_warns(comm):
 
 
 def test_a_twin_needs_no_step(comm):
-    result = dlr_hpc.estimate(forced(comm), time={"end": 0.2}, filter={"particles": 10})
-    observed = result.history["time"][np.isfinite(result.history["observed"][:, 0])]
+    settings = {"particles": 10, "exact": False}
+    result = dlr_hpc.estimate(forced(comm), time={"end": 0.2}, filter=settings)
+    observed = result.history["fit_time"][np.isfinite(result.history["fit_observed"][:, 0])]
     np.testing.assert_allclose(observed, np.arange(1, 101) * 0.002)
     assert result.forecast(0.3).time == pytest.approx(np.linspace(0.2, 0.3, 201)[1:])
 
@@ -227,7 +228,7 @@ def test_a_variable_that_is_only_rounding_shortens_no_step(comm, rank, unit):
 
     def steps(coupling):
         model, _ = line(comm, 7, shape=(3,))
-        (a, b, c), (p, q, r) = model.u, model.v
+        (a, b, _), (p, q, r) = model.u, model.v
         rates = model.parameter("k") * a * p + coupling * a.dx(0) * q + b * r
         model.equation((ufl.dot(model.u_t, model.v) + rates + a.dx(0) * p.dx(0)) * dx)
         model.initial([1 / 3, 0.0, 0.0])

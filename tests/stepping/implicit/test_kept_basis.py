@@ -15,11 +15,12 @@ from dlr_hpc.stepping.implicit import cost
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 PARTICLES = 40
+FILTER = {"method": "filter", "particles": 20}
 
 
 def assert_agrees(model, /, **settings):
     low, full = (
-        dlr_hpc.estimate(model, **settings | {"filter": settings.get("filter", {}) | own})
+        dlr_hpc.estimate(model, **settings | {"filter": FILTER | settings.get("filter", {}) | own})
         for own in ({"particles": PARTICLES, "rank": rank} for rank in (PARTICLES, "full"))
     )
     assert isinstance(low._run.cycle.ensemble, KeptEnsemble)
@@ -83,13 +84,18 @@ def predators(comm):
 def test_low_rank_gives_the_posterior_of_full_order(comm, build):
     low = assert_agrees(build(comm))
     if comm.size > 1 and comm.rank == 0:
-        settings = {"particles": PARTICLES, "rank": "full"}
+        settings = FILTER | {"particles": PARTICLES, "rank": "full"}
         assert gap(low, dlr_hpc.estimate(build(dlr_hpc.stack.MPI.COMM_SELF), filter=settings)) < 0.1
+
+
+@pytest.mark.mpi
+def test_the_smoother_keeps_its_basis_from_pass_to_pass_and_agrees_too(comm):
+    assert_agrees(plate(comm, 6), filter={"method": "smoother", "exact": False}, time={"end": 0.1})
 
 
 @pytest.mark.parametrize("units", [1e-9, 1e9])
 def test_units_change_nothing(comm, units):
-    settings = {"filter": {"particles": 20, "rank": 20}, "time": {"end": 0.05}}
+    settings = {"filter": FILTER | {"rank": 20}, "time": {"end": 0.05}}
     assert gap(*(dlr_hpc.estimate(graded(comm, 10, u), **settings) for u in (units, 1))) < 0.01
 
 
@@ -112,8 +118,10 @@ def test_what_an_analysis_may_do_to_the_ensemble(comm, settings):
     assert_agrees(plate(comm, 6), filter=settings, time={"end": 0.1})
 
 
-def test_a_rank_that_is_too_small_is_kept_to_and_warned_of(comm):
-    result = dlr_hpc.estimate(plate(comm, 6), filter={"rank": 2, "particles": 20})
+@pytest.mark.parametrize("method", ["filter", "smoother"])
+def test_a_rank_that_is_too_small_is_kept_to_and_warned_of(comm, method):
+    settings = {"method": method, "rank": 2, "particles": 20, "exact": False}
+    result = dlr_hpc.estimate(plate(comm, 6), filter=settings)
     assert result.summary["rank"]["max"] == 2
     assert any("rank is too small" in warning for warning in result.warnings)
 
@@ -121,7 +129,7 @@ def test_a_rank_that_is_too_small_is_kept_to_and_warned_of(comm):
 @pytest.mark.mpi
 @pytest.mark.parametrize(("most", "says"), [(1e3, None), (25, "basis had grown")])
 def test_an_automatic_rank_goes_to_full_order_when_that_pays(comm, monkeypatch, most, says):
-    settings = {"filter": {"particles": 20}, "time": {"end": 0.1}}
+    settings = {"filter": FILTER, "time": {"end": 0.1}}
     full = dlr_hpc.estimate(plate(comm), **settings)
     assert "full order at t = 0: on so small" in full.summary["notes"][0] in repr(full)
     monkeypatch.setattr(cost, "too_small_for_low_rank", lambda *_: False)
@@ -148,7 +156,7 @@ def test_the_kept_basis_never_holds_all_particles_whole(comm, monkeypatch):
 @pytest.mark.parametrize("build", [graded, plate, predators])
 def test_a_run_resumes_to_the_same_result(comm, shared_tmp, build, rank):
     end = {graded: 0.04, plate: 0.06, predators: 0.6}[build]
-    model, settings = build(comm), {"filter": {"particles": 20, "rank": rank}, "time": {"end": end}}
+    model, settings = build(comm), {"filter": FILTER | {"rank": rank}, "time": {"end": end}}
     unbroken = run(model, comm, None, settings)
     run_until_crash(model, comm, shared_tmp, settings, unbroken[0].total_steps // 2)
     resumed = run(model, comm, shared_tmp, settings, resume=True)
