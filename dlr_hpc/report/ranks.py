@@ -42,6 +42,10 @@ def _spectrum(run: StoredRun, variable: int, name: str) -> Panel:
     return panel
 
 
+def _has(run: StoredRun, name: str) -> bool:
+    return name in run.history and not np.isnan(run.history[name]).all()
+
+
 def _log_axis(name: str, unit: str | None = None) -> Axis:
     return Axis(name, unit, log=True)
 
@@ -57,7 +61,7 @@ def filter_figures(run: StoredRun) -> list[str]:
     run = run.in_time()
     history, (x, axis), variables = run.history, run.course(), run.names("variable")
     panels, words = [], []
-    if "singular_values" in history:
+    if _has(run, "singular_values"):
         panels.append(ranks := Panel(axis, Axis("modes kept", whole=True), "Rank"))
         ranks.y.hold(0)
         for number, name in enumerate(variables[:_MOST_VARIABLES]):
@@ -103,7 +107,7 @@ def compared_figures(runs: Sequence[StoredRun]) -> list[str]:
     panels["singular_values"].y.hold(0)
     for (number, run), x in zip(numbered, xs, strict=True):
         colour, dash = style(number)
-        for name in [name for name in panels if name in run.history]:
+        for name in [name for name in panels if _has(run, name)]:
             if name == "singular_values":
                 panels[name].steps(x, run.history["rank"].max(axis=1), colour, run.name, dash)
             else:

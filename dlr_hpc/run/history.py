@@ -45,6 +45,7 @@ _VARIABLES = {
     "probe_std": (("probe",), "its spread"),
     "probe_true": (("probe",), "its true value, in a twin experiment"),
 }
+_OF_LOW_RANK = ("singular_values", "discarded_variance", "cur_error")
 
 Record = dict[str, np.ndarray | float]
 
@@ -247,9 +248,14 @@ class History:
             "sensor": np.array(self.sensors, dtype=str),
             "probe": np.array(self._probe_names, dtype=str),
         }
+        columns = _packed(ordered)
+        # Scripts find these even if an automatic rank went to full order at once.
+        for name in _OF_LOW_RANK if cycle.settings.rank != "full" else ():
+            shape = [len(coordinates[axis]) for axis in _VARIABLES[name][0]]
+            columns.setdefault(name, np.full((len(ordered), *shape), np.nan))
         variables = {
             name: (("time", *_VARIABLES[name][0]), values, _VARIABLES[name][1])
-            for name, values in _packed(ordered).items()
+            for name, values in columns.items()
         }
         variables["parameter_ensemble"] = (("particle", "parameter"), cycle.theta, "at the end")
         return Table(coordinates, variables)

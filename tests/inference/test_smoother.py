@@ -196,7 +196,7 @@ def test_a_curved_ridge_matches_quadrature(tmp_path, noise):
     assert result.summary["log_evidence"] == pytest.approx(evidence, abs=0.2)
 
 
-def test_a_few_particles_do_not_get_monte_carlo_unasked(tmp_path):
+def test_few_particles_do_not_get_hundreds_of_passes_unasked(tmp_path):
     model = formula(lambda t, p: p["b"] - p["a"] ** 2, {"a": STANDARD, "b": STANDARD})
     data = {"file": saved(tmp_path, [-0.5]), "std": 0.03}
     result = estimate(model, observations=data, filter={"particles": 20})
@@ -204,6 +204,8 @@ def test_a_few_particles_do_not_get_monte_carlo_unasked(tmp_path):
     assert any("filter.exact = true" in warning for warning in result.warnings)
     result = estimate(model, observations=data, filter={"particles": 20, "exact": True})
     assert "Monte Carlo" in result.summary["answer"]
+    summary = estimate(model, observations=data, filter={"particles": 5}).summary
+    assert not summary["exact"] and summary["passes"] < 20
 
 
 def test_hundreds_of_parameters_get_enough_particles(tmp_path):

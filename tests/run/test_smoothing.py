@@ -112,6 +112,7 @@ def test_any_model_and_sensors_give_the_kalman_filters_posterior(comm, split, ra
     assert smoothed.history.keys() >= filtered.history.keys() - {
         "singular_values",
         "discarded_variance",
+        "cur_error",
     }
     assert smoothed.summary["error_budget"]["basis"]["f0"] < 1e-6
 

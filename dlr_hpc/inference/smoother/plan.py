@@ -31,9 +31,9 @@ _WORST_TAIL = 0.7
 # fit well if Monte Carlo could be had instead, and one that fits poorly leaves a doubt.
 _GOOD_FIT, _POOR_FIT = 0.6, 0.25
 _POPULATION = 1000
-# With fewer particles than this, one move of the population takes too many passes to go unasked.
-_FEWEST_FOR_MONTE_CARLO = 100
 _MOST_DIMENSIONS = {"weights": 30, "Monte Carlo": 12}
+# With fewer particles, one round of draws takes over ten passes.
+_FEWEST_PARTICLES = {"weights": 20, "Monte Carlo": 100}
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,8 @@ class Smoother:
     def _may(self, stage: str, affordable: bool = True) -> bool:
         if self._exact != "auto":
             return self._exact
-        return affordable and self._prior.shape[1] <= _MOST_DIMENSIONS[stage]
+        size, d = self._prior.shape
+        return affordable and size >= _FEWEST_PARTICLES[stage] and d <= _MOST_DIMENSIONS[stage]
 
     def _ask(self, stage: Stage, points: np.ndarray) -> None:
         self.stage: Stage = stage
@@ -134,7 +135,6 @@ class Smoother:
             affordable: whether the model is cheap enough for Monte Carlo.
         """
         self.passes += 1
-        affordable = affordable and self._size >= _FEWEST_FOR_MONTE_CARLO
         if self.stage == "tempering":
             return self._temper(misfit, np.flatnonzero(sound))
         if self.stage == "peaks":

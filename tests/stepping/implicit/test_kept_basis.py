@@ -132,6 +132,8 @@ def test_an_automatic_rank_goes_to_full_order_when_that_pays(comm, monkeypatch, 
     settings = {"filter": FILTER, "time": {"end": 0.1}}
     full = dlr_hpc.estimate(plate(comm), **settings)
     assert "full order at t = 0: on so small" in full.summary["notes"][0] in repr(full)
+    for name in ("singular_values", "discarded_variance", "cur_error"):
+        assert np.isnan(full.history[name]).all()
     monkeypatch.setattr(cost, "too_small_for_low_rank", lambda *_: False)
     monkeypatch.setattr(cost, "most_columns", lambda *_: most)
     result = dlr_hpc.estimate(plate(comm), **settings)
