@@ -71,7 +71,7 @@ class Population:
         fresh = mixture.draw(rng.random((count, d + 2)))
         lengths = 2.38 / (2 * d) ** 0.5 * 10 ** rng.uniform(-1.5, 0, (count, 1))
         walked = points + lengths * (rng.permutation(points) - rng.permutation(points))
-        jumps = rng.random(count) < _SHARE_OF_JUMPS
+        jumps = np.asarray(rng.random(count) < _SHARE_OF_JUMPS)
         log_fresh = np.where(jumps, mixture.log_density(fresh), np.nan)
         log_odds = np.where(jumps, mixture.log_density(points) - log_fresh, 0.0)
         proposed = np.where(jumps[:, None], fresh, walked)

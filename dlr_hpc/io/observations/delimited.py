@@ -27,9 +27,9 @@ class Table:
         self.path, self._lines = lines.path, lines
         self.notes: list[str] = []
         self._units: list[str] = []
-        self._header_index, self.delimiter = layout.index, layout.delimiter
+        self._header_index, self.delimiter = layout.line, layout.delimiter
         self.has_header = layout.has_header
-        cells, self._start = lines.header_cells(layout.index, layout.header_delimiter)
+        cells, self._start = lines.header_cells(layout.line, layout.header_delimiter)
         if not self.has_header:
             cells = [f"column {index + 1}" * bool(cell) for index, cell in enumerate(cells)]
             cells, self._start = (
@@ -40,7 +40,7 @@ class Table:
             cells.pop()
         self.header = cells
         self.header_line = self._header_index + 1
-        self._units_above = dict(_UNIT_ABOVE.findall("\n".join(lines[: layout.index])))
+        self._units_above = dict(_UNIT_ABOVE.findall("\n".join(lines[: layout.line])))
         self._end = len(self._lines)
         self._pass_over_margins()
         if self.delimiter == "\t" and any("\t\t" in line for line in lines):

@@ -21,7 +21,7 @@ _Test = Callable[[list[str]], bool]
 class Layout(NamedTuple):
     """`key` is the column of the times, if the header does not name it."""
 
-    index: int
+    line: int
     header_delimiter: str
     delimiter: str
     key: int = 0
