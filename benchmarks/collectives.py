@@ -20,7 +20,7 @@ NAMES = ("collectives", "collective_bytes", "messages", "message_bytes")
 Run = tuple[str, list[str]]
 
 
-def count(runs: list[Run], folder: Path, petsc_options: str = "") -> list[dict[str, int]]:
+def count(runs: list[Run], folder: Path, petsc_options: str = "") -> list[dict]:
     """For each case and its ``--set`` values: its size, and the traffic."""
     library = folder / "count_mpi.so"
     build = ["mpicc", "-shared", "-fPIC", HERE.with_name("count_mpi.c"), "-o", library]
@@ -57,8 +57,9 @@ def _measure(case: str, changes: list[str]) -> None:
     typical = np.max(world.allgather(later), axis=0).astype(int).tolist()
     sizes = {"unknowns": problem.model.layout.size, "particles": len(run.cycle.theta)}
     mean = {"mean_collectives": world.allreduce(round(np.mean(steps, axis=0)[0]), max)}
+    each = {"each_step": np.max(world.allgather(steps), axis=0)[:, 0].tolist()}
     if world.rank == 0:
-        print(json.dumps(sizes | dict(zip(NAMES, typical, strict=True)) | mean), flush=True)
+        print(json.dumps(sizes | dict(zip(NAMES, typical, strict=True)) | mean | each), flush=True)
 
 
 def sized(case: str, size: float, particles: int) -> Run:

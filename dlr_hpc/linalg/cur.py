@@ -121,11 +121,14 @@ class AdaptiveCUR:
         """Collective."""
         self._layout, self.tolerance, self._seed, self._most = layout, tolerance, seed, most
         self._tsqr = [TSQR(layout.comm, rows.stop - rows.start) for rows in layout.blocks]
-        self.error = 0.0
+        self._order = np.zeros(0, dtype=np.intp)
+        self.forget()
+
+    def forget(self) -> None:
+        """The next matrix is another one, and may have another width."""
+        self.error, self._calls = 0.0, 0
         self.columns = np.zeros(0, dtype=np.intp)
         self.rows: list[Selection] = []
-        self._calls = 0
-        self._order = np.zeros(0, dtype=np.intp)
 
     def __call__(self, matrix: Entries, rank: int = 0) -> list[Factors]:
         """Factors of each variable's rows. Collective."""

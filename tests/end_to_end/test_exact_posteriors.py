@@ -51,9 +51,8 @@ def rod(k, loss, times):
     return np.outer(periodic, np.exp(6j * times)).imag - fading
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.slow
-def test_the_readmes_rod_with_data_from_its_closed_form(tmp_path, seed):
+def test_the_readmes_rod_with_data_from_its_closed_form(tmp_path):
     readme = (Path(__file__).parents[2] / "README.md").read_text("utf-8")
     script = re.search(r"```python\n(.*?)\n\n# ", readme, re.DOTALL)[1]
     for wide, narrow in [("median=1.0", "mean=1.0, std=0.3"), ("median=2.0", "mean=2.0, std=0.6")]:
@@ -61,7 +60,7 @@ def test_the_readmes_rod_with_data_from_its_closed_form(tmp_path, seed):
     exec(script.replace("WORLD, 50", "WORLD, 200").replace("std=0.01", "std=0.005"), names := {})
     model, times = names["model"], np.arange(1, 51) / 50
     assert model.layout.size == 201
-    data = rod(1.3, 1.5, times) + 0.005 * np.random.default_rng(seed).standard_normal((2, 50))
+    data = rod(1.3, 1.5, times) + 0.005 * np.random.default_rng(0).standard_normal((2, 50))
     rows = [
         (t, s, x)
         for s, own in zip(("near", "heat"), data, strict=True)

@@ -38,7 +38,8 @@ def test_the_pumping_test_finds_the_aquifer_behind_the_solution_of_theis(tmp_pat
 
 
 def assert_low_rank_agrees(build):
-    low, full = (dlr_hpc.estimate(build, filter={"rank": r}) for r in (40, "full"))
+    settings = {"particles": 60, "exact": False}
+    low, full = (dlr_hpc.estimate(build, filter=settings | {"rank": r}) for r in (40, "full"))
     for name, found in low.parameters.items():
         wanted = full.parameters[name]
         assert abs(found.mean - wanted.mean) < 0.2 * wanted.std
@@ -65,26 +66,27 @@ def test_the_first_example_is_short_and_prints_the_same_on_two_processes():
     assert len(script.read_text().splitlines()) <= 30
     alone, shared = (launch("python", script, processes=n) for n in (1, 2))
     assert alone.returncode == shared.returncode == 0, alone.stderr + shared.stderr
-    assert "conductivity" in alone.stdout
-    assert alone.stdout.strip() in shared.stdout
+    estimates = alone.stdout.partition("\n\n")[0]
+    assert "conductivity" in estimates and estimates in shared.stdout
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The mesh moves")
 def test_an_example_runs_from_a_case_file(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(f'[model]\nkind = "{EXAMPLES / "two_species.py"}:build"\nmesh_size = 0.25\n')
-    result = dlr_hpc.estimate(case, time={"end": 1.0})
+    result = dlr_hpc.estimate(case, time={"end": 1.0}, filter={"exact": False})
     assert result.summary["unknowns"] == 2 * 5**2
     assert result.mean.ufl_shape == (2,)
 
 
 @pytest.mark.slow
-def test_the_snippets_in_the_manual_run(capsys):
+def test_the_snippets_in_the_manual_run():
     page = (EXAMPLES.parent / "docs" / "models.md").read_text()
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
     for found in names["result"].parameters.values():
         assert abs(found.mean - found.true) < 3 * found.std
-    assert "log_k_3" in capsys.readouterr().out
+    assert (names["spread"].x.array < 0.3 * names["conductivity"].x.array).all()
 
 
 @pytest.mark.slow

@@ -62,13 +62,15 @@ def test_every_built_in_case(browser, tmp_path, case):
     assert page.stat().st_size < 5e6
     assert browser.open(page) == ([], [])
     offered = browser.evaluate("[...document.querySelectorAll('button')].map(b => b.dataset.file)")
-    assert {f"{name}.svg" for name in {*figures, *of_data, "filter"}} <= set(offered)
+    assert {f"{name}.svg" for name in {*figures, *of_data}} <= set(offered)
+    # That one has no truth, and goes to full order.
+    assert ("filter.svg" in offered) == (case != "scratch-assay")
     assert browser.evaluate(CUT_OFF) == []
 
 
 def test_a_figure_is_saved_as_a_file_of_its_own_and_names_stay_text(browser, tmp_path):
     for run in "ab":
-        quietly(decay(NAME, NAME, "<i>s</i>"), tmp_path / run)
+        quietly(decay(NAME, NAME, "<i>s</i>"), tmp_path / run, filter={"method": "filter"})
     write_report([tmp_path / "a", tmp_path / "b"], tmp_path / "both.html")
     assert browser.open(tmp_path / "both.html") == ([], [])
     assert browser.open(tmp_path / "a" / "report.html") == ([], [])

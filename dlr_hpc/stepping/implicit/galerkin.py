@@ -75,9 +75,9 @@ class Galerkin(System):
             diagonal = np.einsum("pii->pi", J).copy()
             try:
                 require_positive(np.nan_to_num(diagonal, nan=-1.0, posinf=-1.0).min(axis=1))
-                # Each equation over its diagonal, so that pivoting does not depend on units.
-                J /= diagonal[:, :, None]
-                np.divide(np.linalg.inv(J), diagonal[:, None], out=self._inverse[some])
+                rows = diagonal * _balance(J, diagonal, self._basis.variables)
+                J /= rows[:, :, None]
+                np.divide(np.linalg.inv(J), rows[:, None], out=self._inverse[some])
             except np.linalg.LinAlgError:
                 raise SolveFailed("a particle's equations are singular.") from None
             except SolveFailed as failure:
@@ -150,6 +150,21 @@ class Galerkin(System):
         central = (a + reference.shift * c) @ diagonals
         ratios = abs(central) / np.maximum(abs(own), 1e-300)
         return ratios.max(axis=1, initial=0.1).clip(max=1e6)
+
+
+def _balance(J: np.ndarray, diagonal: np.ndarray, variables: np.ndarray) -> np.ndarray | float:
+    """What divides each row, besides its diagonal, so that units do not choose the pivots.
+
+    A variable that is 1e20 times as large as one that drives it would supply that one's pivots,
+    even from its rounding errors.
+    """
+    if len(names := np.unique(variables)) == 1:
+        return 1.0
+    sizes, same = np.ones(len(variables)), variables[:, None] == variables
+    coupling = ~same * np.nan_to_num(abs(J) / diagonal[:, :, None], posinf=0).max(axis=0)
+    for _ in names[1:]:
+        sizes = np.maximum(sizes, (same * (coupling * sizes).max(axis=1)).max(axis=1))
+    return sizes
 
 
 def _batches(particles: int) -> list[slice]:

@@ -78,6 +78,8 @@ class KeptBasis:
         """Make the `ensemble`, and give the norms of its states."""
         rule = rank_rule(self._settings, len(self._linear.layout.names))
         self.ensemble = KeptEnsemble(self.basis, state, rule)
+        if self.cur:
+            self.cur.forget()
         self._system.take(np.empty((0, 0)), 0.0)
         return self._system.norms(self.ensemble.S)
 

@@ -127,7 +127,7 @@ def test_if_no_step_helps_the_time_the_particle_and_its_parameters_are_named(com
     # A prior that puts one particle over the limit.
     model = tank(comm, FAILURES[cause], mean=3.5 - drawn[-2:].mean(), std=0.1)
     model.sensor("u", at=[0.5])
-    running = dlr_hpc.Filter(model, filter={"particles": 30, "rank": rank})
+    running = dlr_hpc.Filter(model, filter={"particles": 30, "rank": rank, "max_failures": 0})
     a = running.result().samples["a"]
     (culprit,) = np.flatnonzero(a > 2.5)
     with pytest.raises(dlr_hpc.RunError, match=cause) as failure:

@@ -93,6 +93,12 @@ def test_the_smoother_keeps_its_basis_from_pass_to_pass_and_agrees_too(comm):
     assert_agrees(plate(comm, 6), filter={"method": "smoother", "exact": False}, time={"end": 0.1})
 
 
+def test_a_sampled_term_follows_the_smoother_to_fewer_particles(comm):
+    settings = {"rank": 20, "error_budget": False}
+    result = dlr_hpc.estimate(graded(comm, 10), filter=settings, time={"end": 0.02})
+    assert result.summary["exact"] and np.nanmax(result.history["cur_error"]) > 0
+
+
 @pytest.mark.parametrize("units", [1e-9, 1e9])
 def test_units_change_nothing(comm, units):
     settings = {"filter": FILTER | {"rank": 20}, "time": {"end": 0.05}}
