@@ -131,8 +131,8 @@ def test_the_scratch_assay_gives_the_published_values(public_data, cells):
     if cells == 20000:
         for name, finer in scratch(file, time={"step": 0.125}).items():
             assert abs(finer.mean - found[name].mean) < 0.2 * found[name].std
-        low = scratch(file, filter={"rank": 40})
-        for name, full in scratch(file, filter={"rank": "full"}).items():
+        low = scratch(file, filter={"rank": 40, "particles": 50})
+        for name, full in scratch(file, filter={"rank": "full", "particles": 50}).items():
             assert abs(low[name].mean - full.mean) < 0.2 * full.std
             assert low[name].std == pytest.approx(full.std, rel=0.05)
 

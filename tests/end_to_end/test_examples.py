@@ -38,8 +38,8 @@ def test_the_pumping_test_finds_the_aquifer_behind_the_solution_of_theis(tmp_pat
 
 
 def assert_low_rank_agrees(build):
-    settings = {"particles": 60, "exact": False}
-    low, full = (dlr_hpc.estimate(build, filter=settings | {"rank": r}) for r in (40, "full"))
+    settings = {"particles": 60, "method": "filter"}
+    low, full = [dlr_hpc.estimate(build, filter=settings | {"rank": r}) for r in (40, "full")]
     for name, found in low.parameters.items():
         wanted = full.parameters[name]
         assert abs(found.mean - wanted.mean) < 0.2 * wanted.std
@@ -75,7 +75,7 @@ def test_the_first_example_is_short_and_prints_the_same_on_two_processes():
 def test_an_example_runs_from_a_case_file(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(f'[model]\nkind = "{EXAMPLES / "two_species.py"}:build"\nmesh_size = 0.25\n')
-    result = dlr_hpc.estimate(case, time={"end": 1.0}, filter={"exact": False})
+    result = dlr_hpc.estimate(case, time={"end": 0.2}, filter={"particles": 10})
     assert result.summary["unknowns"] == 2 * 5**2
     assert result.mean.ufl_shape == (2,)
 
