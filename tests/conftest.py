@@ -1,3 +1,4 @@
+import time
 from pathlib import Path
 
 import pytest
@@ -53,6 +54,7 @@ def pytest_runtest_makereport(item, call):
         message = f"\n{item.nodeid} failed on process {MPI.COMM_WORLD.rank}\n{report.longreprtext}"
         with item.config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
             print(message, flush=True)
+            time.sleep(1)  # or the launcher may end before it has passed the message on
             MPI.COMM_WORLD.Abort(1)
     return report
 

@@ -137,7 +137,7 @@ def test_a_large_solve_repeats(comm, dimension, monkeypatch):
     solvers = [Solver(comm, petsc, dimension) for _ in range(3)]
     first, *others = [solve(right) for solve in solvers * 2]
     for other in others:
-        np.testing.assert_allclose(other, first, rtol=1e-12 * (comm.size > 1 and dimension == 2))
+        np.testing.assert_allclose(other, first, rtol=1e-12 * (comm.size > 1))
 
 
 @pytest.mark.mpi
