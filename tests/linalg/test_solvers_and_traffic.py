@@ -130,7 +130,7 @@ def test_a_petsc_without_mumps_solves_with_what_it_has(package, split, comm, mon
 @pytest.mark.mpi
 @pytest.mark.parametrize("dimension", [2, 3], ids=["direct", "multigrid"])
 def test_a_large_solve_repeats(comm, dimension, monkeypatch):
-    """To the last bit, but for MUMPS across processes."""
+    """To the last bit, but for the order of sums across processes."""
     monkeypatch.setattr(solver, "_MULTIGRID_FROM", 100)
     matrix, rows, petsc = laplacian(comm, side=150)
     right = np.random.default_rng(0).random((matrix.shape[0], 2))[rows]
