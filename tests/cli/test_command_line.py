@@ -131,6 +131,7 @@ def test_results_are_never_overwritten_unasked(here):
     assert (out / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_an_unstable_step_is_refused_with_one_that_works(here):
     finer = ["fisher-kpp-sensors", "--set", "model.mesh_size=0.02", "--set", "time.end=0.004"]
     message = refusal(here, "run", *finer, processes=2)
@@ -170,6 +171,7 @@ def test_a_terminal_gets_a_bar_even_through_mpiexec(here):
     os.close(terminal)
 
 
+@pytest.mark.slow
 def test_init_writes_a_case_that_checks_and_recovers_its_truth(here):
     succeeds(here, "init", "plate")
     assert "exists already" in refusal(here, "init", "plate")

@@ -73,6 +73,7 @@ def test_the_readmes_rod_with_data_from_its_closed_form(tmp_path):
     assert_matches(result, *posterior(lambda *p: rod(*p, times), data, 0.005, priors, around))
 
 
+@pytest.mark.slow
 def test_a_pumping_test_with_data_from_theis(comm, tmp_path):
     times = np.geomspace(1, 800, 12)
 

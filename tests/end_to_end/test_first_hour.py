@@ -90,6 +90,7 @@ def test_a_twins_last_observation_may_lie_between_steps(comm):
     assert np.isfinite(result.history["innovation_rms"]).sum() == 7
 
 
+@pytest.mark.slow
 def test_the_default_step_of_heat_does_not_follow_the_end():
     short, long = (estimate("heat", time={"end": end}) for end in (0.05, 0.2))
     np.testing.assert_array_equal(short.history["observed"][:9], long.history["observed"][:9])

@@ -107,7 +107,7 @@ def posterior(way, units):
 
 
 _POWERS = st.integers(-12, 12).map(lambda power: 10.0**power)
-_QUICK = ("semi-implicit", "explicit", "time stepper")
+_QUICK = ("explicit", "time stepper")
 
 
 @pytest.mark.parametrize(

@@ -149,6 +149,7 @@ def test_a_solver_leaves_no_options_behind(comm, preconditioner):
         assert PETSc.Options().getAll() == before
 
 
+@pytest.mark.slow
 def test_petsc_options_come_from_the_command_line(tmp_path):
     case = [*COMMAND, "run", "heat", "--set", "model.mesh_size=0.2", "--out", tmp_path]
     case += ["--set", "filter.method=filter"]

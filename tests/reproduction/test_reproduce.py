@@ -72,6 +72,7 @@ def test_the_plan_is_the_papers_with_the_telling_runs_first(tmp_path, capsys):
     assert not (tmp_path / "none").exists()
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_results_of_single_runs_and_reuses_them(tmp_path):
     words = ["fisher-kpp", *BRIEF, "--only", "sensors-venkf-r[25]", "--quiet"]
     assert reproduce(tmp_path, *words) == 0

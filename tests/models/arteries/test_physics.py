@@ -244,6 +244,7 @@ def test_published_benchmarks(public_data, name):
 
 
 @pytest.mark.parametrize("name", ["cca", "uta", "adan56", "circle_of_willis"])
+@pytest.mark.slow
 def test_public_networks_become_periodic(public_data, name):
     """On coarse cells. benchmarks/artery_validation.py takes the files' own."""
     network = read_network(public_data / f"openbf/{name}.yaml")
