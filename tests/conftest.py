@@ -1,9 +1,14 @@
+import importlib
+import pkgutil
+import random
 import time
+from itertools import groupby
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+import dlr_hpc
 from dlr_hpc.stack import MPI
 
 # The same examples on every process and in every run, or collective tests would part ways.
@@ -16,6 +21,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws the constants of the modules that are loaded, and process 0 loads more.
+if MPI.COMM_WORLD.size > 1:
+    for module in pkgutil.walk_packages(dlr_hpc.__path__, "dlr_hpc."):
+        if module.name != "dlr_hpc.__main__":
+            importlib.import_module(module.name)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -25,6 +35,26 @@ def pytest_cmdline_main(config):
     if whole and config.option.numprocesses is None and not hasattr(config, "workerinput"):
         config.option.numprocesses, config.option.dist = 2, "worksteal"
     return (yield)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--some-cases",
+        action="store_true",
+        help="run a third of each test's cases: other ones on 2 processes than on 3",
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--some-cases"):
+        return
+    chosen = set()
+    for name, cases in groupby(items, lambda item: item.nodeid.partition("[")[0]):
+        cases = list(cases)
+        random.Random(name).shuffle(cases)
+        chosen.update(cases[MPI.COMM_WORLD.size % 2 :: 3] or cases)
+    items[:] = [item for item in items if item in chosen]
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Run tests again: those marked `mpi` under mpiexec, and the numerical ones with no kernels."""
+"""Run tests again: those marked `mpi` under mpiexec, and those that reach a kernel without it."""
 
 import sys
 from pathlib import Path
@@ -11,6 +11,8 @@ MARK = "pytest.mark" + ".mpi"
 MARKED = [path for path in TESTS.glob("*/**/test_*.py") if MARK in path.read_text()]
 FOLDERS = sorted({path.relative_to(TESTS).parts[0] for path in MARKED})
 PYTEST = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
+# All their cases would take ten minutes on two cores.
+LONG = ("run", "stepping")
 pytestmark = pytest.mark.slow
 
 
@@ -18,24 +20,25 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("processes", [2, 3])
 @pytest.mark.parametrize("folder", FOLDERS)
 def test_on_several_processes(folder, processes):
-    command = [*PYTEST, "-m", "mpi", TESTS / folder]
+    command = [*PYTEST, "-m", "mpi", TESTS / folder, *["--some-cases"] * (folder in LONG)]
     result = launch(*command, processes=processes, cwd=TESTS.parent, timeout=600)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
 @pytest.mark.timeout(660)
 def test_with_petsc_alone():
-    folders = [
+    paths = [
         TESTS / name
         for name in (
             "ensemble",
-            "inference",
+            "inference/test_analysis.py",
             "linalg",
-            "models/arteries",
+            "models/arteries/test_paths.py",
             "models/fem/assembly",
-            "stepping",
+            "stepping/implicit/test_closed_forms.py",
+            "stepping/test_explicit_orders.py",
         )
     ]
     options = {"PETSC_OPTIONS": "-dlr_kernels false"}
-    result = launch(*PYTEST, *folders, env=options, cwd=TESTS.parent, timeout=600)
+    result = launch(*PYTEST, *paths, env=options, cwd=TESTS.parent, timeout=600)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -129,10 +129,11 @@ def test_the_scratch_assay_gives_the_published_values(public_data, cells):
     assert found["D"].mean == pytest.approx(PUBLISHED[cells][0], rel=0.1)
     assert found["lambda"].mean == pytest.approx(PUBLISHED[cells][1], rel=0.05)
     if cells == 20000:
-        for name, finer in scratch(file, time={"step": 0.125}).items():
-            assert abs(finer.mean - found[name].mean) < 0.2 * found[name].std
-        low = scratch(file, filter={"rank": 40, "particles": 50})
-        for name, full in scratch(file, filter={"rank": "full", "particles": 50}).items():
+        whole = {"rank": "full", "particles": 50}
+        finer = scratch(file, filter=whole, time={"step": 0.125})
+        low = scratch(file, filter=whole | {"rank": 40})
+        for name, full in scratch(file, filter=whole).items():
+            assert abs(finer[name].mean - full.mean) < 0.2 * full.std
             assert abs(low[name].mean - full.mean) < 0.2 * full.std
             assert low[name].std == pytest.approx(full.std, rel=0.05)
 
@@ -168,9 +169,8 @@ def test_heat_recovers_its_diffusivity(public_data, name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The mesh moves")
 def test_heat_gives_the_same_on_three_processes(public_data):
-    settings = {"particles": 30, "exact": False, "error_budget": False}
+    settings = {"particles": 30, "method": "filter"}
     paths = [str(public_data / "meshes" / f"{name}.msh") for name in MESHES]
     script = f"""
 import json, dlr_hpc

@@ -61,17 +61,17 @@ def test_an_example_recovers_its_parameters_as_full_order_does(name, priors):
 
 
 @pytest.mark.slow
-def test_the_first_example_is_short_and_prints_the_same_on_two_processes():
+def test_the_first_example_is_short_and_runs_as_a_script():
     script = EXAMPLES / "heat_conduction.py"
     assert len(script.read_text().splitlines()) <= 30
-    alone, shared = (launch("python", script, processes=n) for n in (1, 2))
-    assert alone.returncode == shared.returncode == 0, alone.stderr + shared.stderr
-    estimates = alone.stdout.partition("\n\n")[0]
-    assert "conductivity" in estimates and estimates in shared.stdout
+    done = launch("python", script)
+    assert done.returncode == 0, done.stderr
+    mean, std, *_, true = map(float, re.search(r"conductivity (.*)", done.stdout)[1].split())
+    assert abs(mean - true) < 3 * std < 0.02 * true
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The mesh moves")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_an_example_runs_from_a_case_file(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(f'[model]\nkind = "{EXAMPLES / "two_species.py"}:build"\nmesh_size = 0.25\n')

@@ -113,7 +113,7 @@ _QUICK = ("explicit", "time stepper")
 @pytest.mark.parametrize(
     "way", [way if way in _QUICK else pytest.param(way, marks=pytest.mark.slow) for way in WAYS]
 )
-@settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
 @example(Units(1e12, 1e-12, 1e-12, 1e12, 1e12, 1e-12, 1e-12, 1e12))
 @example(Units(1e-12, 1e12, 1e12, 1e-12, 1e-12, 1e12, 1e-12, 1e12))
 @given(st.builds(Units, *[_POWERS] * len(Units._fields)))

@@ -14,8 +14,6 @@ from dlr_hpc.stepping.explicit.growth import GrowthWatch
 from dlr_hpc.stepping.explicit.stepper import ExplicitStepper
 from dlr_hpc.stepping.stepper import Dynamics
 
-pytestmark = pytest.mark.mpi
-
 SIZE, PARTICLES = 30, 24
 
 
@@ -67,6 +65,7 @@ def error(stepper, exact):
 
 @pytest.mark.parametrize("order", [1, 2, 4])
 @pytest.mark.parametrize("smallest", [1e-1, 1e-12, None], ids=["1e-1", "1e-12", "dense"])
+@pytest.mark.mpi
 def test_measured_order(comm, order, smallest, monkeypatch):
     # This equation couples the particles, so none can be stepped alone to test its growth.
     monkeypatch.setattr(GrowthWatch, "look", lambda *arguments: None)
@@ -91,6 +90,7 @@ class Scattering(FactoredTerm):
         return [Factors(self.L, self.G)]
 
 
+@pytest.mark.mpi
 def test_a_step_is_taken_again_until_its_basis_is_large_enough(comm):
     model, start, _ = problem(comm, [1.0])
     model.terms = [Scattering(model.layout)]
@@ -101,6 +101,7 @@ def test_a_step_is_taken_again_until_its_basis_is_large_enough(comm):
     assert error(stepped(model, start, 13, 1), exact) > 1
 
 
+@pytest.mark.mpi
 def test_the_automatic_rank_grows_at_once_and_shrinks_slowly():
     rule, steep = AutoRank(1, 1e-3, 1), np.array([1, 1e-2, 1e-5, 1e-6, 1e-7, 1e-8])
     assert rule.keep(0, np.ones(20), 3, step=1) == 22
@@ -111,6 +112,7 @@ def test_the_automatic_rank_grows_at_once_and_shrinks_slowly():
     assert rule.keep(0, 1e9 * steep, 4, step=25) == 4
 
 
+@pytest.mark.mpi
 def test_what_the_sensors_see_of_the_discarded_modes_adds_up():
     rule, sigma = AutoRank(1, 1e-3, 1), np.array([1, 1e-2, 6e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9])
     assert [rule.tolerates(0, sigma, 4, 0.004) for _ in range(3)] == [True, True, False]

@@ -7,12 +7,13 @@ from toy_models import Linear
 
 import dlr_hpc
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 @pytest.mark.parametrize("rank", ["full", "auto", 5])
 @pytest.mark.parametrize("step", [0.02, 0.004])
 @pytest.mark.slow
+@pytest.mark.mpi
 def test_an_explicit_wave_is_refused_or_stopped(comm, rank, step):
     time = {"scheme": "explicit", "step": step, "end": 25.0}
     with pytest.raises((dlr_hpc.InputError, dlr_hpc.RunError), match=f"{step} is unstable"):
@@ -55,6 +56,7 @@ def test_growth_that_the_equation_has_is_no_instability():
 
 
 @pytest.mark.parametrize("fits", [True, False])
+@pytest.mark.mpi
 def test_an_automatic_rank_does_not_stay_at_its_cap(comm, monkeypatch, fits):
     monkeypatch.setattr("dlr_hpc.run.problem.full_order_fits", lambda *_: fits)
     capped, full = (

@@ -30,9 +30,7 @@ def theis_errors(comm, theta, rank):
     return abs(found - exact).max(axis=(0, 1)) / abs(exact).max(axis=(0, 1))
 
 
-@pytest.mark.parametrize(
-    "rank", [pytest.param("full", marks=pytest.mark.mpi), pytest.param(LOW, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("rank", ["full", pytest.param(LOW, marks=pytest.mark.slow)])
 def test_each_particle_of_a_wide_prior_follows_theis(comm, rank):
     assert theis_errors(comm, wide_prior(200), rank).max() < 0.005
 
