@@ -11,9 +11,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
 @pytest.mark.parametrize("rank", ["full", "auto", 5])
-@pytest.mark.parametrize("step", [0.02, 0.004])
+@pytest.mark.parametrize("step", [pytest.param(0.02, marks=pytest.mark.mpi), 0.004])
 @pytest.mark.slow
-@pytest.mark.mpi
 def test_an_explicit_wave_is_refused_or_stopped(comm, rank, step):
     time = {"scheme": "explicit", "step": step, "end": 25.0}
     with pytest.raises((dlr_hpc.InputError, dlr_hpc.RunError), match=f"{step} is unstable"):
