@@ -1,4 +1,4 @@
-"""Where an implicit step pays at low rank: whole twin runs, with the automatic rank beside both.
+"""Where an implicit step pays at low rank: twin runs of the filter, at each kind of rank.
 
     ./dev python benchmarks/implicit.py [NAME...]
 
@@ -54,7 +54,9 @@ PROBLEMS = {
 
 
 def run(model, rank):
-    return dlr_hpc.estimate(model, filter={"particles": PARTICLES, "rank": rank})
+    return dlr_hpc.estimate(
+        model, filter={"method": "filter", "particles": PARTICLES, "rank": rank}
+    )
 
 
 def main():
