@@ -33,7 +33,9 @@ with open(os.environ["RECORD"], "w") as file:
     json.dump(sys.argv[1:], file)
 if "0:00:01" in sys.argv:
     sys.exit(75)
-time.sleep(float(os.environ.get("SECONDS_TO_RUN", 0)))
+# In slices, as Python sleeps through a signal that comes just before the sleep.
+for _ in range(20 * int(os.environ.get("SECONDS_TO_RUN", 0))):
+    time.sleep(0.05)
 sys.exit(int(os.environ.get("STATUS", 0)))
 """
 
