@@ -101,6 +101,7 @@ class SensorSettings:
     std: Positive | Literal["unknown"] | None = None
     intensity: Positive | None = None
     unit: str | None = None
+    direction: Annotated[tuple[float, ...], Range(1, 3)] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -80,12 +80,13 @@ def findings(trial: Trial) -> str:
     lines += _priors(problem)
     sensors, about = len(problem.sensor_names), "about " * (case.filter.method == "smoother")
     span = f"{about}{trial.passes} passes " * (trial.passes > 1)
-    span += f"from t = {problem.start:g} to {problem.end:g}"
+    span += f"from t = {problem.start:g} to {problem.end:g}" if problem.end else "at t = 0"
     origin = f"{files} file{'s' * (files > 1)}" if files else "a twin experiment"
     lines += [
         f"{sensors} sensor{'s' * (sensors > 1)}, with data from {origin}",
         *(f"read {account}".replace("; times", "\n    times") for account in problem.accounts),
         f"{_steps(trial)}: {span}",
+        *trial.verdict,
         *(f"note: {note}" for note in trial.notes),
         f"estimated from {trial.steps_tried} steps: time {duration(trial.seconds)}, memory "
         f"{trial.memory_mb:,.0f} MB in all; more if the rank grows later",
@@ -108,6 +109,8 @@ def _priors(problem: Problem) -> list[str]:
 
 def _steps(trial: Trial) -> str:
     time = trial.problem.case.time
+    if trial.problem.model.steady:
+        return "steady solves"
     if not time.adapts:
         return f"{trial.steps:,} {time.scheme} steps of {time.step:g}"
     longest = f", of at most {time.step:g}" if time.step else ""

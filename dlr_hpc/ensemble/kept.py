@@ -26,8 +26,9 @@ class KeptEnsemble(Ensemble):
 
     sigma: list[np.ndarray]
 
-    def __init__(self, basis: Basis, start: Factors, rule: RankRule) -> None:
-        """Collective."""
+    def __init__(self, basis: Basis, start: Factors, rule: RankRule, jointly: bool = False) -> None:
+        """Collective. Variables that are truncated `jointly` keep their linear constraints."""
+        self._jointly = jointly
         self.basis, self._rule, self._steps = basis, rule, 0
         self._ranks = [0] * len(basis.norm.layout.blocks)
         self.S = np.zeros((0, start.particles))
@@ -65,7 +66,16 @@ class KeptEnsemble(Ensemble):
             self._ranks[v] = min(rule.keep(v, sigma, self._ranks[v], self._steps), len(sigma))
             modes = left[:, : self._ranks[v]]
             self.S[rows] = mean + modes @ (modes.T @ anomalies)
+        if self._jointly and not isinstance(rule, AutoRank):
+            self.S = self._truncated_jointly(S, max(self._ranks))
         self._steps += 1
+
+    def _truncated_jointly(self, S: np.ndarray, rank: int) -> np.ndarray:
+        """Each particle becomes one combination of the particles, in all its variables."""
+        mean, variables = S.mean(axis=1, keepdims=True), self.basis.variables
+        sizes = np.sqrt(np.bincount(variables, (S**2).sum(axis=1)))[variables, None] + 1e-300
+        kept = small.svd((S - mean) / sizes)[2][:, :rank] if rank else np.empty((S.shape[1], 0))
+        return mean + (S - mean) @ kept @ kept.T
 
     def discarded(self) -> np.ndarray:
         return super().discarded() * (not isinstance(self._rule, AutoRank))

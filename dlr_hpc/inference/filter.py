@@ -137,9 +137,18 @@ class Cycle:
             self._move_parameters(self.latent + (end - t) ** 0.5 * self.prior.drift * walk)
         return end
 
+    def settle(self) -> None:
+        """Have the particles meet their equation's constraints."""
+        while True:
+            try:
+                return self.stepper.settle(self.t, self.theta)
+            except ParticleFailed as failure:
+                self.drop(failure)
+
     def predict(self) -> Moments:
         """What the ensemble expects the sensors to read."""
         while True:
+            self.settle()
             readings = self.sensors.read(self.ensemble.state, self.theta, self.t)
             if (failure := unreadable(self.sensors, readings, self.t)) is None:
                 return Moments.of(readings)
@@ -160,8 +169,10 @@ class Cycle:
             if settings.rotate and rng:
                 latent = self._rotate(latent, rng)
             self._move_parameters(self._inflate(latent, update, spread))
+            self.stepper.unsettle()
         self.analyses += 1
         self.expect(observation.weights)
+        self.settle()
         return update
 
     def _apply(self, update: Update) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Solves with one distributed PETSc matrix, for many right-hand sides."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from dlr_hpc.draws import generator
 from dlr_hpc.errors import RunError, SolveFailed
 from dlr_hpc.linalg.factors import assign
+from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.options import PREFIX, chosen_solver_prefix, default_options
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.linalg.sparse import diagonal, multiply
@@ -20,6 +22,8 @@ _MULTIGRID_FROM = 100_000
 _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
 # PETSc's own threshold is absolute, and would refuse a model in small units.
 ZERO_PIVOT = {"pc_factor_zeropivot": "1e-300"}
+# Pivots that MUMPS puts off need more room than it foresees.
+PIVOTING = ZERO_PIVOT | {"mat_mumps_icntl_14": "100"}
 _DEFAULTS = {
     "lu": ZERO_PIVOT,
     # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
@@ -49,6 +53,9 @@ class Solver:
     Args:
         dimension: of the mesh.
         rtol: where an iteration stops.
+        layout: its variables are the fields of ``-pc_type fieldsplit``, by name.
+        definite: whether it is like a diffusion. If not, the factorisation pivots, and multigrid
+            is only for one variable with a symmetric matrix.
 
     Raises:
         SolveFailed: the matrix is singular, or an iteration does not converge.
@@ -60,18 +67,27 @@ class Solver:
         matrix: PETSc.Mat,
         dimension: int = 2,
         rtol: float = 1e-10,
+        layout: Layout | None = None,
+        definite: bool = True,
     ) -> None:
         """Collective."""
         self._comm, size = comm, matrix.size[0]
         self._at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE * comm.size // max(size, 1))
         self._symmetric = _is_symmetric(comm, matrix)
-        matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        self._arguments = dimension, rtol, layout, definite
+        if not definite:
+            self._symmetric &= comm.allreduce(bool((diagonal(matrix) > 0).all()), MPI.LAND)
+        scalar = definite or (self._symmetric and (layout is None or len(layout.names) == 1))
+        if definite:
+            matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+        elif self._symmetric:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         prefix = PREFIX if (chosen := chosen_solver_prefix()) is None else chosen
         package, krylov = direct_package(), "cg" if self._symmetric else "gmres"
         usual = "cholesky" if self._symmetric and package == "mumps" else "lu"
         if package is None and comm.size > 1:
             usual = "redundant"
-        if (dimension == 3 or usual == "redundant") and size >= _MULTIGRID_FROM:
+        if scalar and (dimension == 3 or usual == "redundant") and size >= _MULTIGRID_FROM:
             usual = "gamg"
         kind = PETSc.Options(prefix or None).getString("pc_type", usual)
         exact = kind in ("cholesky", "lu") or kind == usual == "redundant"
@@ -80,20 +96,24 @@ class Solver:
         ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(matrix)
         try:
+            krylov = "fgmres" if kind == "fieldsplit" else krylov
             ksp.setType("preonly" if exact else krylov)
             ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
             ksp.getPC().setType(kind)
             if exact and package:
                 ksp.getPC().setFactorSolverType(package)
-            with default_options(prefix, _DEFAULTS.get(kind, {})):
+            if kind == "fieldsplit" and layout:
+                _name_fields(ksp.getPC(), layout)
+            defaults = PIVOTING if kind in ("cholesky", "lu") and not definite else None
+            with default_options(prefix, defaults or _DEFAULTS.get(kind, {})):
                 ksp.setFromOptions()
                 ksp.setUp()
         except PETSc.Error as error:
             raise RunError(
                 f"PETSc error {error.ierr} while setting up {kind}. Check the PETSc solver options."
             ) from error
-        self._iterates = ksp.getType() != "preonly"
-        if not (exact or self._iterates):
+        self.iterates = ksp.getType() != "preonly"
+        if not (exact or self.iterates):
             raise RunError(
                 f"-ksp_type preonly would apply {kind} once, which is not a solve. "
                 f"Use -ksp_type {krylov}."
@@ -114,14 +134,17 @@ class Solver:
         out = np.empty(columns.shape, order="F") if out is None else out
         transposed = transposed and not self._symmetric
         # Asked for the transpose, this package gives a wrong answer and no error.
-        if transposed and self.ksp.getPC().getFactorSolverType() == "superlu_dist":
+        pc = self.ksp.getPC()
+        if transposed and (
+            pc.getFactorSolverType() == "superlu_dist" or pc.getType() == "fieldsplit"
+        ):
             if self._of_transpose is None:
                 transpose = self.ksp.getOperators()[0].transpose(PETSc.Mat())
-                self._of_transpose = Solver(self._comm, transpose)
+                self._of_transpose = Solver(self._comm, transpose, *self._arguments)
                 transpose.destroy()
             return self._of_transpose(columns, out)
         # matSolve would iterate column by column too, but report on the last only.
-        if self._iterates or transposed or not hasattr(self.ksp, "matSolve"):  # 3.18 has none
+        if self.iterates or transposed or not hasattr(self.ksp, "matSolve"):  # 3.18 has none
             solution, right = self._vectors
             for j in range(columns.shape[1]):
                 right.array_w[:] = columns[:, j]
@@ -150,6 +173,14 @@ class Solver:
             self._of_transpose.destroy()
         for owner in (self.ksp, *self._vectors):
             owner.destroy()
+
+
+def _name_fields(pc: PETSc.PC, layout: Layout) -> None:
+    first = int(layout.offsets[layout.comm.rank])
+    for name, rows in zip(layout.names, layout.blocks, strict=True):
+        own = PETSc.IS().createStride(rows.stop - rows.start, first + rows.start, 1, layout.comm)
+        pc.setFieldSplitIS((re.sub(r"\W", "_", name), own))
+        own.destroy()
 
 
 def _is_symmetric(comm: MPI.Comm, matrix: PETSc.Mat) -> bool:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +16,7 @@ from dlr_hpc.errors import InputError
 from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.models.terms import Load, NodalProduct, OperatorTerm, Remainder, Term
+from dlr_hpc.models.terms import Load, NodalProduct, OperatorTerm, Quadratic, Remainder, Term
 from dlr_hpc.settings import NoiseSettings, SensorSettings
 from dlr_hpc.stack import MPI
 
@@ -56,12 +57,14 @@ class Equation(ABC):
     Attributes:
         capacity: None stands for the identity.
         memory_order: in which its terms work fastest on X.
+        steady: whether M is zero.
         euler_step: does ``X += dt r`` in place, given (t, dt, X, θ), if it has a faster way.
     """
 
     layout: Layout
     capacity: Capacity | None = None
     boundary: Boundary | None = None
+    steady = False
     memory_order: Literal["C", "F"] = "F"
     euler_step: Callable[[float, float, np.ndarray, np.ndarray], None] | None = None
 
@@ -97,6 +100,14 @@ class DifferentiableEquation(Equation):
         volumes: the positive share of the domain that each local row stands for.
         dimension: of the domain.
         corners: the times, in order, at which an input is known to jump or to bend.
+        parabolic: whether each variable has a positive capacity of its own. Only then can it be
+            stepped explicitly, and is Galerkin's projection safe.
+        inertial: whether it is a wave equation, whose errors do not fade.
+        constrained: whether some of its rows have no time derivative.
+        algebraic: the variables whose rate it does not hold.
+        multipliers: those that their own equation does not hold, as a pressure.
+        floating: for each that it fixes only up to a constant, the weights of its mean. A row of
+            each is held at zero.
     """
 
     capacity: Capacity
@@ -105,6 +116,24 @@ class DifferentiableEquation(Equation):
     products: Sequence[NodalProduct]
     dimension: int
     corners: np.ndarray = np.empty(0)
+    parabolic, inertial, constrained = True, False, False
+    algebraic: Sequence[int] = ()
+    multipliers: Sequence[int] = ()
+    floating: Mapping[int, np.ndarray] = MappingProxyType({})
+
+    @property
+    def stored(self) -> Remainder | None:
+        """``m(t, x, θ)``, if r has the summand ``dm/dt`` too."""
+        return None
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the `remainder` is the sum of the `quadratics`."""
+        return False
+
+    @property
+    def quadratics(self) -> Sequence[Quadratic]:
+        return ()
 
     @property
     @abstractmethod
@@ -233,6 +262,11 @@ class Model(ABC):
     parameters: Sequence[str]
     output = Output()
     orders: tuple[int, ...] = (1, 2, 4)
+
+    @property
+    def steady(self) -> bool:
+        """Whether its equation has no time derivative. Local."""
+        return False
 
     def defaults(self) -> Mapping[str, Any]:
         """Settings for whatever the case leaves open, nested as in a case file."""

@@ -122,9 +122,10 @@ class Load(FactoredTerm):
 
     Attributes:
         moving: whether the bᵢ change in time.
+        separable: if not, a call gives more than those, in factors that suit its θ alone.
     """
 
-    moving = False
+    moving, separable = False, True
 
     def __init__(self, g: Scalars) -> None:
         self.g, self._memory = g, Workspace()
@@ -218,6 +219,25 @@ class NodalProduct(FactoredTerm):
 def _span(columns: np.ndarray) -> np.ndarray | slice:
     """A slice if the columns are the leading ones, so that taking them copies nothing."""
     return slice(len(columns)) if columns[-1] == len(columns) - 1 else columns
+
+
+class Quadratic(ABC):
+    """``g(t, θ) Q(x, x)`` for a symmetric bilinear Q, as small tensors. Arrays have local rows.
+
+    Attributes:
+        variables: those that it reads.
+    """
+
+    g: Scalars
+    variables: Sequence[int]
+
+    @abstractmethod
+    def along(self, tests: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """``testsₜᵀ Q(firstᵢ, secondⱼ)`` at [t, i, j], by an assembly for each i."""
+
+    @abstractmethod
+    def tested(self, tests: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The same for all pairs of `columns`, by an assembly for each t."""
 
 
 class Remainder(ABC):

@@ -17,6 +17,7 @@ _Box = tuple[float, float, float, float]
 _MOST_NAMED, _MOST_MARKED = 12, 300
 # A domain that is longer than this many times its width is stretched.
 _THINNEST = 8
+_ARROW = 20  # pixels between arrows
 _SENSOR = '<circle cx="{:.1f}" cy="{:.1f}" r="3.6" fill="#fff" stroke="#000" stroke-width="1.3"/>'
 _PARAMETER = f'<path d="M{{:.1f}} {{:.1f}}m0 -5l5 5l-5 5l-5 -5Z" fill="{VERMILION}" stroke="#fff"/>'
 
@@ -41,6 +42,7 @@ def field_figure(run: StoredRun, picture: Picture, prefix: str = "") -> str:
         "surface": " The surface of the body, seen from above the corner of low x and y.",
         "network": " Lengths are true, directions are a sketch, and widths follow the radius.",
     }.get(picture.kind, "")
+    how += " Colours give its length, and arrows its direction." * ("arrows" in picture.geometry)
     return captioned(
         svg, f"{prefix}field {picture.name}", f"{what} at {run.when(run.picture_time)}.{how}"
     )
@@ -77,6 +79,8 @@ def _maps(picture: Picture, unit: str | None, length: str | None) -> list[Panel]
 
     shared = colour_bar([mean] if true is None else [mean, true], unit)
     panels = [panel("estimate", mean, shared, marks=True)]
+    if "arrows" in picture.geometry:
+        panels[0].add(lambda frame: _arrows(frame, picture.geometry))
     spread = panel("standard deviation", std, colour_bar([std, np.zeros(1)], unit, MAGMA))
     if true is None:
         return [*panels, spread]
@@ -84,6 +88,26 @@ def _maps(picture: Picture, unit: str | None, length: str | None) -> list[Panel]
     if picture.role == "coefficient":
         return [*panels, panel("truth", true, shared), spread, error]
     return [*panels, spread, error]
+
+
+def _arrows(frame: Frame, geometry: Mapping[str, np.ndarray]) -> str:
+    rows, columns = (
+        np.linspace(0, len(geometry[axis]) - 1, 2 * int(size / _ARROW) + 1)[1::2].astype(int)
+        for axis, size in (("y", frame.height), ("x", frame.width))
+    )
+    x, y = np.meshgrid(geometry["x"][columns], geometry["y"][rows])
+    vectors = geometry["arrows"][np.ix_(rows, columns)].astype(float)
+    lengths = np.linalg.norm(vectors, axis=-1)
+    shown = lengths > 1e-3 * np.nan_to_num(lengths).max(initial=0)
+    (across,), (up,) = np.diff(frame.x.span()), np.diff(frame.y.span())
+    way = vectors[shown] @ [frame.width / across, -1j * frame.height / up]
+    way *= 0.4 * _ARROW / abs(way) * (lengths[shown] / lengths[shown].max(initial=0)) ** 0.5
+    # The tail, the tip and the two barbs, as complex numbers.
+    outline = (frame(x[shown], y[shown]) @ [1, 1j])[:, None] + np.outer(
+        way, [-1, 1, 0.4 + 0.35j, 1, 0.4 - 0.35j]
+    )
+    path = "".join(f"M{numbers(points.view(float))}" for points in outline)
+    return f'<path d="{path}" fill="none" stroke="#fff" stroke-width="1"/>' if path else ""
 
 
 def colour_bar(

@@ -75,7 +75,8 @@ class Assimilation:
         self.history.record(self.cycle, self.t, self.total_steps, landmark=True)
 
     def share_of_pass(self) -> float:
-        return (self.t - self.problem.start) / (self.problem.end - self.problem.start)
+        span = self.problem.end - self.problem.start
+        return (self.t - self.problem.start) / span if span else float(self.next_observation)
 
     def expected_passes(self) -> float:
         return self.problem.case.filter.passes
@@ -186,7 +187,7 @@ class Assimilation:
             return None
         miss = self.cycle.ensemble.mean() - twin.truth.mean()
         error = float(np.sqrt(total(layout.comm, np.array([miss @ miss]))[0] / layout.size))
-        if self.t > _SETTLING * self.problem.end:
+        if self.t > _SETTLING * self.problem.end or not self.problem.end:
             self.state_errors += (error, 1)
         return error
 

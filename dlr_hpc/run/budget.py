@@ -67,7 +67,7 @@ class Audit:
             same = (problem.dynamics, problem.sensors)
             self._companions = [
                 self._start(*same, 1),
-                self._start(*same, 2),
+                None if problem.model.steady else self._start(*same, 2),
                 self._start_finer() if mesh else None,
             ]
 
@@ -167,5 +167,7 @@ class Audit:
         anomalies = theta - theta.mean(axis=0)
         shifts = abs(np.array(errors) @ own @ anomalies) / len(theta) / (theta.std(axis=0) + 1e-300)
         has_same, has_halved, has_finer = (c is not None for c in self._companions)
+        if self._problem.model.steady:
+            shifts[0], has_halved = 0.0, True
         known = has_same & np.array([has_halved, sound[self.particle], has_finer])
         return np.where(known[:, None], shifts * (np.ptp(theta, axis=0) > 0), np.nan)

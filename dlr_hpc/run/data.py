@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,10 +100,12 @@ def required_noise_levels(
     settings: ObservationSettings, sensors: Sensors, spacing: float
 ) -> np.ndarray:
     for index, sensor in enumerate(settings.sensors):
-        if sensor.std == "unknown" or not (sensor.std or sensor.intensity or settings.std):
+        if sensor.std == "unknown" or not (
+            sensor.std or settings.std or (sensor.intensity and spacing > 0)
+        ):
             raise InputError(
                 f"sensor '{sensor.name}' has no noise level, which a twin experiment needs. Give "
-                "it a std or an intensity.",
+                f"it a std{' or an intensity' * (spacing > 0)}.",
                 f"observations.sensors[{index}]",
             )
     return noise_levels(settings, sensors, spacing)
@@ -123,8 +125,8 @@ class Twin(Data):
         self._dynamics, self._seed = replace(dynamics, stream="true model noise"), dynamics.seed
         self._sensors, self._grid, self._names = sensors, TimeGrid.of(dynamics.time), list(truth)
         self.theta = np.broadcast_to(np.array(list(truth.values()), float), (1, len(truth)))
-        self._interval = cast(float, settings.interval or dynamics.time.step)
-        self._std = required_noise_levels(settings, sensors, self._interval)
+        self._interval = settings.interval or dynamics.time.step or 0.0
+        self._std = required_noise_levels(settings, sensors, self._interval or np.nan)
         self.greatest_weights = 1 / self._std
         self._root = settings.correlation and np.linalg.cholesky(settings.correlation)
         self._stepper = truth_stepper(self._dynamics, sensors)
@@ -150,6 +152,8 @@ class Twin(Data):
             self._stepper.start(self.t, state, self.theta)
 
     def time(self, index: int) -> float:
+        if not self._interval:  # a steady model with no times
+            return math.inf if index else 0.0
         # Rounded, so that 7 × 0.1 is not past an end of 0.7.
         return self._grid.snap_one(float(f"{(index + 1) * self._interval:.15g}"))
 
@@ -161,9 +165,10 @@ class Twin(Data):
         with self._naming_truth():
             while self.t < stop:
                 self.t = self._stepper.step(self.t, stop, self.theta)
+            self._stepper.settle(self.t, self.theta)
 
     def _expect(self, t: float) -> None:
-        self._stepper.expect(self.greatest_weights, max(round(t / self._interval), 1))
+        self._stepper.expect(self.greatest_weights, max(round(t / (self._interval or 1)), 1))
 
     def signal(self, index: int) -> np.ndarray:
         """The local readings without noise. Collective."""

@@ -92,6 +92,7 @@ def _follow(run: Assimilation, times: np.ndarray, from_start: bool) -> Forecast:
             for stop in times.tolist():
                 while t < stop:
                     t = cycle.forecast(t, stop)
+                cycle.settle()
                 cycle.ensemble.require_finite()
                 bands.append(_bands(cycle.sensors.read(cycle.ensemble.state, cycle.theta, t)))
             cycle.stepper.finish(t, cycle.theta)

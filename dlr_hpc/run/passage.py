@@ -80,6 +80,7 @@ class Passage:
         t = stepper.step(t, float(due), theta) if due > t else t
         if not (len(ahead) and ahead[0] == t):
             return Stride(t, first, first, readings)
+        stepper.settle(t, theta)
         readings = sensors.read(stepper.ensemble.state, theta, t)
         return Stride(t, first, first + 1, readings if self.of_field else readings.whole()[None])
 

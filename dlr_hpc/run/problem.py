@@ -105,14 +105,19 @@ def set_up(
         notes = list(reading.notes)
         if table is not None and purpose != "simulate":
             case = _keeping_up_with(table, case, notes)
+        is_once = model.steady and not case.time.end
+        if model.steady:
+            case = _steady(case, twin)
         grid = TimeGrid.of(case.time)
         start, end = float(grid.snap(0.0 - case.time.spin_up)), math.inf
-        if purpose != "stream" or table is not None:
+        if is_once and (twin or (table is not None and table.time[-1] == 0)):
+            end = 0.0
+        elif purpose != "stream" or table is not None:
             last = _end(case, table, source)
             case, end = replace(case, time=replace(case.time, end=last)), float(grid.snap(last))
             if end == 0:
                 raise InputError("the run would end before its first step.", "time.end")
-        if twin and not (case.time.step or case.observations.interval):
+        if twin and end and not (case.time.step or case.observations.interval):
             interval = float(f"{end / _TWIN_OBSERVATIONS:.12g}")
             case = replace(case, observations=replace(case.observations, interval=interval))
         equation = _equation(model, case)
@@ -176,11 +181,29 @@ def _is_set(source: CaseSource, defaults: Mapping[str, Any], key: str) -> bool:
     return source.given(key) or (defaults.get(table) or {}).get(name) is not None
 
 
+def _steady(case: Case, twin: bool) -> Case:
+    """It has no steps, but a twin's data may come at the interval of one."""
+    time, interval = case.time, case.observations.interval or case.time.step
+    if time.scheme == "explicit":
+        raise InputError("a steady equation has no steps to take. Remove it.", "time.scheme")
+    if twin and interval and not time.end:
+        raise InputError("a series of steady solutions needs an end. Set time.end.", "time.end")
+    observations = replace(case.observations, interval=interval) if twin else case.observations
+    time = replace(time, scheme="implicit", step=None, spin_up=0.0, adaptive=True)
+    return replace(case, time=time, observations=observations)
+
+
 def _equation(model: Model, case: Case) -> Equation:
     if case.time.scheme == "explicit" and case.time.order not in model.orders:
         raise InputError("this model brings its own scheme. Remove the setting.", "time.order")
     equation = model.discretise()
     release_free_memory()
+    if case.time.scheme == "explicit" and not getattr(equation, "parabolic", True):
+        raise InputError(
+            "explicit steps need Lagrange elements, and for each variable a term capacity * u_t * v"
+            ' and no other time derivative. Use "implicit".',
+            "time.scheme",
+        )
     return equation
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -11,6 +12,7 @@ import numpy as np
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.observations.clock import seconds_in, with_start
 from dlr_hpc.io.observations.files import read_record
+from dlr_hpc.io.observations.layout import NoKey
 from dlr_hpc.io.observations.measurements import Measurements, combine
 from dlr_hpc.io.observations.number_format import is_number
 from dlr_hpc.io.observations.record import Record
@@ -37,7 +39,7 @@ class Reading:
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
+        self._comm, self._steady = comm, False
         self._records: list[tuple[FileSettings, Record]] = []
         self._inputs: set[tuple[Path, str]] = set()
         self.accounts: list[str] = []
@@ -50,10 +52,19 @@ class Reading:
         A fault that the model's defaults or sensors may yet mend is returned, and not raised.
         """
 
+        def untimed(error: InputError) -> Measurements | InputError:
+            """Only the model can tell whether it needs times."""
+            with suppress(InputError):
+                records = [read_record(file, steady=True) for file in given.observations.files()]
+                return _measurements(records, given.time, given)[0]
+            return error
+
         def read() -> Measurements | InputError:
             try:
                 records = self._read(given)
             except InputError as error:
+                if isinstance(error, NoKey):
+                    return untimed(error)
                 if error.key is None:
                     raise
                 return error
@@ -70,9 +81,9 @@ class Reading:
         def read() -> tuple[Measurements, TimeSettings, list[str]]:
             records = _selected(self._read(case), case.observations.sensors)
             table, time = _measurements(records, case.time, case)
-            return table, time, _doubts(records, table, case.time)
+            return table, time, [] if model.steady else _doubts(records, table, case.time)
 
-        table, time = None, case.time
+        table, time, self._steady = None, case.time, model.steady
         if case.observations.file:
             table, time, self.warnings = on_root(self._comm, read)
             self._tell(table)
@@ -110,7 +121,7 @@ class Reading:
         for known, record in self._records:
             if known == file:
                 return record
-        self._records.append((file, read_record(file, bare)))
+        self._records.append((file, read_record(file, bare, self._steady and not bare)))
         return self._records[-1][1]
 
     def _signal(

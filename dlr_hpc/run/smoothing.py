@@ -32,6 +32,7 @@ _MOST_TIGHTENINGS = 2
 _FAILURES_OF_TRIALS = 0.9
 # Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
 _AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
+_STEPS_OF_STEADY = 10
 _OWN = (
     "finished",
     "scale",
@@ -188,7 +189,9 @@ class Smoothing(Assimilation):
                 return
             else:
                 scheme = "explicit" if problem.case.time.scheme == "explicit" else "implicit"
-                work = problem.model.layout.size * self.steps
+                work = problem.model.layout.size * max(
+                    self.steps, _STEPS_OF_STEADY * problem.model.steady
+                )
                 smoother.tell(self._misfit, cycle.failures.sound, work <= _AFFORDABLE[scheme])
         self._was_whole = isinstance(cycle.ensemble, DenseEnsemble)
         self._launch(cycle.sweep + 1)

@@ -6,6 +6,7 @@ from itertools import count, islice, takewhile
 
 import numpy as np
 
+from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.io.case.source import CaseSource
 from dlr_hpc.run.assimilation import Assimilation
 from dlr_hpc.run.clock import Stopwatch
@@ -26,6 +27,7 @@ class Trial:
 
     problem: Problem
     notes: list[str]
+    verdict: list[str]
     passes: int
     steps: int
     steps_tried: int
@@ -48,6 +50,17 @@ def _steps_of_pass(run: Assimilation, tried: int) -> int:
     return int(max(of_data, span / (problem.case.time.step or span)))
 
 
+def _verdict(run: Assimilation) -> list[str]:
+    """Whether low rank will pay, as far as the steps so far tell."""
+    ensemble, size = run.cycle.ensemble, run.problem.model.layout.size
+    if run.problem.case.filter.rank != "auto":
+        return []
+    if isinstance(ensemble, DenseEnsemble):
+        return ["low rank does not pay so far, and these steps were taken at full order"]
+    held = f"{ensemble.state.left.shape[1]} vectors of {size:,} unknowns"
+    return [f"low rank pays so far: {held} stand for {len(run.cycle.theta)} particles"]
+
+
 def try_case(source: CaseSource, comm: MPI.Comm, stopwatch: Stopwatch) -> Trial:
     """Writes nothing. Collective."""
     problem = set_up(source, comm)
@@ -65,4 +78,6 @@ def try_case(source: CaseSource, comm: MPI.Comm, stopwatch: Stopwatch) -> Trial:
     durations = np.diff(stamps)
     seconds = setup + steps * float(np.median(durations[len(durations) // 2 :]))
     memory = comm.allreduce(peak_memory_mb())
-    return Trial(problem, run.notes(), passes, steps, len(durations), seconds, memory)
+    return Trial(
+        problem, run.notes(), _verdict(run), passes, steps, len(durations), seconds, memory
+    )

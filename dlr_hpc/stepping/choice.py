@@ -8,6 +8,7 @@ from dlr_hpc.ensemble.low_rank import ShareSeen
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.explicit.stepper import ExplicitStepper
+from dlr_hpc.stepping.implicit.steady_stepper import SteadyStepper
 from dlr_hpc.stepping.implicit.stepper import ImplicitStepper
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
@@ -24,7 +25,11 @@ def particle_stepper(
     """Collective."""
     if dynamics.time.scheme == "explicit":
         return ExplicitStepper(dynamics, settings, share_seen)
-    return ImplicitStepper(dynamics, settings, sensors)
+    return _implicit(dynamics)(dynamics, settings, sensors)
+
+
+def _implicit(dynamics: Dynamics) -> type[ImplicitStepper]:
+    return SteadyStepper if dynamics.equation.steady else ImplicitStepper
 
 
 def truth_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
@@ -33,7 +38,7 @@ def truth_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
         return ExplicitStepper(dynamics, FilterSettings(particles=1, rank="full"))
     settings = FilterSettings(particles=1, hyper_reduction="off")
     adaptive = replace(dynamics, time=replace(dynamics.time, scheme="implicit", adaptive=True))
-    return ImplicitStepper(adaptive, settings, sensors, _ERROR_OF_TRUTH)
+    return _implicit(dynamics)(adaptive, settings, sensors, _ERROR_OF_TRUTH)
 
 
 def lone_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:

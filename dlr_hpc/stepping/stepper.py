@@ -98,6 +98,12 @@ class Stepper(ABC):
             return end, np.empty((0, len(sensors.keys), len(theta)))
         return end, sensors.read(self.ensemble.state, theta, end).whole()[None]
 
+    def unsettle(self) -> None:  # noqa: B027
+        """Learn that the particles were moved, and may have left their equation's constraints."""
+
+    def settle(self, t: float, theta: np.ndarray) -> None:  # noqa: B027
+        """Have them meet those again, if need be. A step does so by itself."""
+
     def loosen(self, scale: float) -> None:  # noqa: B027
         """Make the tolerances, if there are any, this multiple of the usual ones."""
 

@@ -35,8 +35,11 @@ def read_measurements(path: Path, columns: Mapping[str, str]) -> Measurements:
     return combine(records, with_start(TimeSettings(unit="s"), records, file))
 
 
-def read_record(file: FileSettings, bare: bool = False) -> Record:
-    """If `bare`, or the file is one sensor's, then two columns need no header."""
+def read_record(file: FileSettings, bare: bool = False, steady: bool = False) -> Record:
+    """If `bare`, or the file is one sensor's, then two columns need no header.
+
+    For a `steady` model, a table needs no times.
+    """
     path, what = file.label, "observation file"
     if file.path is None and file.data is None:
         raise InputError("each table in it needs a path.", "observations.file")
@@ -48,12 +51,12 @@ def read_record(file: FileSettings, bare: bool = False) -> Record:
     elif data.startswith(b"PK\x03\x04"):
         text, notes = sheet_text(path, data, file.sheet)
         try:
-            record = read_table(path, text, file, bare)
+            record = read_table(path, text, file, bare, steady)
         except InputError as error:
-            raise InputError(" ".join([str(error), *notes]), error.key) from None
+            raise type(error)(" ".join([str(error), *notes]), error.key) from None
         record = replace(record, notes=(*notes, *record.notes))
     else:
-        record = read_table(path, as_text(data, path, what, file.encoding), file, bare)
+        record = read_table(path, as_text(data, path, what, file.encoding), file, bare, steady)
         if not (file.encoding or "".join(record.names).isascii() or is_unicode(data)):
             record = replace(record, guessed_encoding=True)
     record = _without_marks(_with_epoch(record, file), file)

@@ -18,6 +18,10 @@ _KeyFinder = Callable[[list[str]], int | None]
 _Test = Callable[[list[str]], bool]
 
 
+class NoKey(InputError):
+    """No line names the key column."""
+
+
 class Layout(NamedTuple):
     """`key` is the column of the times, if the header does not name it."""
 
@@ -74,9 +78,7 @@ def find_layout(
     worded = itertools.takewhile(lambda i: not has_leading_digit(lines[i]), indices)
     above = [index for index in worded if not COMMENT.match(lines[index])]
     index = above[-1] if 0 < len(above) < len(indices) else indices[0]
-    raise InputError(
-        f"{lines.path}, line {index + 1}: found {quote(lines[index], 100)}. {no_header}"
-    )
+    raise NoKey(f"{lines.path}, line {index + 1}: found {quote(lines[index], 100)}. {no_header}")
 
 
 def _matrix(lines: Lines, indices: list[int], heads_matrix: _Test) -> Layout | None:

@@ -141,4 +141,5 @@ def _account(record: Record, times: np.ndarray, time: TimeSettings) -> str:
         span = f"{' to '.join(ends)}, which is {span}"
     noise = ", with their std" * (not np.isnan(record.std).all())
     clock = with_unit(record.clock, record.time_unit or record.stated_unit)
-    return f"{record.path}: {len(times):,} values of {what}{noise}; times in {clock}: {span}"
+    when = f"; times in {clock}: {span}" if record.clock else ", with no times"
+    return f"{record.path}: {len(times):,} values of {what}{noise}{when}"

@@ -21,7 +21,7 @@ class Record:
     Attributes:
         values: (rows, columns), NaN where missing.
         sensor: indices into `names`, and into `points` if the file has coordinates.
-        clock: where the times stand, in words.
+        clock: where the times stand, in words; empty if there are none.
         stated_unit: that of the times, if the file states one.
         time_unit: that of the times, if the case gives one.
         units: of the named sensors, as the file states them.

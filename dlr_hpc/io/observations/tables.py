@@ -17,7 +17,7 @@ from dlr_hpc.io.observations.header import (
     find_time,
     unguard_name,
 )
-from dlr_hpc.io.observations.layout import Layout, find_layout
+from dlr_hpc.io.observations.layout import Layout, NoKey, find_layout
 from dlr_hpc.io.observations.lines import Lines
 from dlr_hpc.io.observations.number_format import (
     NumberReader,
@@ -26,14 +26,26 @@ from dlr_hpc.io.observations.number_format import (
 )
 from dlr_hpc.io.observations.record import Record, check_size, point_names
 from dlr_hpc.io.observations.rows import Rows
+from dlr_hpc.io.observations.timeless import at_time_zero
 from dlr_hpc.io.observations.zones import Dates, ticks, zone_called
 from dlr_hpc.settings import FileSettings
 
 
-def read_table(path: Path, text: str, file: FileSettings, bare: bool) -> Record:
+def read_table(path: Path, text: str, file: FileSettings, bare: bool, steady: bool) -> Record:
     check_size(path, 2 * text.count("\n"))
     lines = Lines(path, text)
-    layout = _layout(lines, file, bare or file.sensor is not None)
+    try:
+        layout = _layout(lines, file, (bare or file.sensor is not None))
+    except NoKey:
+        if not steady or "time" in file.columns:
+            raise
+        timed = at_time_zero(lines)
+        return replace(_read_lines(timed, file, _layout(timed, file, False)), clock="")
+    return _read_lines(lines, file, layout)
+
+
+def _read_lines(lines: Lines, file: FileSettings, layout: Layout) -> Record:
+    path = lines.path
     table = Table(lines, layout)
     check_size(path, table.row_bound * len(table.header))
     place, columns = f"{path}, line {table.header_line}", file.columns

@@ -14,6 +14,7 @@ _GEOMETRY = {
     "x": ("x",),
     "y": ("y",),
     "shade": ("y", "x"),
+    "arrows": ("y", "x", "axis"),
     "ends": ("segment", "end", "axis"),
     "radius": ("segment",),
 }
@@ -26,7 +27,8 @@ class Picture:
     Attributes:
         layers: "mean", "std" and in a twin experiment "true"; NaN outside the domain.
         geometry: `x` for a line; `x` and `y` for a plane; those and `shade` for a surface seen
-            from outside; `ends` and `radius` for a network.
+            from outside; `ends` and `radius` for a network. The layers of a vector are its length,
+            and on a plane `arrows` has its mean.
         axes: the names of x and y.
         sensors, parameters: where to mark them, by name.
     """

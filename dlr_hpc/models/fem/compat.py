@@ -136,6 +136,11 @@ def _with_spelled_out_vertex_rule(integral: ufl.Integral) -> ufl.Integral:
     return integral.reconstruct(metadata=rule)
 
 
+def assemble_scalar(form: Form) -> float:
+    """This process's share. Local."""
+    return float(fem.assemble_scalar(form))
+
+
 def assemble_vector(form: Form) -> np.ndarray:
     """The entries of the local dofs; those of the owned ones are complete."""
     vector = fem.assemble_vector(form)
@@ -232,13 +237,15 @@ def kernel_dofs(space: fem.FunctionSpace) -> np.ndarray:
     return dofs.reshape(len(blocks), blocks.shape[1] * size)
 
 
-def cell_values(expression: Any, mesh: Mesh, points: np.ndarray) -> np.ndarray:
-    """A scalar UFL expression at reference points of the owned cells, (cells, points)."""
+def cell_values(
+    expression: Any, mesh: Mesh, points: np.ndarray, cells: np.ndarray | None = None
+) -> np.ndarray:
+    """A scalar UFL expression at reference points of some or the owned cells, (cells, points)."""
     signature = (expression * ufl.dx(mesh)).signature() + str(len(points))
     with reserved_folder(mesh.comm, cache_root(), signature) as options:
         where = {} if OLD else {"comm": mesh.comm}
         compiled = fem.Expression(expression, points, **where, **{_JIT: options})
-    cells = np.arange(owned_cells(mesh), dtype=np.int32)
+    cells = np.asarray(np.arange(owned_cells(mesh)) if cells is None else cells, np.int32)
     values = compiled.eval(cells) if OLD else compiled.eval(mesh, cells)
     return values.reshape(len(cells), len(points))
 
@@ -284,7 +291,49 @@ def scalar_element(space: fem.FunctionSpace) -> Any | None:
         element = space.element.basix_element
         return element if element.family == basix.ElementFamily.P else None
     element = space.ufl_element()
-    return element.basix_element if element.element_family == basix.ElementFamily.P else None
+    if element.element_family != basix.ElementFamily.P:
+        return None
+    return element.basix_element if element.basix_element.interpolation_is_identity else None
+
+
+def basix_element(space: fem.FunctionSpace) -> Any:
+    """That of a space which has no subspaces. Local."""
+    _require_recent(f"the element {space.ufl_element()}")
+    try:
+        return space.ufl_element().basix_element
+    except (NotImplementedError, AttributeError):
+        raise InputError(
+            f"the element {space.ufl_element()} has no basis functions in a cell, so it cannot be "
+            "an unknown. Use a discontinuous Lagrange element in its place."
+        ) from None
+
+
+def is_mixed(space: fem.FunctionSpace) -> bool:
+    """A space of Lagrange vectors is not. Local."""
+    element = space.ufl_element()
+    return type(element).__name__ == "MixedElement" if OLD else element.is_mixed
+
+
+def mixed_space(mesh: Mesh, elements: list[Any]) -> fem.FunctionSpace:
+    return fem.functionspace(mesh, (ufl.MixedElement if OLD else basix.ufl.mixed_element)(elements))
+
+
+def dof_transformations(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that orient a cell's basis functions, (any, n, n), and each local cell's."""
+    mesh, size = space.mesh, space.element.space_dimension
+    if not space.element.needs_dof_transformations:
+        return np.eye(size)[None], np.zeros(len(cell_nodes(mesh)), np.int32)
+    mesh.topology.create_entity_permutations()
+    kinds, of_cell = np.unique(mesh.topology.get_cell_permutation_info(), return_inverse=True)
+    matrices = np.tile(np.eye(size), (len(kinds), 1, 1))
+    for matrix, kind in zip(matrices, kinds[:, None], strict=True):
+        space.element.T_apply(matrix.reshape(-1), kind, size)
+    return matrices, of_cell.astype(np.int32)
+
+
+def _require_recent(what: str) -> None:
+    if OLD:
+        raise InputError(f"{what} needs DOLFINx 0.9 or later. Use Lagrange elements.")
 
 
 def lagrange_element(cell: str, degree: int) -> Any:
@@ -295,16 +344,17 @@ def lagrange_element(cell: str, degree: int) -> Any:
     return _equispaced(cell, degree).basix_element
 
 
-def lagrange_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
-    """The scalar space with equally spaced nodes."""
-    return fem.functionspace(mesh, _equispaced(mesh.ufl_cell() if OLD else cell_name(mesh), degree))
+def lagrange_space(mesh: Mesh, degree: int, shape: tuple[int] | None = None) -> fem.FunctionSpace:
+    """With equally spaced nodes."""
+    cell = mesh.ufl_cell() if OLD else cell_name(mesh)
+    return fem.functionspace(mesh, _equispaced(cell, degree, shape))
 
 
 def _equispaced(cell: str | ufl.Cell, degree: int, shape: tuple[int, ...] | None = None) -> Any:
     # Up to degree 2 all variants agree, and the default shares compiled forms with other meshes.
     if OLD:
         scalar = ufl.FiniteElement("P", cell, degree, variant="equispaced" if degree > 2 else None)
-        return ufl.VectorElement(scalar) if shape else scalar
+        return ufl.VectorElement(scalar, dim=shape[0]) if shape else scalar
     variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
     return basix.ufl.element("Lagrange", cell, degree, lagrange_variant=variant, shape=shape)
 

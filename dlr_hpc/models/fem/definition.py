@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.assembly import nodal
 from dlr_hpc.models.fem.assembly.nodal import Assignment
-from dlr_hpc.models.fem.forms.pieces import Path, Piece, by_path
+from dlr_hpc.models.fem.forms.pieces import Path, Piece, by_path, has_rate
 from dlr_hpc.models.fem.forms.summands import scalar_form
 from dlr_hpc.models.fem.forms.symbols import Expr, Symbols
 from dlr_hpc.models.fem.mesh.domain import Domain
@@ -26,7 +26,7 @@ class Condition:
     """An initial or a Dirichlet value, as the user gave it."""
 
     value: Any
-    variables: Sequence[int]
+    components: Sequence[int]
     is_initial: bool
     on: Any = None
 
@@ -49,6 +49,8 @@ class Definition:
 
     Attributes:
         paths: the pieces of the equation, by the way in which they are evaluated.
+        parabolic: whether each variable has values at nodes, and a plain capacity of its own.
+        inertial: whether this is the first-order form of an equation in ``u_tt``.
         initial_modes: for each variable whose start is uncertain, the columns that standard
             normal draws multiply.
         columns, series: for each constant that stands for a signal from a file, where it is
@@ -63,7 +65,10 @@ class Definition:
     symbols: Symbols
     form: ufl.Form | None = None
     paths: dict[Path, list[Piece]] = field(default_factory=dict)
+    parabolic: bool = True
+    inertial: bool = False
     conditions: list[Condition] = field(default_factory=list)
+    initial_rates: list[Condition] = field(default_factory=list)
     initial: list[Assignment] = field(default_factory=list)
     initial_modes: dict[int, np.ndarray] = field(default_factory=dict)
     dirichlet: list[Assignment] = field(default_factory=list)
@@ -87,13 +92,24 @@ class Definition:
         first, *others = (unknowns.coordinates[rows] for rows in layout.blocks)
         is_nodal = (
             all(element.degree == 1 and not element.discontinuous for element in unknowns.elements)
+            and not unknowns.mapped
             and not (others and unknowns.coincident)
             and all(np.array_equal(first, points) for points in others)
         )
         broken = any(element.discontinuous for element in unknowns.elements)
         self.unmerged = (self.vertices if broken else unknowns).coincident
         is_nodal = layout.comm.allreduce(is_nodal, MPI.LAND)
-        self.form, self.paths = form, by_path(form, self.symbols, layout.names, is_nodal)
+        count, self.form = len(unknowns.components), form
+        self.paths, self.parabolic = by_path(
+            form, self.symbols, count, not unknowns.mapped, is_nodal
+        )
+
+    @property
+    def steady(self) -> bool:
+        """Local."""
+        pieces = (piece for some in self.paths.values() for piece in some)
+        timeless = not any(has_rate(piece, self.symbols) for piece in pieces)
+        return timeless and bool(self.paths) and not self.paths[Path.STORED]
 
     def take_condition(self, condition: Condition) -> None:
         """Collective."""
@@ -101,9 +117,10 @@ class Definition:
         if condition.is_initial:
             listed, marked = self.initial, np.ones(unknowns.layout.local_size, bool)
         else:
-            listed, marked = self.dirichlet, nodal.rows_on(unknowns, self.domain, condition.on)
+            listed = self.dirichlet
+            marked = nodal.rows_on(unknowns, self.domain, condition.on, condition.components)
         listed += nodal.assignments(
-            unknowns, self.symbols, condition.value, condition.variables, marked
+            unknowns, self.symbols, condition.value, condition.components, marked
         )
         self.conditions.append(condition)
 

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.assembly.nodal import Assignment
 from dlr_hpc.models.fem.definition import Definition
 from dlr_hpc.models.fem.forms.symbols import Expr
@@ -17,20 +18,19 @@ from dlr_hpc.stack import MPI
 
 
 def at_next_degree(coarse: Definition) -> Definition | None:
-    """None if it would not be the same model. Collective."""
+    """With its form not yet taken; None if it would not be the same model. Collective."""
     # The fluxes and penalties of a discontinuous form are chosen for its degree.
     if coarse.form is None or any(element.discontinuous for element in coarse.unknowns.elements):
         return None
-    if not _conditions_repeat(coarse):
+    if coarse.unknowns.mapped or not _conditions_repeat(coarse):
         return None
     V, space = coarse.unknowns.space, _next_space(coarse.unknowns)
-    unknowns = Unknowns(space, coarse.unknowns.layout.names)
-    symbols = coarse.symbols.for_state(
-        fem.Function(space, name="u"), fem.Function(space, name="u_t")
-    )
+    unknowns = Unknowns(space, coarse.unknowns.naming)
+    state, rate, acceleration = (fem.Function(space, name=name) for name in ("u", "u_t", "u_tt"))
     swaps = {
-        coarse.symbols.state: symbols.state,
-        coarse.symbols.rate: symbols.rate,
+        coarse.symbols.state: state,
+        coarse.symbols.rate: rate,
+        coarse.symbols.acceleration: acceleration,
         ufl.TestFunction(V): ufl.TestFunction(space),
     }
     degree = max(element.degree for element in unknowns.elements)
@@ -40,6 +40,7 @@ def at_next_degree(coarse: Definition) -> Definition | None:
             _raised(what, swaps, degree) if isinstance(what, ufl.Form) else ufl.replace(what, swaps)
         )
 
+    symbols = coarse.symbols.for_state(state, rate, raised, acceleration)
     prolong = interpolation(coarse.unknowns, unknowns)[unknowns.order]
 
     def prolonged(modes: np.ndarray) -> np.ndarray:
@@ -49,6 +50,8 @@ def at_next_degree(coarse: Definition) -> Definition | None:
         coarse,
         unknowns=unknowns,
         symbols=symbols,
+        form=raised(coarse.form),
+        paths={},
         coarse=coarse.coarse or coarse.unknowns,
         conditions=[],
         initial=[],
@@ -58,7 +61,6 @@ def at_next_degree(coarse: Definition) -> Definition | None:
         sensor_forms={name: raised(form) for name, form in coarse.sensor_forms.items()},
         readings={name: replace(r, of=raised(r.of)) for name, r in coarse.readings.items()},
     )
-    fine.take_equation(raised(coarse.form))
     for condition in coarse.conditions:
         fine.take_condition(condition)
     return fine
@@ -70,7 +72,7 @@ def _next_space(unknowns: Unknowns) -> fem.FunctionSpace:
         return fem.functionspace(V.mesh, ("Lagrange", degrees[0], ufl.TestFunction(V).ufl_shape))
     # To a form, a mixed function is a flat vector however its space is nested.
     parts = [fem.functionspace(V.mesh, ("Lagrange", degree)).ufl_element() for degree in degrees]
-    return fem.functionspace(V.mesh, type(V.ufl_element())(parts))
+    return compat.mixed_space(V.mesh, parts)
 
 
 def _raised(form: ufl.Form, swaps: Mapping[Expr, Expr], degree: int) -> ufl.Form:

@@ -3,14 +3,20 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
+
+import ufl
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem.assembly.equation import FiniteElementEquation
+from dlr_hpc.models.fem.assembly.roles import Roles
 from dlr_hpc.models.fem.definition import Definition
 from dlr_hpc.models.fem.finer import at_next_degree
 from dlr_hpc.models.fem.forms import pieces
+from dlr_hpc.models.fem.forms.summands import scalar_form
+from dlr_hpc.models.fem.forms.symbols import Depends
 from dlr_hpc.models.fem.output.mesh_output import MeshOutput
+from dlr_hpc.models.fem.second_order import FirstOrder
 from dlr_hpc.models.fem.sensors.operator import build_sensors
 from dlr_hpc.models.fem.signals import Series
 from dlr_hpc.models.protocol import InputReader, Model, Refined, Sensors
@@ -21,16 +27,53 @@ class FiniteElementModel(Model):
     output: MeshOutput
 
     def __init__(self, definition: Definition, parameters: Sequence[str] = ()) -> None:
-        self._definition = definition
+        self._definition = self._solved = definition
+        self._first_order: FirstOrder | None = None
         self.layout = definition.unknowns.layout
         self.parameters: list[str] = list(parameters)
         self.output = MeshOutput(definition)
+
+    def _take_equation(self, form: ufl.Form) -> None:
+        """Collective."""
+        definition, u_tt = self._definition, self._definition.symbols.acceleration
+        integrands = (
+            [i.integrand() for i in form.integrals()] if u_tt in form.coefficients() else []
+        )
+        accelerated = {c for e in integrands for c in pieces.components_in(scalar_form(e), u_tt)}
+        self._first_order = FirstOrder(definition.unknowns, accelerated) if accelerated else None
+        if accelerated:
+            definition.form, definition.paths = form, {}
+        else:
+            definition.take_equation(form)
+        self.layout = self._restate().unknowns.layout
+
+    def _restate(self) -> Definition:
+        """The definition as it is now, and of first order in time. Collective."""
+        definition, first_order = self._definition, self._first_order
+        for condition in definition.initial_rates if definition.form is not None else ():
+            for c in set(condition.components) - set(first_order.rates if first_order else ()):
+                raise InputError(
+                    f"the start has a rate for {definition.unknowns.components[c].name}, but the "
+                    "equation does not hold its u_tt. Leave the rate out, or name the variable."
+                )
+        self._solved = first_order.restated(definition) if first_order else definition
+        self.output.model, self.output.first_order = self._solved, first_order
+        for name, reading in self._solved.readings.items():
+            if any(Depends.RATE in self._solved.symbols.depends(e) for e in reading.expressions()):
+                raise InputError(
+                    f"the sensor {name} cannot hold u_tt, or u_t of a variable with no u_tt."
+                )
+        return self._solved
+
+    @property
+    def steady(self) -> bool:
+        return self._solved.steady
 
     def defaults(self) -> Mapping[str, Any]:
         return copy.deepcopy(self._definition.settings)
 
     def discretise(self) -> FiniteElementEquation:
-        definition = self._definition
+        definition = self._restate()
         if not definition.paths:
             raise InputError("the model has no equation yet: call model.equation(F).")
         if unread := [c for key, c in definition.columns.items() if key not in definition.series]:
@@ -44,17 +87,22 @@ class FiniteElementModel(Model):
                 "value. Use what model.parameter returns in the equation, in an initial or "
                 "boundary condition, or in a sensor."
             )
-        return FiniteElementEquation(definition)
+        equation = FiniteElementEquation(definition)
+        for name in (equation.layout.names[v] for v in equation.floating):
+            definition.notes[name] = "known only up to a constant, so its mean is held at zero"
+        return equation
 
     def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
-        return build_sensors(self._definition, settings)
+        return build_sensors(self._restate(), settings)
 
     def finer(self) -> Refined | None:
         if (definition := at_next_degree(self._definition)) is None:
             return None
         degrees = sorted({element.degree for element in definition.unknowns.elements})
         how = f"degree{'s' * (len(degrees) > 1)} {' and '.join(map(str, degrees))}"
-        return Refined(FiniteElementModel(definition, self.parameters), how)
+        model = FiniteElementModel(definition, self.parameters)
+        model._take_equation(cast(ufl.Form, definition.form))
+        return Refined(model, how)
 
     def field_parameters(self) -> Mapping[str, Sequence[str]]:
         return {
@@ -78,7 +126,7 @@ class FiniteElementModel(Model):
         return " ".join(series.digest(t) for series in self._definition.series.values())
 
     def warnings(self) -> list[str]:
-        count = self._definition.unmerged
+        count = self._solved.unmerged
         message = (
             f"{count} unknowns share their position with another, so nothing flows between them. "
             "Unless the mesh is meant to have a slit, merge its duplicate nodes."
@@ -86,6 +134,20 @@ class FiniteElementModel(Model):
         return [message] if count else []
 
     def describe(self) -> list[str]:
-        known = self._definition
+        known = self._solved
         notes = [f"{what}: {note}" for what, note in known.notes.items()]
-        return pieces.describe(known.paths, known.symbols, known.domain) + notes
+        return [*self._kind(), *pieces.describe(known.paths, known.symbols, known.domain), *notes]
+
+    def _kind(self) -> list[str]:
+        """How time is treated, unless each variable has a plain capacity."""
+        known = self._solved
+        if known.parabolic or known.steady:
+            return ["steady: solved at each time of the data"] * known.steady
+        roles, lines = Roles(known, grouped=False), []
+        if known.inertial:
+            lines.append("second order in time: its rates are unknowns too, in steps of order 4")
+        if names := ", ".join(roles.layout.names[v] for v in roles.algebraic):
+            lines.append(f"no time derivative of {names}: solved for at the start and in each step")
+        if known.paths[pieces.Path.CAPACITY]:
+            lines.append("linear terms in a time derivative: assembled once")
+        return lines

@@ -1,7 +1,8 @@
 """The dofs of a DOLFINx space as the rows of a state."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,36 +13,56 @@ from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.sparse import Rows
 from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.mapped import MappedElement
 from dlr_hpc.models.fem.mesh import nodes
+from dlr_hpc.models.fem.naming import Naming, of_axes, parts_of, value_size
 from dlr_hpc.stack import PETSc
 
 
-class Unknowns:
-    """Numbers the dofs of a Lagrange space variable by variable. Methods are collective.
+class Component(NamedTuple):
+    """A scalar entry of the unknown: number `axis` of those that its variable has."""
 
-    Each scalar component of the space is a variable. DOLFINx dofs are counted with their blocks
-    unrolled, as in ``Function.x.array``.
+    name: str
+    variable: int
+    axis: int
+
+
+class Unknowns:
+    """Numbers the dofs of a space variable by variable. Methods are collective.
+
+    DOLFINx dofs are counted with their blocks unrolled, as in ``Function.x.array``.
 
     Attributes:
+        components: in the order of a form's. With Lagrange elements, they are the variables.
+        mapped: the variables whose unknowns are not values at nodes.
         order: local row i is the owned dof ``order[i]``.
         coordinates: (local rows, 3).
         global_rows: for each local dof, ghosts included, its row among those of all processes.
-        elements: each variable's scalar Basix element.
-        cell_dofs: each variable's local dofs, (local cells, nodes of its element).
+        elements: the scalar Lagrange element that is, or else holds, each variable's.
+        cell_dofs: each variable's local dofs, (local cells, those of its element).
         box: the least and the greatest coordinates of the mesh.
         coincident: how many unknowns share their position with another of the same variable, as
             along a slit or between surfaces that were not merged.
     """
 
-    def __init__(self, V: fem.FunctionSpace, names: Sequence[str] | None = None) -> None:
+    def __init__(self, V: fem.FunctionSpace, names: Sequence[str] | Naming | None = None) -> None:
         self.space = V
         self.comm = V.mesh.comm
-        components = list(_components(V))
-        self.elements = [_element(component) for component in components]
-        if np.prod(ufl.TestFunction(V).ufl_shape) != len(components):
+        parts = list(parts_of(V))
+        self.elements = [compat.scalar_element(part) for part in parts]
+        self.mapped = {v: MappedElement(parts[v]) for v, e in enumerate(self.elements) if e is None}
+        for v, mapped in self.mapped.items():
+            self.elements[v] = mapped.lagrange
+        if value_size(V) != sum(map(value_size, parts)):
             raise InputError("symmetric tensor spaces are not supported. Use a vector space.")
-        self.cell_dofs = [compat.cell_dofs(component) for component in components]
-        names = _checked_names(names, len(components))
+        self.cell_dofs = [compat.cell_dofs(part) for part in parts]
+        self.naming = names if isinstance(names, Naming) else Naming.of(V, names)
+        names = self.naming.variables
+        self.components = [
+            Component(name, v, axis)
+            for v, part in enumerate(parts)
+            for axis, name in enumerate(of_axes(names[v], value_size(part)))
+        ]
 
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
         owned = index_map.size_local * block
@@ -50,28 +71,89 @@ class Unknowns:
             variable[dofs] = number
         rows = [np.flatnonzero(variable[:owned] == number) for number in range(len(names))]
         self.order = np.concatenate(rows)
+        points = [
+            self.mapped[v].centres if v in self.mapped else element.points
+            for v, element in enumerate(self.elements)
+        ]
         self.coordinates = np.concatenate(
             [
-                nodes.positions(V.mesh, *parts)
-                for parts in zip(self.elements, self.cell_dofs, rows, strict=True)
+                nodes.positions(V.mesh, *own)
+                for own in zip(points, self.cell_dofs, rows, strict=True)
             ]
         )
+        kinds = variable.astype(np.uint64)
+        for v, mapped in self.mapped.items():
+            # Edges and faces are oriented by the partition, so no other may take these rows.
+            processes = self.comm.size * V.element.needs_dof_transformations
+            kinds[self.cell_dofs[v]] = v + (mapped.places << 16) + (processes << 32)
         self.box = nodes.bounding_box(self.comm, V.mesh.geometry.x)
         counts = {name: len(dofs) for name, dofs in zip(names, rows, strict=True)}
-        self.layout = Layout(self.comm, counts, self._keys(variable[self.order]))
+        self.layout = Layout(self.comm, counts, self._keys(kinds[self.order]))
         mine = self.layout.offsets[self.comm.rank] + np.arange(owned)
         self.global_rows = self.function(mine).x.array.astype(np.int64)
 
-    def variable(self, name: str | None) -> int:
-        """The number of a variable, in any letter case; None is the only one. Local."""
-        names = self.layout.names
-        if name is None and len(names) == 1:
-            return 0
-        for number, known in enumerate(names):
-            if name is not None and known.casefold() == name.strip().casefold():
-                return number
+    @cached_property
+    def groups(self) -> dict[str, list[int]]:
+        """The components of each vector, and of each scalar. Local."""
+        return {
+            name: [c for c, component in enumerate(self.components) if component.variable in own]
+            for name, own in self.naming.groups.items()
+        }
+
+    @property
+    def vectors(self) -> dict[str, list[int]]:
+        """The groups that have a direction in space. Local."""
+        dim = self.space.mesh.geometry.dim
+        return {name: own for name, own in self.groups.items() if 1 < len(own) in (dim, 3)}
+
+    def called(self, name: str | None) -> list[int]:
+        """The components of that name, in any letter case; None is the only variable. Local."""
+        known = self.groups | {own.name: [c] for c, own in enumerate(self.components)}
+        if name is None and len(self.groups) == 1:
+            return list(range(len(self.components)))
+        for label, components in known.items():
+            if name is not None and label.casefold() == name.strip().casefold():
+                return components
         problem = "has several variables" if name is None else f"has no variable {name!r}"
-        raise InputError(f"the model {problem}. Choose from: {', '.join(names)}.")
+        raise InputError(f"the model {problem}. Choose from: {', '.join(known)}.")
+
+    def nodal_variables(self, components: Sequence[int]) -> list[int]:
+        """Those of some components, for what needs values at nodes. Local."""
+        variables = [self.components[c].variable for c in components]
+        for v in self.mapped.keys() & variables:
+            raise InputError(
+                f"the unknowns of {self.layout.names[v]} are not values at nodes, which this "
+                "needs. Name a variable with Lagrange elements."
+            )
+        return variables
+
+    def variable(self, name: str | None) -> int:
+        """The number of one scalar with values at nodes. Local."""
+        first, *others = self.nodal_variables(components := self.called(name))
+        if others:
+            listed = ", ".join(self.components[c].name for c in components)
+            raise InputError(f"this needs a scalar, and not a vector. Choose from: {listed}.")
+        return first
+
+    def element_of(self, component: int) -> Any:
+        return self.elements[self.components[component].variable]
+
+    def on_dofs(
+        self, component: int, cells: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From weights of its values at some cells' nodes to dofs and their weights. Local."""
+        _, v, axis = self.components[component]
+        if v in self.mapped:
+            weights = (weights[:, None] @ self.mapped[v].at_nodes(cells, axis))[:, 0]
+        return self.cell_dofs[v][cells], weights
+
+    def at_nodes(self, component: int, values: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+        """Of a function's array: a Lagrange element, each cell's nodes, and their values. Local."""
+        _, v, axis = self.components[component]
+        if v not in self.mapped:
+            return self.elements[v], self.cell_dofs[v], values
+        nodal = self.mapped[v].values(values[self.cell_dofs[v]], axis)
+        return self.elements[v], np.arange(nodal.size).reshape(nodal.shape), nodal.ravel()
 
     def function(self, local_vector: np.ndarray, name: str = "u") -> fem.Function:
         """A new function with these local rows, and its ghosts up to date."""
@@ -117,10 +199,8 @@ class Unknowns:
             temporary.destroy()
         return rows
 
-    def _keys(self, variables: np.ndarray) -> np.ndarray:
-        keys = scramble(
-            nodes.position_keys(self.coordinates, self.box) + variables.astype(np.uint64)
-        ) >> np.uint64(1)
+    def _keys(self, kinds: np.ndarray) -> np.ndarray:
+        keys = scramble(nodes.position_keys(self.coordinates, self.box) + kinds) >> np.uint64(1)
         shared = nodes.repeated(self.comm, keys)
         self.coincident: int = self.comm.allreduce(int(shared.sum()))
         if not self.coincident:
@@ -148,32 +228,3 @@ class Unknowns:
             np.add.at(sums.x.array, dofs[: len(marks)], marks[:, None])
         compat.add_ghosts_to_owners(sums)
         return self.vector(sums).astype(np.uint64)
-
-
-def _components(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
-    if space.num_sub_spaces == 0:
-        yield space
-    for number in range(space.num_sub_spaces):
-        yield from _components(space.sub(number))
-
-
-def _element(component: fem.FunctionSpace) -> Any:
-    element = compat.scalar_element(component)
-    if element is None:
-        raise InputError(
-            f"the function space has the element {component.ufl_element()}, whose unknowns are "
-            "not values at points. Use Lagrange elements."
-        )
-    return element
-
-
-def _checked_names(names: Sequence[str] | None, count: int) -> list[str]:
-    if names is None:
-        return ["u"] if count == 1 else [f"u{number}" for number in range(count)]
-    names = [names] if isinstance(names, str) else list(names)
-    if len(names) != count or len({name.casefold() for name in names}) != count:
-        raise InputError(
-            f"the function space has {count} scalar component(s) and needs a different name for "
-            f"each, but the names are {names}."
-        )
-    return names

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import ufl
@@ -23,7 +23,7 @@ from dlr_hpc.models.fem.unknowns import Unknowns
 
 
 class WeakForm(FiniteElementModel):
-    """A time-dependent PDE, given as a UFL residual in `u`, `u_t`, `v`, `t` and parameters.
+    """A PDE, given as a UFL residual in `u`, `u_t`, `u_tt`, `v`, `t` and parameters.
 
     Every process makes the same calls in the same order:
 
@@ -37,13 +37,15 @@ class WeakForm(FiniteElementModel):
     Other Functions and Constants in the form are fixed data, read when a run starts.
 
     Args:
-        V: a Lagrange space: scalar, vector or mixed. Each scalar component is a variable.
+        V: a function space: scalar, vector or mixed.
         domain: the mesh's named groups, as `read_mesh` gives them.
-        names: a name for each variable.
+        names: one for each element of a mixed space, as in ``["velocity", "pressure"]``, or one
+            for each scalar component.
 
     Attributes:
         u (Function): the unknown. In a system, index it or use `ufl.split`.
         u_t (Function): its time derivative.
+        u_tt (Function): its second time derivative.
         v (Argument): the test function.
         t (Expr): the time.
     """
@@ -55,9 +57,9 @@ class WeakForm(FiniteElementModel):
             raise InputError(f"WeakForm needs a DOLFINx function space, not a {type(V).__name__}.")
         if domain is not None and getattr(domain, "mesh", None) is not V.mesh:
             raise InputError("WeakForm's second argument must be the Domain of the space's mesh.")
-        self.u, self.u_t = fem.Function(V, name="u"), fem.Function(V, name="u_t")
+        self.u, self.u_t, self.u_tt = (fem.Function(V, name=name) for name in ("u", "u_t", "u_tt"))
         self.v = ufl.TestFunction(V)
-        symbols = Symbols(self.u, self.u_t)
+        symbols = Symbols(self.u, self.u_t, self.u_tt)
         super().__init__(Definition(domain or Domain(V.mesh), Unknowns(V, names), symbols))
         self.t = symbols.time = self._scalar("t", Depends.TIME, lambda t, theta: t)
         self.set_defaults(time={"scheme": "implicit"})
@@ -179,18 +181,34 @@ class WeakForm(FiniteElementModel):
         self._definition.columns[constant] = Column(file, column, between == "held")
         return constant
 
+    def rate(self, quantity: Expr) -> Expr:
+        """Return the time derivative of a stored quantity, in a form that conserves it exactly.
+
+        Args:
+            quantity: a UFL expression in `u`, such as a water content or an enthalpy.
+        """
+        symbols = self._definition.symbols
+        depends = symbols.depends(quantity) if isinstance(quantity, ufl.classes.Expr) else None
+        if not depends or Depends.STATE not in depends or depends & (Depends.RATE | Depends.TEST):
+            raise InputError("model.rate takes an expression in model.u, without u_t or v.")
+        if quantity.ufl_shape:
+            return ufl.as_tensor(
+                [self.rate(quantity[i, ...]) for i in range(quantity.ufl_shape[0])]
+            )
+        symbols.add_stored(constant := self._constant(), quantity)
+        return constant
+
     def equation(self, F: Any) -> None:
         """State that ``F = 0`` for all `v`.
 
         Args:
-            F: a UFL form, or ``left == right``. It holds ``capacity * u_t * v`` for every variable,
-                where the capacity may depend on x, t and the parameters. Neumann and Robin
-                conditions are terms on `ds`.
+            F: a UFL form, or ``left == right``. Without a time derivative it is steady. Neumann
+                and Robin conditions are terms on `ds`.
         """
         if isinstance(F, ufl.equation.Equation):
             F = F.lhs if isinstance(F.rhs, numbers.Real) and F.rhs == 0 else F.lhs - F.rhs
         pieces.require_form(F, "the equation", self._definition.unknowns.space, self.v)
-        self._definition.take_equation(F)
+        self._take_equation(F)
 
     def initial(
         self,
@@ -200,8 +218,11 @@ class WeakForm(FiniteElementModel):
         std: float = 0.0,
         length: float | None = None,
         modes: int = 10,
+        rate: Any = None,
     ) -> None:
         """Set the initial condition of one variable, or of all. It is zero unless set.
+
+        For a steady equation, it is the first guess of Newton's method.
 
         Args:
             value: a number, a Python function of x, a UFL expression that may hold parameters, a
@@ -210,15 +231,18 @@ class WeakForm(FiniteElementModel):
             std: makes the start uncertain, by adding a random field with this standard deviation.
             length: that field's correlation length, which `std` needs.
             modes: the number of its Karhunen-Loève modes.
+            rate: the initial `u_t`, given as `value` is, for an equation that holds `u_tt`.
         """
-        definition, variables = self._definition, self._variables(variable)
+        definition, components = self._definition, self._components(variable)
         if bool(std) != (length is not None):
             raise InputError("an uncertain start needs both a std and a correlation length.")
-        definition.take_condition(Condition(value, variables, True))
-        for number in variables:
+        definition.take_condition(Condition(value, components, True))
+        if rate is not None:
+            definition.initial_rates.append(Condition(rate, components, True))
+        for name, number, _ in (definition.unknowns.components[c] for c in components):
             definition.initial_modes.pop(number, None)
             if length is not None:
-                kernel, name = gaussian_kernel(length, std), self.layout.names[number]
+                kernel = gaussian_kernel(length, std)
                 found = random_field(definition.unknowns, kernel, modes, variable=name)
                 self._note_modes(f"the start of {name}", modes, found.share)
                 definition.initial_modes[number] = found.modes
@@ -234,11 +258,23 @@ class WeakForm(FiniteElementModel):
 
         Args:
             value: as for `initial`. A UFL expression may hold `t`, signals and parameters.
+                Of a Raviart-Thomas or a Nédélec vector, the normal or the tangential part is held.
             on: the name or number of a group of facets, a list of them, or a function that marks
                 boundary points x. By default, the whole boundary.
             variable: the variable's name; by default all.
         """
-        self._definition.take_condition(Condition(value, self._variables(variable), False, on))
+        self._definition.take_condition(Condition(value, self._components(variable), False, on))
+
+    def periodic(self, *boundaries: Any, **options: Any) -> NoReturn:
+        """Periodic boundaries are refused, since DOLFINx has none.
+
+        Raises:
+            InputError: always.
+        """
+        raise InputError(
+            "periodic boundaries are not supported, since DOLFINx cannot join two boundaries. Cut "
+            "the domain along lines of symmetry, or use a closed mesh such as a ring."
+        )
 
     def sensor(
         self,
@@ -303,8 +339,12 @@ class WeakForm(FiniteElementModel):
 
     def _add_reading(self, name: str, reading: Reading) -> None:
         depends = self._definition.symbols.depends
-        if any(depends(expr) & (Depends.RATE | Depends.TEST) for expr in reading.expressions()):
-            raise InputError(f"the sensor {name} cannot hold u_t or v. Write it in model.u.")
+        banned = Depends.TEST if self._first_order else Depends.RATE | Depends.TEST
+        if any(depends(expr) & banned for expr in reading.expressions()):
+            raise InputError(
+                f"the sensor {name} cannot hold u_t or v. Write it in model.u. Only after an "
+                "equation with u_tt can it read u_t."
+            )
         self._definition.readings[name] = reading
 
     def set_defaults(self, **settings: Any) -> None:
@@ -317,20 +357,29 @@ class WeakForm(FiniteElementModel):
 
     def function(self, local_vector: np.ndarray, name: str = "u") -> fem.Function:
         """Turn this process's part of a state vector into a DOLFINx function."""
-        return self._definition.unknowns.function(local_vector, name)
+        return self.output.function(local_vector, name)
+
+    def _constant(self) -> Expr:
+        # NaN, so that a symbol that was turned into a number cannot pass unnoticed.
+        return fem.Constant(self._definition.domain.mesh, np.float64("nan"))
 
     def _scalar(self, name: str, kind: Depends, value: Formula) -> Expr:
-        # NaN, so that a symbol that was turned into a number cannot pass unnoticed.
-        constant = fem.Constant(self._definition.domain.mesh, np.float64("nan"))
-        self._definition.symbols.add(constant, name, kind, value)
+        self._definition.symbols.add(constant := self._constant(), name, kind, value)
         return constant
 
     def _note_modes(self, what: str, modes: int, share: float) -> None:
         self._definition.notes[what] = f"{modes} modes hold {share:.0%} of its variance"
 
-    def _variables(self, name: str | None) -> Sequence[int]:
-        everything = range(len(self.layout.names))
-        return everything if name is None else [self._definition.unknowns.variable(name)]
+    def _components(self, name: str | None) -> Sequence[int]:
+        unknowns = self._definition.unknowns
+        if name is None:
+            return range(len(unknowns.components))
+        components = unknowns.called(name)
+        variables = {unknowns.components[c].variable for c in components}
+        if sum(own.variable in variables for own in unknowns.components) > len(components):
+            whole = unknowns.layout.names[variables.pop()]
+            raise InputError(f"{name} has no unknowns of its own. Give the whole vector {whole}.")
+        return components
 
 
 def _merge(settings: dict[str, Any], more: Mapping[str, Any]) -> None:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from dlr_hpc.linalg import small
 from dlr_hpc.stepping.implicit.projection import PROBES_OF_VARIABLE
-from dlr_hpc.stepping.implicit.sdirk import Step
+from dlr_hpc.stepping.implicit.step import Step
 
 # The share of a step's tolerance that the basis may take in each particle.
 _OF_PARTICLE = 0.1
@@ -77,6 +78,15 @@ class Allowance(NamedTuple):
             Z0 = np.c_[Z0, more]
             tolerances = np.c_[tolerances, self.moments.repeat(more.shape[1], axis=1)]
         return Z0, _NEGLIGIBLE * tolerances[:-1]
+
+
+def single_particles(Z0: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In place of `Allowance.directions`, those that best stand for its combinations."""
+    triangle, chosen = scipy.linalg.qr(Z0.T, mode="r", pivoting=True)
+    sizes = abs(triangle.diagonal())
+    chosen = chosen[: np.count_nonzero(sizes > 1e-8 * sizes[0])]
+    least = negligible.min(axis=1, keepdims=True)
+    return 1.0 * (np.arange(len(Z0))[:, None] == chosen), least.repeat(len(chosen), axis=1)
 
 
 def norms(errors: np.ndarray, variables: int) -> np.ndarray:

@@ -19,7 +19,7 @@ _STATE = ("proposal", "_rescue_ends", "_short_steps", "_short_since", "_growing_
 
 
 class StepControl:
-    """Adapts the step to its error, which goes with its square.
+    """Adapts the step to its error, which goes with its power `order`.
 
     A fixed step is taken whatever its error. If it fails, adaptive ones cover it.
 
@@ -27,7 +27,8 @@ class StepControl:
         proposal: the length to try next.
     """
 
-    def __init__(self, time: TimeSettings) -> None:
+    def __init__(self, time: TimeSettings, order: int = 2) -> None:
+        self._order = order
         self._grid, self._longest = TimeGrid.of(time), time.step or math.inf
         self.proposal, self._rescue_ends = math.inf, -math.inf
         self._short_steps, self._short_since, self._growing_since = 0, 0.0, math.inf
@@ -65,7 +66,7 @@ class StepControl:
         """Given the step's error over its tolerance."""
         if not self.adapts(t):
             return True
-        factor = _SAFETY / max(error, 1e-10) ** 0.5
+        factor = _SAFETY / max(error, 1e-10) ** (1 / self._order)
         fitting = (end - t) * min(max(factor, 1 / _MOST_SHRINKING), _MOST_GROWTH)
         # A step that a stop cut short says nothing against a longer one.
         keeps = error < 0.25 and math.isfinite(self.proposal)

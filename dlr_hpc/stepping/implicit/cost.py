@@ -15,6 +15,7 @@ _WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
 _IN_BASIS = 50.0
 # What updating the basis costs a step, whatever the particles.
 _UPKEEP = 6e6
+_MOST_IN_TENSOR = 150
 _FEWEST_COLUMNS, _COLUMNS_OF_PARAMETER = 30, 10
 
 
@@ -25,7 +26,9 @@ def _whole(linear: LinearPart) -> float:
 def most_columns(linear: LinearPart, particles: int) -> float:
     """The basis in which a step costs as much as at full order, where a remainder is dear."""
     spare = _whole(linear) * (4 if linear.remainder else 1) - _UPKEEP / particles
-    return (max(spare, 0.0) / _IN_BASIS) ** 0.5
+    return min(
+        (max(spare, 0.0) / _IN_BASIS) ** 0.5, _MOST_IN_TENSOR if linear.has_tensors else np.inf
+    )
 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
@@ -36,8 +39,10 @@ def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:
     """Whether a remainder would need too large a basis, or too large a sample, from the outset."""
     particles, parameters = theta.shape
     needed = _COLUMNS_OF_PARAMETER * parameters
-    return bool(linear.remainder) and needed > min(
-        most_columns(linear, particles), max(particles, 30)
+    return (
+        bool(linear.remainder)
+        and not linear.has_tensors
+        and needed > min(most_columns(linear, particles), max(particles, 30))
     )
 
 

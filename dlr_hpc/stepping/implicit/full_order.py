@@ -11,11 +11,11 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.options import chosen_solver_prefix
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
-from dlr_hpc.stepping.implicit import sdirk
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
-from dlr_hpc.stepping.implicit.sdirk import Curve, Step
+from dlr_hpc.stepping.implicit.sdirk import Curve
+from dlr_hpc.stepping.implicit.step import Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy
 
 # By dimension: up to these unknowns, a factorisation costs less than the iterations it saves.
@@ -36,7 +36,17 @@ class _Whole(System):
 
     def __init__(self, linear: LinearPart, step: Step, theta: np.ndarray) -> None:
         self._linear, self._theta, self.shift = linear, theta, step.shift
-        self._probes = step.tolerance.probes
+        self._probes, self.by_readings = step.tolerance.probes, not linear.parabolic
+
+    def stored(self, t: float, X: np.ndarray) -> np.ndarray | float:
+        term = self._linear.stored
+        return term.evaluate(t, X, X, self._theta).copy() if term else 0.0
+
+    def _defect(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        defect = self._linear.defect(t, X, rate, self._theta)
+        if self._linear.stored:
+            defect += self.shift * (self.stored(t, X) - self.memory)
+        return defect
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._linear.norm.inner(first, second)
@@ -64,7 +74,7 @@ class _Batched(_Whole):
 
     def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
         self._linear.solves += X.shape[1]
-        return self._solver(self._linear.defect(t, X, rate, self._theta))
+        return self._linear.centred(self._solver(self._defect(t, X, rate)))
 
 
 class _Sharing(_Whole):
@@ -81,32 +91,45 @@ class _Sharing(_Whole):
         ratios: np.ndarray,
     ) -> None:
         super().__init__(linear, step, theta)
-        self._W, self._scale = W, np.sqrt(ratios[0] * ratios[1])
+        # A constraint does not scale with the rest, and W meets it exactly as it is.
+        self._W, self._scale = (
+            W,
+            1.0 if linear.equation.multipliers else np.sqrt(ratios[0] * ratios[1]),
+        )
         self.understatement = self._scale / ratios[0]
 
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         """W serves the whole step."""
 
     def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        return self._W.solve(self._linear.defect(t, X, rate, self._theta)) / self._scale
+        return self._W.solve(self._defect(t, X, rate)) / self._scale
 
 
-class _Alone(_Whole):
-    """One particle, for which W is no use."""
+class Alone(_Whole):
+    """One particle with a Jacobian J of its own. If it `keeps_first`, J begins as it is."""
 
     own_jacobians, exact = True, False
 
     def __init__(
-        self, linear: LinearPart, step: Step, theta: np.ndarray, J: Preconditioner
+        self,
+        linear: LinearPart,
+        step: Step,
+        theta: np.ndarray,
+        J: Preconditioner,
+        keeps_first: bool = False,
     ) -> None:
         super().__init__(linear, step, theta)
-        self._J = J
+        self._J, self._keeps = J, keeps_first
 
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
-        self._J.fit(Reference(t, self.shift, self._theta, X))
+        if not self._keeps:
+            self._J.fit(Reference(t, self.shift, self._theta, X.copy()), rate)
+        self._keeps = False
 
     def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        return self._J.solve(self._linear.defect(t, X, rate, self._theta))
+        defect = self._defect(t, X, rate)
+        is_finite = np.isfinite(self.norms(defect)).all()
+        return self._J.solve(defect) if is_finite else np.full_like(X, np.nan)
 
 
 class FullOrder:
@@ -116,7 +139,8 @@ class FullOrder:
         self._linear, self._W, self._own = linear, W, Preconditioner(linear)
         self._solver = None
         if is_small(linear):
-            self._solver = BatchedSolver(linear.layout, linear.matrices, linear.places)
+            multipliers = None if linear.parabolic else linear.rows_of(linear.equation.multipliers)
+            self._solver = BatchedSolver(linear.layout, linear.matrices, linear.places, multipliers)
 
     def start(self, state: Factors) -> np.ndarray:
         """Make the `ensemble`, and give the norms of its states."""
@@ -133,12 +157,12 @@ class FullOrder:
 
         def solve(particles: np.ndarray, system: System) -> None:
             start = X0.take(particles, axis=1)
-            first, last = sdirk.stages(system, step, start, particles, self._linear.timed)
-            parts.append(sdirk.accuracy(system, step, first, last, particles))
+            stages = step.scheme.stages(system, step, start, particles, self._linear.timed)
+            parts.append(step.scheme.accuracy(system, step, stages, particles))
             order.append(particles)
             if step.strides:
-                inner[:, particles] = first.X
-            X[:, particles] = last.X
+                inner[:, particles] = stages[0].X
+            X[:, particles] = stages[-1].X
 
         alone = np.ones(len(theta), bool)
         for particles, system in self._batches(step, theta):
@@ -150,7 +174,7 @@ class FullOrder:
                     raise failure.renumbered(particles) from None
         for particles in np.flatnonzero(alone)[:, None]:
             try:
-                solve(particles, _Alone(self._linear, step, theta[particles], self._own))
+                solve(particles, Alone(self._linear, step, theta[particles], self._own))
             except SolveFailed as failure:
                 raise SolveFailed(str(failure), int(particles[0])) from None
             finally:
@@ -164,7 +188,7 @@ class FullOrder:
             for particles in _split(np.arange(len(theta)), most):
                 yield particles, _Batched(linear, step, _frozen(theta[particles]), self._solver)
             return
-        self._W.follow(step.t + step.dt / 2, step.shift, theta, self.ensemble.mean)
+        self._W.follow(step.middle, step.shift, theta, self.ensemble.mean)
         for particles in _split(np.arange(len(theta)), _PARTICLES_SHARING):
             low, high = ratios = self._ratios(step, theta, particles)
             if (near := (low > 0) & (high <= _MOST_CONTRAST * low)).any():
@@ -173,15 +197,17 @@ class FullOrder:
 
     def _ratios(self, step: Step, theta: np.ndarray, particles: np.ndarray) -> np.ndarray:
         """The least and the greatest ratio of each one's J to W, by their diagonals: (2, P)."""
-        linear, W, t, theta = self._linear, self._W, step.t + step.dt / 2, theta[particles]
+        linear, W, t, theta = self._linear, self._W, step.middle, theta[particles]
         a, c = linear.factors(t, theta)
-        capacity, free = linear.diagonal(step.shift * c), ~linear.held
-        has = W.capacity[:, 0] > 0
+        capacity, free = linear.diagonal(step.shift * c), ~linear.held & W.regular
+        has = W.capacity[:, 0] != 0
         whole = capacity + linear.diagonal(a)
         if not linear.is_all:
             X = self.ensemble.X.take(particles, axis=1)
             whole += linear.diagonal_of(linear.entries(t, step.shift, X, 0 * X, theta))
         ratios = np.vstack([whole[free] / W.diagonal[free], capacity[has] / W.capacity[has]])
+        if linear.equation.multipliers:
+            ratios = np.vstack([ratios, np.ones(len(theta))])
         extremes = np.array([-ratios.min(axis=0, initial=np.inf), ratios.max(axis=0, initial=0)])
         linear.layout.comm.Allreduce(MPI.IN_PLACE, extremes := np.nan_to_num(extremes), MPI.MAX)
         return extremes * [[-1], [1]]

@@ -30,6 +30,7 @@ class Galerkin(System):
     ) -> None:
         self._linear, self._basis, self._projection = linear, basis, projection
         self._sampled, self.exact, self.own_jacobians = sampled, linear.is_all, sampled is None
+        self.by_readings = not linear.parabolic
         self._inverted: tuple[np.ndarray, np.ndarray] | None = None
         self._tensors_of: np.ndarray | None = None
         self.strength: np.ndarray | float = 1.0
@@ -66,13 +67,14 @@ class Galerkin(System):
                 return
         self._inverted, self._inverse = None, np.empty((particles, k, k))
         stacked = projection.matrices[s:].swapaxes(0, 1).reshape(weights.shape[1], k * k)
-        g = [product.g(t, self._theta) for product in self._linear.products]
+        g = [product.g(t, self._theta) for product in projection.products]
         for some in _batches(particles if k else 0):
             J = weights[some] @ stacked
             for factor, slope in zip(g, self._slopes, strict=True):
                 J -= (factor[some] * X[:, some].T) @ slope
             J = J.reshape(-1, k, k)
             diagonal = np.einsum("pii->pi", J).copy()
+            diagonal = diagonal if self._linear.parabolic else abs(diagonal)
             try:
                 require_positive(np.nan_to_num(diagonal, nan=-1.0, posinf=-1.0).min(axis=1))
                 rows = diagonal * _balance(J, diagonal, self._basis.variables)
@@ -104,9 +106,9 @@ class Galerkin(System):
         matrices = projection.matrices[:count]
         operands = self._operands(t, S, rate).reshape(matrices.shape[1] * k, particles)
         defect = -(matrices.reshape(len(matrices), len(operands)) @ operands)
-        for number, load in enumerate(self._linear.loads):
-            defect += projection.load(number, t)[:count] @ load.g(t, theta).T
-        for product, packed in zip(self._linear.products, self._packed, strict=False):
+        for number in range(len(self._linear.loads)):
+            defect += projection.load(number, t, theta).rows(slice(count))
+        for product, packed in zip(projection.products, self._packed, strict=False):
             pairs = lazy.pairs(
                 np.asfortranarray(S.T), np.ascontiguousarray(product.g(t, theta)[:, 0])
             )
@@ -127,11 +129,15 @@ class Galerkin(System):
     def whole_defect(self, t: float, S: np.ndarray, rate: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """Local rows of ``ρ Z``, for a few combinations Z of the particles, (P, any)."""
         linear, B, theta = self._linear, self._basis.matrix, self._theta
+        if linear.has_tensors:
+            some = Z.argmax(axis=0)  # They are single particles.
+            X, rates = (tall.times(B, field[:, some]) for field in (S, rate))
+            return np.asfortranarray(linear.defect(t, X, rates, theta[some]))
         defect = np.zeros((linear.layout.local_size, Z.shape[1]), order="F")
         for A, operand in zip(self._projection.operators, self._operands(t, S, rate), strict=True):
             defect -= sparse.multiply(linear.layout.comm, A, tall.times(B, operand @ Z))
-        for load in linear.loads:
-            defect += tall.times(load.vectors(t), load.g(t, theta).T @ Z)
+        for load in (load(t, theta) for load in linear.loads):
+            defect += tall.times(load.left, np.transpose(np.asarray(load.right)) @ Z)
         for product in linear.products:
             for column, z in zip(defect.T, (product.g(t, theta) * Z).T, strict=True):
                 mixed = tall.times(B, (S * z) @ S.T)[product.a]

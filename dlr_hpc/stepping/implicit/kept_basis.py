@@ -6,7 +6,7 @@
 4. Now and then, truncate B to what the recent states used.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,18 @@ from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
-from dlr_hpc.stepping.implicit import cost, sdirk
-from dlr_hpc.stepping.implicit.check import Allowance, norms
+from dlr_hpc.stepping.implicit import cost
+from dlr_hpc.stepping.implicit.check import Allowance, norms, single_particles
 from dlr_hpc.stepping.implicit.full_order import is_small
 from dlr_hpc.stepping.implicit.galerkin import Galerkin
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.petrov import PetrovProjection
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
 from dlr_hpc.stepping.implicit.projection import Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
-from dlr_hpc.stepping.implicit.sdirk import Curve, Stage, Step
+from dlr_hpc.stepping.implicit.sdirk import Curve
+from dlr_hpc.stepping.implicit.steady import Unconverged
+from dlr_hpc.stepping.implicit.step import Stage, Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 from dlr_hpc.stepping.stepper import Dynamics
 
@@ -58,14 +61,16 @@ class KeptBasis:
     ) -> None:
         self._linear, self._W, self._settings = linear, W, settings
         self.basis, self.may_give_up = Basis(linear.norm), False
-        self._projection = Projection(linear, self.basis, W)
+        self._projection = (Projection if linear.parabolic else PetrovProjection)(
+            linear, self.basis, W
+        )
         self._end, self.sampled = dynamics.time.end or np.inf, None
-        if linear.remainder:
+        if remainder := self._projection.remainder:
             off = settings.hyper_reduction == "off"
             cur = (
                 None if off else AdaptiveCUR(linear.layout, settings.hyper_tolerance, dynamics.seed)
             )
-            self.sampled = SampledRemainder(linear.remainder, self.basis, self._projection, W, cur)
+            self.sampled = SampledRemainder(remainder, self.basis, self._projection, W, cur)
         self._system = Galerkin(linear, self.basis, self._projection, self.sampled)
         # A triangle of the states since the last truncation, over their tolerance; and their count.
         self._used, self._states, self._needed = np.empty((0, 0)), 0, 0
@@ -77,7 +82,7 @@ class KeptBasis:
     def start(self, state: Factors) -> np.ndarray:
         """Make the `ensemble`, and give the norms of its states."""
         rule = rank_rule(self._settings, len(self._linear.layout.names))
-        self.ensemble = KeptEnsemble(self.basis, state, rule)
+        self.ensemble = KeptEnsemble(self.basis, state, rule, jointly=not self._linear.parabolic)
         if self.cur:
             self.cur.forget()
         self._system.take(np.empty((0, 0)), 0.0)
@@ -88,11 +93,11 @@ class KeptBasis:
     ) -> tuple[Curve, Accuracy]:
         """The states in the step, if `noise` is added first. The ensemble stays as it is."""
         S0 = self.ensemble.plus(noise) if noise else self.ensemble.S
-        self._W.follow(step.t + step.dt / 2, step.shift, theta, self.ensemble.mean)
+        self._W.follow(step.middle, step.shift, theta, self.ensemble.mean)
         if self.sampled is None:
             return self._solve(step, theta, S0)
         self._projection.update(step.tolerance.probes)
-        t, S0 = step.t + step.dt / 2, self.ensemble.padded(S0)
+        t, S0 = step.middle, self.ensemble.padded(S0)
         self._system.strength, softness = self.sampled.stiffness(
             t, step.shift, S0, theta, self._linear
         )
@@ -118,15 +123,25 @@ class KeptBasis:
             self._projection.update(step.tolerance.probes)
             system.take(theta, step.shift)
             S0 = self.ensemble.padded(S0)
-            first, last = sdirk.stages(system, step, S0, _ALL, self._linear.timed)
-            if self._updated_basis(step, first, last, theta, growth):
+            try:
+                stages = step.scheme.stages(system, step, S0, _ALL, self._linear.timed)
+            except Unconverged as failure:
+                # In so small a basis there may be no solution.
+                if not self._updated_basis(
+                    step, [Stage(step.t, failure.states, 0 * S0)], theta, growth
+                ):
+                    raise
+                self._require_paying(len(theta), room=1.5)
+                continue
+            first, last = stages[0], stages[-1]
+            if self._updated_basis(step, stages, theta, growth):
                 self._require_paying(len(theta), room=1.5)
             elif resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
                 resamplings += 1
                 self._require_paying(len(theta), room=1.5)
             else:
                 self._stage = first.X
-                return Curve(S0, first.X, last.X), sdirk.accuracy(system, step, first, last, _ALL)
+                return Curve(S0, first.X, last.X), step.scheme.accuracy(system, step, stages, _ALL)
         raise SolveFailed("the basis does not settle.")
 
     def _resampled(self, step: Step, last: Stage, theta: np.ndarray) -> bool:
@@ -138,20 +153,23 @@ class KeptBasis:
 
         Ahead of a Fisher front, the smallest error becomes a front itself.
         """
+        if self._linear.equation.steady:
+            return 0.0
         if len(self._linear.layout.blocks) > 1:  # the coupling may make it grow, too
             return np.inf
         rate, t = step.growth, step.t
         return rate * (self._end - t if t < self._end else np.inf) if rate > 0 else 0.0
 
     def _updated_basis(
-        self, step: Step, first: Stage, last: Stage, theta: np.ndarray, growth: float
+        self, step: Step, stages: Sequence[Stage], theta: np.ndarray, growth: float
     ) -> bool:
-        """Check both stages, and extend B by the defect of the first that fails."""
+        """Check the stages, and extend B by the defect of the first that fails."""
         system, reference = self._system, self._W.reference
         assert reference
+        first, last = stages[0], stages[-1]
         change, size = system.norms(last.X - first.Z), system.norms(last.X)
         softness = system.softness(last.t, reference)
-        for t, S, Z in (first, last):
+        for t, S, Z, *_ in stages:
             small.require_finite(errors := system.missed(t, S, rate := step.shift * (S - Z)))
             if S is first.X:
                 # Where the basis has nothing yet, the error is the only measure of the state.
@@ -159,6 +177,8 @@ class KeptBasis:
                 self._allowance = Allowance.of(step, theta, change + missed, size + missed, growth)
             Z0, negligible = self._allowance.directions(errors, softness)
             before = len(self.basis)
+            if Z0.size and self._linear.has_tensors:
+                Z0, negligible = single_particles(Z0, negligible)
             if Z0.size:
                 self.basis.extend(self._W.solve(system.whole_defect(t, S, rate, Z0)), negligible)
             # If nothing is new, what the check sees is the rounding or the tolerance of the solves.

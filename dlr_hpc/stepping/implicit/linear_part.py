@@ -4,7 +4,7 @@ The defect is ``ρ = loads + nonlinear terms − Σᵢ Aᵢ (aᵢ x + cᵢ x_t)`
 ``x_t = shift (x − z)`` and solves ``ρ = 0``, with the Jacobian ``J = −∂ρ/∂x``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,8 @@ class LinearPart:
         """Collective."""
         self.equation, self.layout = equation, equation.layout
         self.remainder, self.products = equation.remainder, equation.products
+        self.stored, self.parabolic = equation.stored, equation.parabolic
+        self.has_tensors = not self.parabolic and equation.is_quadratic
         self._terms = [equation.capacity.term, *filter(None, [equation.linear])]
         self.matrices = [matrix for term in self._terms for matrix in term.operators.matrices]
         self.loads, self.held = list(equation.loads), np.zeros(self.layout.local_size, bool)
@@ -40,14 +42,17 @@ class LinearPart:
             self.held = equation.boundary.held
             self.matrices.append(from_diagonal(self.layout, 1.0 * self.held))
             self.loads.append(equation.boundary.values)
-        self.norm = Norm(self.layout, equation.volumes, self.held)
+        # A mode must keep its boundary values, if it is to keep a constraint.
+        self.norm = Norm(self.layout, equation.volumes, self.held & self.parabolic)
         self.timed = any(term.g.timed for term in self._terms)
-        self.is_all = not (self.remainder or self.products)
-        self.is_affine = not self.products and (not self.remainder or self.remainder.affine)
+        self.is_all = not (self.remainder or self.products or self.stored)
+        self.is_affine = not (self.products or self.stored) and (
+            not self.remainder or self.remainder.affine
+        )
 
         first, none = int(self.layout.offsets[self.layout.comm.rank]), np.empty(0, int)
         places = [(none, none), *(product.places(first) for product in self.products)]
-        places += [self.remainder.places] if self.remainder else []
+        places += [term.places for term in (self.remainder, self.stored) if term]
         rows, columns = map(np.concatenate, zip(*places, strict=True))
         self.places = rows, columns
         self._ghosts = Ghosts(self.layout, np.concatenate(self.places))
@@ -84,7 +89,23 @@ class LinearPart:
         if self.remainder:
             by_state, by_rate = self.remainder.jacobians(t, X, rate, theta)
             parts.append(by_state if by_rate is None else by_state + shift * by_rate)
+        if self.stored:
+            parts.append(shift * self.stored.jacobians(t, X, rate, theta)[0])
         return -np.vstack(parts)
+
+    def centred(self, X: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """In place, with a mean of zero in each floating variable. Collective."""
+        for variable, weights in self.equation.floating.items():
+            own = X[self.layout.blocks[variable]]
+            if transposed:
+                own -= np.outer(weights, total(self.layout.comm, own.sum(axis=0)))
+            else:
+                own -= total(self.layout.comm, weights @ own)
+        return X
+
+    def rows_of(self, variables: Sequence[int]) -> np.ndarray:
+        """Marks their free rows. Local."""
+        return np.isin(self.norm.parts // 2, variables) & ~self.held
 
     def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
         """Of the matrices with these `entries`, (local rows, P). Collective."""
@@ -122,7 +143,10 @@ class LinearPart:
             entries = self.entries(t, shift, x[:, None], 0 * x[:, None], centre)[:, 0]
             squares = np.bincount(self._blocks, np.nan_to_num(entries) ** 2, count**2)
             sizes += total(self.layout.comm, squares.astype(float)).reshape(count, count) ** 0.5
-        return (1 - np.eye(count)) * sizes / np.maximum(sizes.diagonal(), 1e-200)[:, None]
+        own, others = sizes.diagonal(), (1 - np.eye(count)) * sizes
+        if not self.parabolic:  # A variable may act on itself only through another.
+            own = own + (others * others.T)[:, own > 0] @ (1 / own[own > 0])
+        return others / np.maximum(own, 1e-200)[:, None]
 
     @cached_property
     def _own(self) -> np.ndarray:
@@ -148,7 +172,7 @@ class LinearPart:
         return sums
 
     def defect(self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """ρ for whole particles, (local rows, P). Collective."""
+        """ρ for whole particles, but for a stored quantity: (local rows, P). Collective."""
         capacity, *linear = self._terms
         defect = -capacity.evaluate(t, rate, theta)
         for term in (*linear, *self.loads, *self.products):

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from dlr_hpc.errors import SolveFailed
+from dlr_hpc.stepping.implicit.tolerance import Tolerance
 
 Allowed = Callable[[np.ndarray], np.ndarray]
-"""Maps states to the error that each variable of each particle may have, (variables, P)."""
+"""Maps states to the `System.errors` that they may have."""
 
 _MOST_ITERATIONS = 50
 _ITERATES_KEPT = 8
@@ -23,12 +24,20 @@ class System(ABC):
         exact: whether one `correction` solves a stage.
         own_jacobians: whether `linearise` gives each particle its own Jacobian at its own state.
         understatement: the factor by which a correction may be smaller than the error, (P,).
+        memory: a stage's stored quantity m has the rate ``shift (m − memory)``.
+        by_readings: whether the iteration must watch the readings too. One of a force or a flux
+            says nothing of how accurate the state must be.
     """
 
     shift: float
     exact: bool
     own_jacobians: bool
     understatement: np.ndarray | float = 1.0
+    memory: np.ndarray | float = 0.0
+    by_readings: bool
+
+    def stored(self, t: float, X: np.ndarray) -> np.ndarray | float:
+        return 0.0
 
     @abstractmethod
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
@@ -48,6 +57,24 @@ class System(ABC):
 
     def norms(self, X: np.ndarray) -> np.ndarray:
         return np.sqrt(self.inner(X, X))
+
+    def errors(self, X: np.ndarray) -> np.ndarray:
+        """The `norms` that an iteration watches; then those of the readings, if it does."""
+        return (
+            np.vstack([self.norms(X), self.reading_norms(X)]) if self.by_readings else self.norms(X)
+        )
+
+    def allowed(
+        self,
+        tolerance: Tolerance,
+        particles: np.ndarray | slice,
+        change: np.ndarray,
+        size: np.ndarray,
+        share: float,
+    ) -> np.ndarray:
+        """`Tolerance.allowed` for those `errors`."""
+        state, readings = tolerance.allowed(particles, change, size, share)
+        return np.vstack([state, readings]) if self.by_readings else state
 
 
 def require_positive(least_diagonal: np.ndarray) -> None:
@@ -90,7 +117,7 @@ def solve_stage(
             return X
         if iteration % 2 == 0:
             weights = allowed(X + correction) ** -2.0
-        errors = np.sqrt((system.inner(correction, correction) * weights).sum(axis=0))
+        errors = np.sqrt((system.errors(correction) ** 2 * weights).sum(axis=0))
         _require_finite(errors)
         errors *= system.understatement
         worst = float(errors.max())
@@ -121,10 +148,11 @@ class _Anderson:
         self._iterates = [*self._iterates[old], X + correction]
         self._corrections = [*self._corrections[old], correction]
         count = len(self._iterates)
-        gram = np.empty((count, count, *weights.shape))
+        latest = np.array([self._inner(correction, other) for other in self._corrections])
+        gram, weights = np.empty((count, *latest.shape)), weights[: latest.shape[1]]
         if count > 1:
             gram[:-1, :-1] = self._gram[old, old]
-        gram[-1] = gram[:, -1] = [self._inner(correction, other) for other in self._corrections]
+        gram[-1] = gram[:, -1] = latest
         self._gram = gram
 
         products = np.einsum("ijvp,vp->pij", gram, weights)

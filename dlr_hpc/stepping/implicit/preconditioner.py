@@ -14,6 +14,8 @@ from dlr_hpc.stepping.implicit.newton import require_positive
 
 # W is kept until its diagonal is off by the first factor, or the capacity's share by the second.
 _DRIFT, _DRIFT_OF_SHIFT = 2.5, 5.0
+# Transport does not show in the diagonal, so W must also give a change of state to this share.
+_SECANT = 0.25
 _ITERATED_TO = 1e-7
 
 
@@ -30,14 +32,15 @@ class Preconditioner:
     """All is collective.
 
     Attributes:
-        diagonal: that of W, (local rows, 1).
+        diagonal: that of W, (local rows, 1), with 1 in the rows where it has none.
+        regular: marks the others.
         capacity: the part of it that goes with the shift.
     """
 
     def __init__(self, linear: LinearPart) -> None:
         self._linear, self._layout = linear, linear.layout
         self.reference: Reference | None = None
-        self._solver: Solver | None = None
+        self.solver: Solver | None = None
         self._coupling: PETSc.Mat | None = None
 
     def follow(
@@ -46,14 +49,8 @@ class Preconditioner:
         """Make W anew if it no longer suits the particles, whose `mean` state is (local rows,)."""
         x = np.zeros(self._layout.local_size) if self._linear.is_all else mean()
         centre = Reference(t, shift, np.median(theta, axis=0, keepdims=True), x[:, None])
-        if self.reference is not None:
-            diagonal, capacity = self._diagonals(centre)
-            drift = abs(np.log(diagonal / self.diagonal)).max(initial=0) <= np.log(_DRIFT)
-            has = self.capacity > 0
-            shifts = np.append(capacity[has] / self.capacity[has], shift / self.reference.shift)
-            suits = drift and abs(np.log(shifts)).max() <= np.log(_DRIFT_OF_SHIFT)
-            if self._layout.comm.allreduce(bool(suits), MPI.LAND):
-                return
+        if self.suits(centre):
+            return
         try:
             self.fit(centre)
         except SolveFailed as failure:
@@ -63,7 +60,37 @@ class Preconditioner:
             raise failure.renumbered([nearest]) from None
         release_free_memory()
 
-    def _diagonals(self, at: Reference) -> tuple[np.ndarray, np.ndarray]:
+    def suits(self, centre: Reference) -> bool:
+        if (at := self.reference) is None:
+            return False
+        diagonal, capacity = self.diagonals(centre)
+        drift = abs(np.log((diagonal / self.diagonal)[self.regular])).max(initial=0)
+        has = self.capacity != 0
+        shifts = np.append(
+            capacity[has] / self.capacity[has], centre.shift / at.shift if at.shift else 1
+        )
+        suits = drift <= np.log(_DRIFT) and abs(np.log(shifts)).max() <= np.log(_DRIFT_OF_SHIFT)
+        if not self._layout.comm.allreduce(bool(suits), MPI.LAND):
+            return False
+        return self._linear.parabolic or self._linear.is_affine or self._is_secant(centre.x)
+
+    def _is_secant(self, x: np.ndarray) -> bool:
+        linear, at = self._linear, self.reference
+        assert at
+        if not linear.norm.inner(change := linear.centred(x - at.x), change).any():
+            return True
+        start = linear.defect(at.t, at.x, 0 * x, at.theta)
+        difference = start - linear.defect(at.t, x, at.shift * change, at.theta)
+        for sign, state in ((1, at.x), (-1, x)) if linear.stored else ():
+            difference += sign * at.shift * linear.stored.evaluate(at.t, state, state, at.theta)
+        missed = self.solve(np.nan_to_num(difference, posinf=0, neginf=0)) - change
+        errors, changes, sizes = (np.sqrt(linear.norm.inner(y, y)) for y in (missed, change, x))
+        # A multiplier takes up what the others miss, many times over.
+        watched = np.setdiff1d(np.arange(len(errors)), linear.equation.multipliers)
+        return bool((errors <= _SECANT * changes + 1e-3 * sizes)[watched].all())
+
+    def diagonals(self, at: Reference) -> tuple[np.ndarray, np.ndarray]:
+        """Of the Jacobian there, and of its capacity."""
         linear = self._linear
         a, c = linear.factors(at.t, at.theta)
         capacity, nonlinear = linear.diagonal(at.shift * c), np.zeros_like(at.x)
@@ -71,54 +98,61 @@ class Preconditioner:
             nonlinear = linear.diagonal_of(self._entries(at)[:, None])
         return capacity + linear.diagonal(a) + nonlinear, capacity
 
-    def _entries(self, at: Reference) -> np.ndarray:
-        return self._linear.entries(at.t, at.shift, at.x, 0 * at.x, at.theta)[:, 0]
+    def _entries(self, at: Reference, rate: np.ndarray | float = 0.0) -> np.ndarray:
+        return self._linear.entries(at.t, at.shift, at.x, rate + 0 * at.x, at.theta)[:, 0]
 
-    def fit(self, at: Reference) -> None:
-        """Factorise the Jacobian there."""
+    def fit(self, at: Reference, rate: np.ndarray | float = 0.0, nudge: float = 0.0) -> None:
+        """Factorise the Jacobian there, with its diagonal larger by the share `nudge`."""
         linear, layout = self._linear, self._layout
         self.destroy()
-        self.diagonal, self.capacity = self._diagonals(at)
-        least = np.nan_to_num(self.diagonal, nan=-1.0, posinf=-1.0).min(initial=1.0)
-        require_positive(np.array([layout.comm.allreduce(least, MPI.MIN)]))
         a, c = linear.factors(at.t, at.theta)
+        self.capacity, entries = linear.diagonal(at.shift * c), self._entries(at, rate)
+        diagonal = self.capacity + linear.diagonal(a) + linear.diagonal_of(entries[:, None])
+        self.regular = diagonal[:, 0] != 0
+        self.diagonal = np.where(self.regular[:, None], diagonal, 1.0)
+        signed = diagonal if linear.parabolic else abs(self.diagonal)
+        least = np.nan_to_num(signed, nan=-1.0, posinf=-1.0).min(initial=1.0)
+        require_positive(np.array([layout.comm.allreduce(least, MPI.MIN)]))
         parts = list(zip((a + at.shift * c)[0], linear.matrices, strict=True))
-        nonlinear = sparse.from_entries(layout, *linear.places, self._entries(at))
+        nonlinear = sparse.from_entries(layout, *linear.places, entries)
         matrix = sparse.weighted_sum(layout, [*parts, (1.0, nonlinear)])
+        if nudge:
+            matrix.axpy(nudge, extra := sparse.from_diagonal(layout, self.diagonal[:, 0]))
+            extra.destroy()
         nonlinear.destroy()
         if linear.equation.boundary:
             # Apart from the held columns, W is as symmetric as the equation is.
             self._coupling = sparse.block(layout, matrix, ~linear.held, linear.held)
             sparse.decouple(matrix, linear.held, 1.0)
         try:
-            dimension = linear.equation.dimension
-            self._solver = Solver(layout.comm, matrix, dimension, _ITERATED_TO)
+            dimension, definite = linear.equation.dimension, linear.parabolic
+            self.solver = Solver(layout.comm, matrix, dimension, _ITERATED_TO, layout, definite)
         finally:
             matrix.destroy()  # the solver keeps it for as long as it needs it
         self.reference = at
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """``W⁻¹ columns``, overwriting them."""
-        assert self._solver
+        assert self.solver
         self._linear.solves += columns.shape[1]
         if self._coupling:
             columns -= sparse.multiply(self._layout.comm, self._coupling, columns)
-        return self._solver(columns, out=columns)
+        return self._linear.centred(self.solver(columns, out=columns))
 
     def solve_transposed(self, columns: np.ndarray) -> np.ndarray:
-        """``W⁻ᵀ columns``."""
-        assert self._solver
+        """``W⁻ᵀ columns``, which may change them."""
+        assert self.solver
         self._linear.solves += columns.shape[1]
-        solved = self._solver(columns, transposed=True)
+        solved = self.solver(self._linear.centred(columns, transposed=True), transposed=True)
         if self._coupling:
             solved -= sparse.multiply(self._layout.comm, self._coupling, solved, transposed=True)
         return solved
 
     def destroy(self) -> None:
-        for owner in (self._solver, self._coupling):
+        for owner in (self.solver, self._coupling):
             if owner:
                 owner.destroy()
-        self._solver = self._coupling = self.reference = None
+        self.solver = self._coupling = self.reference = None
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """One column of local rows, and what all processes share."""

@@ -5,7 +5,7 @@ Each is tested with ``T = [D, B]``. The rows of B give the Galerkin equations. T
 vectors Ω in each variable, and along the readings' probes Ψ (Smetana, Zahm and Patera 2019).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ import numpy as np
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg import sparse, tall
 from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.tall import TallMatrix
-from dlr_hpc.models.terms import NodalProduct
+from dlr_hpc.models.terms import NodalProduct, Quadratic
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import PETSc
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
@@ -33,6 +34,7 @@ class Projection:
 
     Attributes:
         operators: the PETSc matrices Aᵢ.
+        products, remainder: the terms that have `tensors`, and the rest.
         matrices: ``Tᵀ Aᵢ B``, (s + k, operators, k).
         tensors: ``Tᵀ (w ∘ B_a ∘ B_b)`` for each nodal product, (s + k, k, k).
         readings: ``Ψᵀ B``.
@@ -41,7 +43,8 @@ class Projection:
 
     def __init__(self, linear: LinearPart, basis: Basis, W: Preconditioner) -> None:
         self._linear, self._basis, self._W, self._comm = linear, basis, W, linear.layout.comm
-        self.operators = list(linear.matrices)
+        self.operators, self.remainder = list(linear.matrices), linear.remainder
+        self.products: Sequence[NodalProduct | Quadratic] = linear.products
         self._reference: Reference | None = None
         self._probes = np.empty((0, 0))
         self.dual = TallMatrix(self._comm, np.empty((linear.layout.local_size, 0)))
@@ -50,13 +53,17 @@ class Projection:
     def forget(self) -> None:
         """B has been replaced."""
         self.matrices = np.zeros((self.checks, len(self.operators), 0))
-        self.tensors = [np.zeros((self.checks, 0, 0)) for _ in self._linear.products]
+        self.tensors = [np.zeros((self.checks, 0, 0)) for _ in self.products]
         self._stale = True
 
     @property
     def checks(self) -> int:
         """s."""
         return self.dual.local.shape[1]
+
+    @property
+    def tests(self) -> TallMatrix:
+        return self._basis.matrix
 
     def factors(
         self, t: float, theta: np.ndarray, strength: np.ndarray | float = 1.0
@@ -70,24 +77,26 @@ class Projection:
 
     def test(self, columns: np.ndarray) -> np.ndarray:
         """``Tᵀ columns``."""
-        return np.vstack(
-            [tall.inner(self._comm, T, columns) for T in (self.dual, self._basis.matrix)]
-        )
+        return np.vstack([tall.inner(self._comm, T, columns) for T in (self.dual, self.tests)])
 
     def test_rows(self, columns: np.ndarray, rows: slice) -> np.ndarray:
         """`test` for columns that are given on some `rows`, and are zero elsewhere."""
-        parts = [T.local[rows].T @ columns for T in (self.dual, self._basis.matrix)]
+        parts = [T.local[rows].T @ columns for T in (self.dual, self.tests)]
         return total(self._comm, np.vstack(parts))
 
-    def load(self, number: int, t: float) -> np.ndarray:
-        """``Tᵀ bᵢ`` for one of the loads."""
+    def load(self, number: int, t: float, theta: np.ndarray) -> Factors:
+        """One of the loads, tested."""
         load = self._linear.loads[number]
+        if not load.separable:
+            return (whole := load(t, theta)).with_left(self.test(whole.left))
         if load.moving or number not in self._loads:
             self._loads[number] = self.test(load.vectors(t))
-        return self._loads[number]
+        return Factors(self._loads[number], load.g(t, theta))
 
     def update(self, probes: np.ndarray) -> None:
         """Follow W, the readings' `probes`, and the columns that B has gained."""
+        if self._W.reference is self._reference and probes is not self._probes:
+            self._rescale(probes)
         if self._W.reference is not self._reference or probes is not self._probes:
             self._make_dual(probes)
             self._project_dual()
@@ -99,6 +108,23 @@ class Projection:
             self.readings = tall.inner(self._comm, probes, B)
             self.slopes = [sparse.multiply(self._comm, J, B) for J in own]
             self._stale = False
+
+    def _rescale(self, probes: np.ndarray) -> None:
+        """If each probe is only a multiple of the last, as from pass to pass, D needs no solve."""
+        old = self._probes
+        if probes.shape[1] != old.shape[1]:
+            return
+        sums = total(self._comm, np.array([old * old, old * probes, probes * probes]).sum(axis=1))
+        if not sums[0].all():
+            return
+        scale = sums[1] / sums[0]
+        if (total(self._comm, ((probes - scale * old) ** 2).sum(axis=0)) <= 1e-24 * sums[2]).all():
+            own = slice(self.checks - len(scale), self.checks)
+            self.dual.local[:, own] *= scale
+            self.matrices = self.matrices.copy()  # by which others see that it has changed
+            for array in (self.matrices, *self.tensors):
+                array[own] *= scale[:, None, None]
+            self._probes, self._stale = probes, True
 
     def _make_dual(self, probes: np.ndarray) -> None:
         linear, layout, at = self._linear, self._linear.layout, self._W.reference
@@ -112,7 +138,7 @@ class Projection:
         self.dual.destroy()
         self.dual = TallMatrix(self._comm, self._W.solve_transposed(np.hstack([columns, probes])))
         self._reference, self._probes, self._stale = at, probes, True
-        if remainder := linear.remainder:
+        if remainder := self.remainder:
             for old in self.operators[len(linear.matrices) :]:
                 old.destroy()
             found = remainder.jacobians(at.t, at.x, 0 * at.x, at.theta)
@@ -131,10 +157,11 @@ class Projection:
         for i, A in enumerate(self.operators if k else ()):
             self.matrices[:s, i] = self._tested(self.dual, A)[:, :k]
             if i >= fixed:
-                self.matrices[s:, i] = self._tested(self._basis.matrix, A)[:k, :k]
-        for i, product in enumerate(self._linear.products):
-            rows = [self._slice(product, T, k) for T in self.dual.local.T]
-            self.tensors[i] = np.concatenate([np.array(rows), self.tensors[i][before:]])
+                self.matrices[s:, i] = self._tested(self.tests, A)[:k, :k]
+        self.tensors = [
+            np.concatenate([self._slices(i, self.dual.local, k), tensor[before:]])
+            for i, tensor in enumerate(self.tensors)
+        ]
 
     def _tested(self, tests: tall.Tall, A: PETSc.Mat) -> np.ndarray:
         """``testsᵀ A B``, by a product with the few `tests`."""
@@ -147,14 +174,16 @@ class Projection:
             sparse.multiply(self._comm, A, of, out, transposed)
         return images
 
-    def _slice(self, product: NodalProduct, test: np.ndarray, k: int) -> np.ndarray:
-        B, weights = self._basis.matrix.local[:, :k], product.weights * test[product.rows]
-        return total(self._comm, (B[product.a].T * weights) @ B[product.b])
+    def _slices(self, number: int, tests: np.ndarray, k: int) -> np.ndarray:
+        """Of one of the `tensors`, for some tests and the first k columns."""
+        product, B = self._linear.products[number], self._basis.matrix.local[:, :k]
+        weights = product.weights * tests[product.rows].T
+        return total(self._comm, np.array([(B[product.a].T * w) @ B[product.b] for w in weights]))
 
     def _project_columns(self, known: int) -> None:
         B, s = self._basis.matrix.local, self.checks
         k, new = B.shape[1], TallMatrix(self._comm, B[:, known:])
-        more = (0, k - known)
+        more, new_tests = (0, k - known), TallMatrix(self._comm, self.tests.local[:, known:])
         self.matrices = np.pad(self.matrices, (more, (0, 0), more))
         at_once = max(1, _COLUMNS_AT_ONCE // (k - known))
         for first in range(0, len(self.operators), at_once):
@@ -162,24 +191,30 @@ class Projection:
             shape = (len(self.operators[some]), k - known)
             images = self._images(self.operators[some], new, transposed=False)
             self.matrices[:, some, known:] = self.test(images).reshape(s + k, *shape)
-            images = self._images(self.operators[some], new, transposed=True)
+            images = self._images(self.operators[some], new_tests, transposed=True)
             tested = tall.inner(self._comm, images, self._basis.matrix).reshape(*shape, k)
             self.matrices[s + known :, some] = tested.swapaxes(0, 1)
         new.destroy()
-        for i, product in enumerate(self._linear.products):
-            tensor = self.tensors[i] = np.pad(self.tensors[i], (more, more, more))
-            a, b, rows = product.a, product.b, product.rows
-            # Slices are equal on one process only if that has no rows, so compare the variables.
-            one, all_one = product.variables[0] == product.variables[1], product.is_square
-            for j in range(known, k):
-                tensor[:, j] = self.test_rows((product.weights * B[a, j])[:, None] * B[b], rows)
-                tensor[:, :, j] = (
-                    tensor[:, j]
-                    if one
-                    else self.test_rows((product.weights * B[b, j])[:, None] * B[a], rows)
-                )
-                tensor[s + j] = tensor[s:, j] if all_one else self._slice(product, B[:, j], k)
+        new_tests.destroy()
+        for i, tensor in enumerate(self.tensors):
+            self.tensors[i] = np.pad(tensor, (more, more, more))
+            self._fill_tensor(i, known)
         self._stale = True
+
+    def _fill_tensor(self, number: int, known: int) -> None:
+        tensor, product = self.tensors[number], self._linear.products[number]
+        B, s, k = self._basis.matrix.local, self.checks, len(self._basis)
+        a, b, rows = product.a, product.b, product.rows
+        # Slices are equal on one process only if that has no rows, so compare the variables.
+        one, all_one = product.variables[0] == product.variables[1], product.is_square
+        for j in range(known, k):
+            tensor[:, j] = self.test_rows((product.weights * B[a, j])[:, None] * B[b], rows)
+            tensor[:, :, j] = (
+                tensor[:, j]
+                if one
+                else self.test_rows((product.weights * B[b, j])[:, None] * B[a], rows)
+            )
+            tensor[s + j] = tensor[s:, j] if all_one else self._slices(number, B[:, [j]], k)[0]
 
     def rotate(self, rotation: np.ndarray) -> None:
         """B has become ``B @ rotation``."""
@@ -198,7 +233,7 @@ class Projection:
         for owner in (self.dual, *self.operators[len(self._linear.matrices) :]):
             owner.destroy()
 
-    def state(self, probes: np.ndarray) -> dict[str, Any]:
+    def state(self, probes: np.ndarray) -> Mapping[str, Any]:
         """The matrices hold the rounding of their history, which a resume is to repeat."""
         current = self._reference is not None and self._reference is self._W.reference
         current &= probes is self._probes

@@ -50,7 +50,7 @@ class SampledRemainder:
             return
         entries = self._entries(t, S, rate, theta)
         found = self.cur.unchecked(entries) if self.cur.rows else self.cur(entries)
-        root = np.sqrt(self._W.diagonal)
+        root = np.sqrt(abs(self._W.diagonal))
         for rows, factors in zip(self._basis.norm.layout.blocks, found, strict=True):
             yield rows, factors.with_left(root[rows] * factors.left)
 
@@ -62,7 +62,7 @@ class SampledRemainder:
         Returns:
             The multiple of W's nonlinear part that fits its own, and the most that W is stiffer.
         """
-        X, rows = Factors(self._basis.matrix.local, S.T), self._rows
+        X, rows = Factors(self._basis.matrix.local, S.T), self._rows[self._W.regular[self._rows]]
         by_state, *by_rate = self._remainder.diagonals(t, X, Factors(X.left, 0 * S.T), theta, rows)
         own = -(by_state + shift * sum(by_rate))
         by_state, *by_rate = (
@@ -100,7 +100,7 @@ class SampledRemainder:
 
     def _entries(self, t: float, S: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> Entries:
         # Over the root of W's diagonal, small and large cells count as they do in the energy.
-        root, B = np.sqrt(self._W.diagonal), self._basis.matrix.local
+        root, B = np.sqrt(abs(self._W.diagonal)), self._basis.matrix.local
 
         def rows(chosen: np.ndarray) -> np.ndarray:
             values = self._remainder.rows(t, Factors(B, S.T), Factors(B, rate.T), theta, chosen)

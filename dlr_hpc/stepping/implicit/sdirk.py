@@ -1,57 +1,28 @@
-"""One step of Alexander's two-stage scheme (1977): second order, L-stable and stiffly accurate.
+"""Runge-Kutta schemes that are L-stable and stiffly accurate, with one Jacobian for all stages.
 
-With ``γ = 1 − 1/√2``, each stage is a backward Euler step of length γ dt, so both have one
-Jacobian. It needs no earlier state, which an analysis or a jump would spoil.
+They need no earlier state, which an analysis or a jump would spoil.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dlr_hpc.stepping.implicit.inputs import just_before
 from dlr_hpc.stepping.implicit.newton import System, solve_stage
-from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
+from dlr_hpc.stepping.implicit.step import SOLVER_SHARE, Particles, Scheme, Stage, Step
+from dlr_hpc.stepping.implicit.tolerance import Accuracy
 
 GAMMA = 1 - 0.5**0.5
-# The shares of a step's tolerance that its solves, and the solve for its error, may take.
-_SOLVER_SHARE, _ESTIMATE_SHARE = 0.02, 0.3
-
-
-@dataclass(frozen=True)
-class Step:
-    """From `t` to `end`.
-
-    Attributes:
-        dt: its length, without the rounding of ``end - t``.
-        share: of a tolerance that each step may take for errors that add up.
-        growth: the `LinearPart.growth_rate` at its start.
-        strides: whether the states within it are wanted.
-    """
-
-    t: float
-    end: float
-    dt: float
-    share: float
-    tolerance: Tolerance
-    growth: float
-    strides: bool = False
-
-    @property
-    def shift(self) -> float:
-        return 1 / (GAMMA * self.dt)
-
-
-class Stage(NamedTuple):
-    """The states X at time t, which have the rate ``shift (X − Z)``."""
-
-    t: float
-    X: np.ndarray
-    Z: np.ndarray
+# The share of a step's tolerance that the solve for its error may take.
+_ESTIMATE_SHARE = 0.3
 
 
 class Curve(NamedTuple):
-    """States, or linear readings of them, at a step's start, at its first stage and at its end."""
+    """States, or linear readings of them, at a step's start, at its first stage and at its end.
+
+    Only those of `ALEXANDER`'s scheme have a curve through them.
+    """
 
     start: np.ndarray
     inner: np.ndarray
@@ -72,47 +43,83 @@ class Curve(NamedTuple):
         return self.end - (1 - s) * (self.end - self.start + 1.91 * s * self.bend)
 
 
-def stages(
-    system: System, step: Step, X0: np.ndarray, particles: np.ndarray | slice, timed: bool
-) -> tuple[Stage, Stage]:
-    """The second is the step's result.
+class SDIRK(Scheme):
+    """Given the rows of its Butcher table, and the weights of an embedded scheme if it has one."""
 
-    Args:
-        X0: the states at the start, a column for each of `particles`.
-        timed: whether the Jacobian changes with t.
-    """
-    share = _SOLVER_SHARE * step.share
+    def __init__(
+        self, rows: Sequence[Sequence[float]], embedded: Sequence[float] = (), order: int = 2
+    ) -> None:
+        self._rows, self.gamma, self.order = rows, rows[0][0], order
+        self._differences = [b - other for b, other in zip(rows[-1], embedded, strict=False)]
 
-    def allowed(X: np.ndarray) -> np.ndarray:
-        return step.tolerance.allowed(particles, system.norms(X - X0), system.norms(X), share)[0]
+    def _advanced(
+        self, start: Stage, weights: Sequence[float], stages: Sequence[Stage]
+    ) -> tuple[np.ndarray, np.ndarray | float]:
+        """``start.Z + dt Σ weights · rates``, and the same of the stored quantity."""
+        Z, memory = start.Z, start.memory
+        for weight, stage in zip(weights, stages, strict=False):
+            Z = Z + weight / self.gamma * (stage.X - stage.Z)
+            memory = memory + weight / self.gamma * (stage.stored - stage.memory)
+        return Z, memory
 
-    # An input that jumps at the end of the step does not act within it.
-    t1, t2 = step.t + GAMMA * step.dt, just_before(step.end, step.t)
-    system.linearise(t1, X0, np.zeros_like(X0))
-    X1 = solve_stage(system, t1, X0, X0, allowed, 1 / share)
-    Z2 = X0 + (1 - GAMMA) / GAMMA * (X1 - X0)
-    if timed:
-        system.linearise(t2, X1, step.shift * (X1 - X0))
-    return Stage(t1, X1, X0), Stage(t2, solve_stage(system, t2, Z2, X1, allowed, 1 / share), Z2)
+    def stages(
+        self, system: System, step: Step, X0: np.ndarray, particles: Particles, timed: bool
+    ) -> list[Stage]:
+        share = SOLVER_SHARE * step.share
+
+        def allowed(X: np.ndarray) -> np.ndarray:
+            change, size = system.norms(X - X0), system.norms(X)
+            return system.allowed(step.tolerance, particles, change, size, share)
+
+        found: list[Stage] = []
+        latest = start = Stage(step.t, X0, X0, memory=system.stored(step.t, X0))
+        for row in self._rows:
+            # An input that jumps at the end of the step does not act within it.
+            is_last = row is self._rows[-1]
+            t = just_before(step.end, step.t) if is_last else step.t + sum(row) * step.dt
+            Z, system.memory = self._advanced(start, row, found)
+            if timed or not found:
+                system.linearise(t, latest.X, step.shift * (latest.X - latest.Z))
+            X = solve_stage(system, t, Z, latest.X, allowed, 1 / share)
+            found.append(latest := Stage(t, X, Z, system.stored(t, X), system.memory))
+        return found
+
+    def accuracy(
+        self, system: System, step: Step, stages: Sequence[Stage], particles: Particles
+    ) -> Accuracy:
+        """The step's difference from the embedded one.
+
+        One more solve removes what the equation would damp at once (Hosea and Shampine 1996).
+        """
+        found, last = super().accuracy(system, step, stages, particles), stages[-1]
+        if not self._differences:
+            return found
+        Z, system.memory = self._advanced(last, self._differences, stages)
+        error = system.correction(last.t, last.X, system.shift * (last.X - Z))
+        if not system.own_jacobians:
+            # Far above the tolerance, its first digit is enough.
+            allowed = 0.1 * system.errors(error) + system.allowed(
+                step.tolerance, particles, found.change, found.size, _ESTIMATE_SHARE
+            )
+            error = solve_stage(system, last.t, Z, last.X, lambda _: allowed, np.inf) - last.X
+        return found._replace(error=system.norms(error), reading_error=system.reading_norms(error))
 
 
-def accuracy(
-    system: System, step: Step, first: Stage, last: Stage, particles: np.ndarray | slice
-) -> Accuracy:
-    """The step's difference from an embedded one of first order, which is about ``dt² x_tt / 5``.
-
-    That has the order of the scheme's error over a whole run, and for a dissipative problem about
-    five times its size. One more solve removes what the equation would damp at once (Hosea and
-    Shampine 1996).
-    """
-    change, size = system.norms(last.X - first.Z), system.norms(last.X)
-    allowed = step.tolerance.allowed(particles, change, size, _ESTIMATE_SHARE)[0]
-    Z = last.Z + (last.X - last.Z) - (first.X - first.Z)
-    rate = system.shift * (last.X - Z)
-    if system.own_jacobians:
-        error = system.correction(last.t, last.X, rate)
-    else:
-        # Far above the tolerance, its first digit is enough.
-        rough = 0.1 * system.norms(system.correction(last.t, last.X, rate))
-        error = solve_stage(system, last.t, Z, last.X, lambda _: allowed + rough, np.inf) - last.X
-    return Accuracy(change, size, system.norms(error), system.reading_norms(error))
+# Alexander (1977), of second order. Its estimate, about dt² x_tt / 5, has the order of its error
+# over a whole run, and for a dissipative problem about five times its size.
+ALEXANDER = SDIRK([[GAMMA], [1 - GAMMA, GAMMA]], [1, 0])
+# Hairer and Wanner (1996), IV.6, of fourth order: a wave keeps its energy and its phase.
+HAIRER_WANNER = SDIRK(
+    [
+        [1 / 4],
+        [1 / 2, 1 / 4],
+        [17 / 50, -1 / 25, 1 / 4],
+        [371 / 1360, -137 / 2720, 15 / 544, 1 / 4],
+        [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
+    ],
+    [59 / 48, -17 / 96, 225 / 32, -85 / 12, 0],
+    order=4,
+)
+# Two backward Euler steps, to be taken in next to no time. The first meets the constraints, by
+# an impulse of their multipliers, and the second finds those multipliers' own values.
+SETTLING = SDIRK([[1 / 2], [1 / 2, 1 / 2]])

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.errors import InputError, ParticleFailed, RunError, SolveFailed
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.small import NotFinite
@@ -17,8 +18,10 @@ from dlr_hpc.stepping.implicit.full_order import FullOrder
 from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before, until_corner
 from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
-from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
-from dlr_hpc.stepping.implicit.sdirk import Curve, Step
+from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
+from dlr_hpc.stepping.implicit.regularity import require_regular
+from dlr_hpc.stepping.implicit.sdirk import ALEXANDER, HAIRER_WANNER, SETTLING, Curve
+from dlr_hpc.stepping.implicit.step import Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
@@ -31,6 +34,8 @@ _PARTICLES_WATCHED = 256
 _OVERESTIMATE = 5.0
 # The most that readings may bend within a step that passes over data, beside their tolerance.
 _MOST_BEND = 2.0
+# The share of a step in which a state is made to meet its constraints.
+_INSTANT = 1e-6
 _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is valid."
 
 
@@ -49,7 +54,13 @@ class ImplicitStepper(Stepper):
                 "time.scheme",
             )
         self._settings, self._inputs, self._linear = settings, equation.inputs, LinearPart(equation)
-        self._tolerance = Tolerance(equation.layout, sensors, scale)
+        self._tolerance = Tolerance(equation, sensors, scale)
+        self._sensors, self._scheme = sensors, HAIRER_WANNER if equation.inertial else ALEXANDER
+        self._is_checked = equation.parabolic
+        if equation.stored and settings.rank not in ("auto", "full"):
+            raise InputError(
+                'an equation with model.rate runs at full order. Use "auto".', "filter.rank"
+            )
         self._W, self._corners = Preconditioner(self._linear), equation.corners
         self._kept: KeptBasis | None = None
         self._full: FullOrder | None = None
@@ -69,12 +80,23 @@ class ImplicitStepper(Stepper):
 
     def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
         self.equation.check(t, theta)
-        self._started, self._control = t, StepControl(self.dynamics.time)
+        self._started, self._control = t, StepControl(self.dynamics.time, self._scheme.order)
         self._watch = InputWatch(self.equation.layout.comm)
         self._longest_stride, self._spread = 0.0, theta.std(axis=0)
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
+        self._is_new = True
+        self.unsettle()
+        if self._linear.equation.floating:
+            state = state.with_left(self._linear.centred(state.left.copy()))
+        if not self._is_checked and len(theta) > 1:
+            centre, x = np.median(theta, axis=0, keepdims=True), Moments.of(state).mean[:, None]
+            require_regular(self._linear, self._W, Reference(t, self._shift_at_start(t), centre, x))
+            self._is_checked = True
         if self._settings.rank == "full":
             size = self._hold_whole(state)
+        elif self._linear.stored:
+            size = self._hold_whole(state)
+            self._note_full_order(t, "a stored quantity is conserved only there")
         elif self._may_switch and cost.too_small_for_low_rank(self._linear, len(theta)):
             size = self._hold_whole(state)
             self._note_full_order(t, "on so small a problem that is faster")
@@ -86,6 +108,43 @@ class ImplicitStepper(Stepper):
         else:
             size = self._hold_in_basis(state)
         self._tolerance.start(size)
+
+    def _shift_at_start(self, t: float) -> float:
+        return 1 / self._usual_step(t, np.inf)
+
+    def _usual_step(self, t: float, stop: float) -> float:
+        time = self.dynamics.time
+        usual = min(self._control.proposal, time.step or np.inf, stop - t)
+        return usual if usual < np.inf else 1e-2 * (time.end or 1.0)
+
+    def unsettle(self) -> None:
+        self._settled = not (self._linear.equation.constrained or self.equation.steady)
+
+    def settle(self, t: float, theta: np.ndarray) -> None:
+        if not self._settled:
+            self._meet_constraints(t, np.inf, theta)
+
+    def _meet_constraints(self, t: float, stop: float, theta: np.ndarray) -> None:
+        """All that has a time derivative stays as it is, but for the impulses that this takes."""
+        end = t + max(_INSTANT * self._usual_step(t, stop), 1e-11 * abs(t))
+        step = Step(t, end, end - t, 1.0, self._tolerance, 0.0, SETTLING)
+        self._prepare(step, theta)
+        self._solve_in_place(step, theta, f"no state at t = {t:g} meets the constraints")
+
+    def _solve_in_place(self, step: Step, theta: np.ndarray, failure: str) -> None:
+        """Take a step that cannot be shortened."""
+        while True:
+            try:
+                states, accuracy = self._attempt(step, theta, None)
+                break
+            except DoesNotPay as reason:
+                self._switch(step.t, str(reason))
+            except SolveFailed as error:
+                if not (self._kept and self._may_switch):
+                    _give_up(failure, str(error), error.column)
+                self._switch(step.t, "the equations in the basis could not be solved")
+        self._take(step, states, accuracy, arrived=True, noise=None)
+        self._settled, self._is_new = True, False
 
     def _has_narrowed(self) -> bool:
         """Whether the parameters have, since the last dear attempt at low rank."""
@@ -129,7 +188,7 @@ class ImplicitStepper(Stepper):
     ) -> tuple[float, np.ndarray]:
         """Where data comes faster than the steps, its readings are interpolated."""
         near = times[times <= (self._control.reach(t) if stop is None else stop)].tolist()
-        if len(near) < (2 if stop is None else 1):
+        if len(near) < (2 if stop is None else 1) or self._scheme is not ALEXANDER:
             return super().stride(t, times, theta, sensors, stop)
         while True:
             within = int(np.searchsorted(near, t + self._longest_stride, side="right"))
@@ -158,6 +217,9 @@ class ImplicitStepper(Stepper):
         """One that is within the tolerance, and the particle that was nearest to failing it."""
         self.equation.check(t, theta)
         control, tolerance, failures, first_tried = self._control, self._tolerance, 0, 0.0
+        has_settled, rejections = not self._settled, 0
+        if not self._settled:
+            self._meet_constraints(t, stop, theta)
         while True:
             step = replace(self._next_step(t, stop, theta), strides=strides)
             first_tried = first_tried or step.dt
@@ -186,6 +248,12 @@ class ImplicitStepper(Stepper):
                 if control.accepts(t, step.end, float(errors.max())):
                     return step, states, accuracy, particle
                 tolerance.rejected(accuracy)
+                # After a jump in an input, no step is short enough until the state has followed.
+                if (rejections := rejections + 1) > 1 and not (
+                    has_settled or self._linear.parabolic
+                ):
+                    self._meet_constraints(t, stop, theta)
+                    has_settled = True
             self.repeated += 1
             if control.has_collapsed(t, first_tried):
                 _give_up(f"no step from t = {t:g} is short enough", cause, particle)
@@ -203,19 +271,25 @@ class ImplicitStepper(Stepper):
         control, t = self._control, step.t
         if not control.adapts(t):
             self._fixed_errors += (np.median(accuracy.reading_error) ** 2, 1)
-        self._tolerance.accepted(accuracy, arrived=step.end >= due)
         after = self.dynamics.noise(t, step.dt / 2, states.end.shape[1], 1)
-        try:
-            self._method.accept(states.end, after)
-        except DoesNotPay as reason:
-            self._switch(step.end, str(reason))
+        self._take(step, states, accuracy, step.end >= due, after)
+        if after:
+            self.unsettle()
         if control.crawls(step.end, stop):
             cause = "its solution is too rough, as it is where a switch chatters."
             _give_up(f"the steps have shrunk to {step.dt:.2g} at t = {t:g}", cause, particle)
         return step.end
 
+    def _take(
+        self, step: Step, states: Curve, accuracy: Accuracy, arrived: bool, noise: Factors | None
+    ) -> None:
+        self._tolerance.accepted(accuracy, arrived)
+        try:
+            self._method.accept(states.end, noise)
+        except DoesNotPay as reason:
+            self._switch(step.end, str(reason))
+
     def _next_step(self, t: float, stop: float, theta: np.ndarray) -> Step:
-        self._tolerance.follow(t, theta, self.ensemble.mean)
         adapts = self._control.adapts(t)
         end = self._control.end_of_step(t, until_corner(self._corners, t, stop) if adapts else stop)
         if adapts:
@@ -226,11 +300,14 @@ class ImplicitStepper(Stepper):
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
-        step = Step(t, end, dt, share, self._tolerance, growth)
-        if self._tolerance.may_be_zero:
-            at = just_before(end, t), step.shift, theta, self.ensemble.mean()
-            self._tolerance.coupling = self._linear.coupling(*at)
+        self._prepare(step := Step(t, end, dt, share, self._tolerance, growth, self._scheme), theta)
         return step
+
+    def _prepare(self, step: Step, theta: np.ndarray) -> None:
+        self._tolerance.follow(step.t, theta, self.ensemble.mean)
+        if self._tolerance.may_be_zero:
+            at = just_before(step.end, step.t), step.shift, theta, self.ensemble.mean()
+            self._tolerance.coupling = self._linear.coupling(*at)
 
     def _attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None
@@ -240,6 +317,8 @@ class ImplicitStepper(Stepper):
                 states, accuracy = self._method.attempt(step, theta, noise)
         except NotFinite:
             raise SolveFailed("the equations are not finite.") from None
+        # They follow from the others, and a pressure's error does not shrink with the step.
+        accuracy.error[list(self._linear.equation.algebraic)] = 0.0
         # A nonlinear equation may never come back from where a long fixed step has taken it.
         unguarded = not (self._linear.is_all or self._control.adapts(step.t))
         if unguarded and (wild := self._tolerance.overshoots(accuracy)).any():
@@ -271,6 +350,7 @@ class ImplicitStepper(Stepper):
             "fixed_errors": self._fixed_errors,
             "longest_stride": np.array(self._longest_stride),
             "solves": np.array(self.solves),
+            "settled": np.array([self._settled, self._is_new]),
             "spreads": np.array(
                 [self._spread, self._spread_then] if self._gave_up else [self._spread]
             ),
@@ -300,6 +380,7 @@ class ImplicitStepper(Stepper):
         self._control.restore(shared["control"])
         self._watch.restore(shared["inputs"])
         self._fixed_errors = shared["fixed_errors"]
+        self._settled, self._is_new = map(bool, shared.get("settled", (True, False)))
         self._longest_stride = float(shared["longest_stride"])
         self._linear.solves = int(shared["solves"])
         self._spread, self._spread_then = shared["spreads"][[0, -1]]

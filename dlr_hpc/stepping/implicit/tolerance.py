@@ -7,8 +7,7 @@ import numpy as np
 
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
@@ -25,6 +24,10 @@ _ROUNDING = 1e-10
 # A variable that began at zero is rounding while it is this far below what the others could make
 # of it. Once it has been above the second share, it is no longer looked at.
 _ZERO, _NOT_ZERO = 1e-13, 1e-7
+# The same share, below which a variable of an equation with constraints is never resolved.
+_OF_DRIVEN = 1e-11
+# A wave's error is that of a step, times this and times that for each radian that it has swung.
+_OF_WAVE, _OF_RADIAN = 10.0, 0.3
 _SIZES = ("_path", "_peak", "_ahead", "_blank")
 
 
@@ -52,8 +55,11 @@ class Tolerance:
         coupling: as `LinearPart.coupling`, for the step at hand. Needed if `may_be_zero`.
     """
 
-    def __init__(self, layout: Layout, sensors: Sensors, scale: float = 1.0) -> None:
+    def __init__(
+        self, equation: DifferentiableEquation, sensors: Sensors, scale: float = 1.0
+    ) -> None:
         """Collective. `scale` multiplies every tolerance."""
+        self._equation, layout = equation, equation.layout
         self._layout, self._sensors, self.scale = layout, sensors, scale
         self._weights = np.zeros(len(sensors.keys))
         self.probes = np.empty((layout.local_size, 0))
@@ -66,6 +72,9 @@ class Tolerance:
         """Given the norms of the first states."""
         self._path, self._peak, self._ahead = 0 * size, size, 0 * size
         self._blank, self._linearised_at = size == 0, np.empty(0)
+
+    def forget_tangent(self) -> None:
+        self._linearised_at = np.empty(0)
 
     def expect(self, weights: np.ndarray, times: int) -> None:
         """As `Stepper.expect`. Collective."""
@@ -133,6 +142,8 @@ class Tolerance:
         noise = np.maximum(noise * np.maximum(signal / _median(signal), 1), _TIGHTEST * signal)
         share *= self.scale
         state = np.maximum(share * np.minimum(noise / signal, _LOOSEST) * moved, _ROUNDING * peak)
+        if not self._equation.parabolic:
+            state = np.maximum(state, _OF_DRIVEN * self.coupling @ peak)
         blank = self._blank[:, particles]
         zero = _ZERO * self._driven(peak, blank) + 1e-100
         readings = np.maximum(share * noise, _ROUNDING * (self._sensitivity * peak).max(axis=0))
@@ -141,7 +152,7 @@ class Tolerance:
     @property
     def may_be_zero(self) -> bool:
         """Whether a variable may hold nothing but the rounding of the others."""
-        return len(self._blank) > 1 and bool(self._blank.any())
+        return len(self._blank) > 1 and (not self._equation.parabolic or bool(self._blank.any()))
 
     def _driven(self, peak: np.ndarray, blank: np.ndarray) -> np.ndarray:
         """How large the others could make each `blank` variable, if their terms did not cancel."""
@@ -153,7 +164,11 @@ class Tolerance:
     def errors(self, accuracy: Accuracy) -> np.ndarray:
         """Each particle's error over its tolerance."""
         state, readings = self.allowed(slice(None), accuracy.change, accuracy.size)
-        return np.maximum((accuracy.error / state).max(axis=0), accuracy.reading_error / readings)
+        errors = np.maximum((accuracy.error / state).max(axis=0), accuracy.reading_error / readings)
+        if self._equation.inertial:
+            radians = (self._path / (self._peak + 1e-300)).max(axis=0)
+            return errors * (_OF_WAVE + _OF_RADIAN * radians)
+        return errors
 
     def reading_errors(self, accuracy: Accuracy, errors: np.ndarray) -> np.ndarray:
         """Each particle's over its tolerance, given those of all readings, (k, P)."""

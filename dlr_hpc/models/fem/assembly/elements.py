@@ -1,6 +1,6 @@
 """Assemble a form for many particles at once, on all cells or around a few rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,8 @@ import ufl
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.ghosts import Ghosts
+from dlr_hpc.linalg.sparse import Rows
 from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.assembly.stand_ins import StandIn
 from dlr_hpc.models.fem.forms.symbols import Symbols
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import total
@@ -32,16 +32,24 @@ class _Integral:
         symbols: Symbols,
         rows_of_cells: np.ndarray,
         size: int,
-        fields: Sequence[StandIn],
+        turns: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self._size, self.bilinear = size, len(form.arguments()) == 2
+        self._size, self._arguments = size, len(form.arguments())
+        self.bilinear = self._arguments == 2
         self._kernel = kernel = compat.element_kernel(form, symbols.state.function_space.mesh)
         self._offsets = [kernel.offsets.get(field) for field in (symbols.state, symbols.rate)]
+
+        def by_entity(of_cells: np.ndarray) -> np.ndarray:
+            width = kernel.cells.shape[1] * of_cells.shape[1]
+            return of_cells[kernel.cells].reshape(-1, width).astype(np.int32, copy=False)
+
         self._random = [
-            (kernel.offsets[f.function], f) for f in fields if f.function in kernel.offsets
+            (kernel.offsets[g], field, by_entity(field.vertices.cell_dofs[0]))
+            for g, field in symbols.fields.items()
+            if g in kernel.offsets
         ]
-        sides = kernel.cells.shape[1]
-        self.rows = rows_of_cells[kernel.cells].reshape(-1, sides * rows_of_cells.shape[1])
+        self.rows, self._turns = by_entity(rows_of_cells), turns[0]
+        self._turn_of_cell = by_entity(turns[1][:, None])
         values = [np.ravel(constant.value) for constant in form.constants()]
         starts = np.cumsum([0, *map(len, values)])
         self._constants = np.concatenate([np.empty(0), *values])
@@ -67,21 +75,26 @@ class _Integral:
         targets: np.ndarray,
         entities: np.ndarray | slice = slice(None),
         rows: np.ndarray | None = None,
-        stencil: np.ndarray | None = None,
     ) -> None:
         """Add the element tensors of `entities` to the rows `targets` of `out`, (any, P).
 
         Args:
             fields: the state and, if the form holds it, its rate; each (any, P).
             rows: where the entities' unknowns are in those, if not in `self.rows`.
-            stencil: the rows of an array with ghosts that those then have.
         """
         constants = np.tile(self._constants, (out.shape[1], 1))
         for column, formula in self._scalars:
             constants[:, column] = formula(t, theta)
-        kernel = self._kernel
-        varying = [(at, fields[i]) for i, at in enumerate(self._offsets) if at is not None]
-        varying += [(at, field.values(theta, stencil)) for at, field in self._random]
+        kernel, own = self._kernel, self.rows if rows is None else rows
+        varying = [
+            (at, own, fields[i], True) for i, at in enumerate(self._offsets) if at is not None
+        ]
+        for at, field, dofs in self._random:
+            near = None
+            if rows is not None:
+                near, places = np.unique(dofs := dofs[entities], return_inverse=True)
+                dofs = places.reshape(dofs.shape).astype(np.int32)
+            varying.append((at, dofs, field.values(theta, near), False))
         _native.add_elements(
             kernel.address,
             kernel.points,
@@ -89,7 +102,10 @@ class _Integral:
             kernel.coefficients[entities],
             kernel.facets[entities],
             kernel.permutations[entities],
-            self.rows if rows is None else rows,
+            self._turns,
+            self._turn_of_cell[entities],
+            self._arguments,
+            self.rows.shape[1],
             varying,
             constants,
             targets,
@@ -111,23 +127,18 @@ class ElementLoop:
         self._layout, self._symbols, self.held = unknowns.layout, symbols, held
         self.ghosts = Ghosts(self._layout, unknowns.global_rows)
         self._rows = self.ghosts.locate(unknowns.global_rows)[compat.kernel_dofs(unknowns.space)]
-        held_fields = [g for g in symbols.fields if any(g in form.coefficients() for form in forms)]
-        self._fields = {g: StandIn(symbols.fields[g], unknowns, self.ghosts) for g in held_fields}
+        turns, of_cell = compat.dof_transformations(unknowns.space)
+        turns = turns.reshape(len(turns), self._rows.shape[1] ** 2)
+        self._turns = (
+            turns if unknowns.space.element.needs_dof_transformations else turns[:0],
+            of_cell,
+        )
         self._integrals = self.compiled(forms)
         self._memory = np.empty(0)
 
     def compiled(self, forms: Sequence[ufl.Form]) -> list[_Integral]:
-        swaps = {g: field.expression for g, field in self._fields.items()}
-        fields = [field for field in self._fields.values() if field.function is not None]
         return [
-            _Integral(
-                ufl.replace(form, swaps) if swaps else form,
-                self._symbols,
-                self._rows,
-                self.ghosts.size,
-                fields,
-            )
-            for form in forms
+            _Integral(f, self._symbols, self._rows, self.ghosts.size, self._turns) for f in forms
         ]
 
     def everywhere(self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
@@ -176,7 +187,7 @@ class ElementLoop:
                 same = inside[:, :, None] == inside[:, None, :]
                 targets = np.where(same, inside[:, :, None], np.int32(len(stencil)))
                 targets = targets.reshape(len(inside), inside.shape[1] ** 2)
-            integral.add(t, near, theta, out, targets, some, inside, stencil)
+            integral.add(t, near, theta, out, targets, some, inside)
         values = np.zeros((len(places), len(theta)))
         values[places >= 0] = out[np.searchsorted(stencil, here)]
         start = sum(map(len, asked[: comm.rank]))
@@ -207,7 +218,7 @@ class ElementLoop:
             parts.append(out := np.zeros((len(places), X.shape[1])))
             for number, (integral, rows) in enumerate(zip(self._integrals, places, strict=True)):
                 targets = np.full((len(rows), 1), number, np.int32)
-                integral.add(t, [X], theta[some], out, targets, rows=rows, stencil=stencil)
+                integral.add(t, [X], theta[some], out, targets, rows=rows)
         return total(self._layout.comm, np.hstack(parts))
 
 
@@ -237,7 +248,7 @@ class MatrixLoop:
         self.places = ghosts.global_rows[rows], ghosts.global_rows[columns]
         entries = (np.ones(len(rows)), (rows, np.arange(len(rows))))
         self._columns, self._sums = (
-            columns,
+            columns.astype(np.int32),
             scipy.sparse.csr_matrix(entries, (ghosts.size, len(rows))),
         )
 
@@ -252,6 +263,17 @@ class MatrixLoop:
                 integral.add(t, fields, theta, out, next(targets))
             out[self._held] = 0.0
         return results
+
+    def matrices(self, number: int, t: float, state: np.ndarray) -> Iterator[Rows]:
+        """One form at each column of a state with ghosts, from this process's cells. Local."""
+        first, size = sum(map(len, self.integrals[:number])), len(state)
+        for column in state.T:
+            x, out = np.ascontiguousarray(column[:, None]), np.zeros((len(self._columns), 1))
+            for integral, targets in zip(
+                self.integrals[number], self._targets[first:], strict=False
+            ):
+                integral.add(t, [x], np.empty((1, 0)), out, targets)
+            yield Rows((out[:, 0], self._columns, self._sums.indptr), (size, size))
 
     def times(self, entries: Sequence[np.ndarray], fields: Sequence[np.ndarray]) -> np.ndarray:
         """The sum of each particle's matrices times its fields, with ghost rows. Local."""

@@ -13,15 +13,18 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.operators import Operators
 from dlr_hpc.linalg.sparse import Rows
 from dlr_hpc.models.fem.assembly.elements import ElementLoop
+from dlr_hpc.models.fem.assembly.floating import Balance, floats
 from dlr_hpc.models.fem.assembly.known_data import KnownData
-from dlr_hpc.models.fem.assembly.nodal import BoundaryValues, NodalValues, joined
-from dlr_hpc.models.fem.assembly.positivity import Positivity
+from dlr_hpc.models.fem.assembly.nodal import Assignment, BoundaryValues, NodalValues, joined
+from dlr_hpc.models.fem.assembly.positivity import OneSign, Positivity
+from dlr_hpc.models.fem.assembly.roles import Roles
 from dlr_hpc.models.fem.assembly.terms import (
     GeneralRemainder,
     GeneralTerm,
     LinearRemainder,
     MovingLoad,
     PolynomialTerm,
+    QuadraticForm,
 )
 from dlr_hpc.models.fem.definition import Definition
 from dlr_hpc.models.fem.forms.pieces import Path, Piece, forms_of, grouped, has_rate
@@ -57,23 +60,70 @@ class FiniteElementEquation(DifferentiableEquation):
         self.layout, self.dimension = unknowns.layout, unknowns.space.mesh.topology.dim
         self._initial = NodalValues(unknowns, symbols, definition.initial)
         self._initial_modes = [modes for _, modes in sorted(definition.initial_modes.items())]
-        values = NodalValues(unknowns, symbols, definition.dirichlet)
-        self._free = ~values.marked
-        if definition.dirichlet:
-            self.boundary = Boundary(values.marked, BoundaryValues(values))
         self._inputs = symbols.inputs(definition.expressions(), definition.series)
         self.corners, self._data = definition.corners(), KnownData(definition)
-
-        paths = definition.paths
+        paths, self.steady = definition.paths, definition.steady
+        self.parabolic, self.inertial = definition.parabolic, definition.inertial
         self._polynomial = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree]
-        self._sampled = paths[Path.SAMPLED]
+        self._sampled, self._stored = paths[Path.SAMPLED], paths[Path.STORED]
+        if sum(map(len, paths.values())) == len(paths[Path.CAPACITY]) and not definition.dirichlet:
+            raise InputError("the equation holds nothing but its time derivative.")
+
+        masses = self._masses(paths[Path.CAPACITY])
+        operators, diffusion = self._operators([p for p in paths[Path.ASSEMBLED] if p.degree])
+        if self.parabolic and not self._fills_domain(masses):
+            self.parabolic, self.constrained = False, True
+        # Products at the nodes are between single components.
+        self._roles = roles = Roles(definition, grouped=not (self.parabolic or paths[Path.NODAL]))
+        self.layout, self.algebraic, self.multipliers = (
+            roles.layout,
+            roles.algebraic,
+            roles.multipliers,
+        )
+        self.constrained = (self.constrained or roles.constrained) and not self.steady
+        self._hold(definition, [*masses.values(), *operators.values()])
+
         self._signs: list[tuple[Positivity, str]] = []
-        self.capacity = self._capacity(paths[Path.CAPACITY])
-        self.linear = self._linear([piece for piece in paths[Path.ASSEMBLED] if piece.degree])
+        self.capacity = self._capacity(masses)
+        self._require_diffusing(diffusion)
+        self.linear = self._operator_term(operators) if operators else None
         self.loads = self._loads(paths)
         self.products = self._products(paths[Path.NODAL])
-        if sum(map(len, paths.values())) == len(paths[Path.CAPACITY]) and not self.boundary:
-            raise InputError("the equation holds nothing but its time derivative.")
+
+    def _hold(self, definition: Definition, matrices: Sequence[Rows]) -> None:
+        """Take the Dirichlet values, and hold one node of each variable whose level is open."""
+        unknowns, symbols, given = self._unknowns, self._symbols, list(definition.dirichlet)
+        values = NodalValues(unknowns, symbols, given)
+        others = self._polynomial + self._sampled + self._stored + definition.paths[Path.NODAL]
+        floating = {
+            v: c
+            for v, c in self._roles.algebraic_scalars().items()
+            if floats(unknowns, symbols, c, matrices, others, ~values.marked)
+        }
+        self.floating, self._balances = {}, []
+        for v, c in floating.items():
+            rows, test = self.layout.blocks[v], ufl.TestFunction(unknowns.space)
+            keys, test = self.layout.keys[rows], test[c] if test.ufl_shape else test
+            first = unknowns.comm.allreduce(int(keys.min(initial=2**64 - 1)), min)
+            pinned = rows.start + np.flatnonzero(keys == np.uint64(first))
+            given.append(Assignment(unknowns.components[c].variable, pinned, 0.0 * pinned))
+            weights = unknowns.assemble_vector(test * ufl.dx)[rows]
+            self.floating[v] = weights / unknowns.comm.allreduce(weights.sum())
+            own = [p for some in definition.paths.values() for p in some if p.test == c]
+            own = [piece for piece in own if not piece.test_is_differentiated]
+            if own and not any(has_rate(piece, symbols) for piece in own):
+                loop = ElementLoop(
+                    unknowns, symbols, forms_of(own, with_factors=True), values.marked
+                )
+                self._balances.append(Balance(unknowns, self.layout.names[v], loop, self._at_rest))
+        values = NodalValues(unknowns, symbols, given) if floating else values
+        self._free = ~values.marked
+        if given:
+            self.boundary = Boundary(values.marked, BoundaryValues(values))
+
+    def _at_rest(self, t: float, theta: np.ndarray) -> np.ndarray:
+        assert self.boundary
+        return self.boundary.values.evaluate(t, np.empty((len(self._free), len(theta))), theta)
 
     def initial_state(self, t: float, theta: np.ndarray, rng: Normals) -> Factors:
         noise = [
@@ -94,6 +144,8 @@ class FiniteElementEquation(DifferentiableEquation):
             if len(bad := positivity.negative(t, theta)):
                 who = f"{len(bad)} of {len(theta)} particles, first for particle {{particle}}"
                 raise ParticleFailed(message.format(who=who), int(bad[0]))
+        for balance in self._balances:
+            balance.check(t, theta)
 
     def inputs(self, t: float, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([np.empty(0), *(np.ravel(f(t, theta)) for f in self._inputs)])
@@ -102,7 +154,9 @@ class FiniteElementEquation(DifferentiableEquation):
         return self._data.warnings()
 
     def noise_modes(self, settings: NoiseSettings) -> np.ndarray:
-        names = self.layout.names
+        names = self._unknowns.layout.names
+        if self.steady:
+            raise InputError("a steady model has no model noise. Remove the table.", "model.noise")
         if settings.length is None:
             raise InputError("give the noise a correlation length.", "model.noise.length")
         if settings.quantity is None and len(names) > 1:
@@ -113,7 +167,7 @@ class FiniteElementEquation(DifferentiableEquation):
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        variables = range(len(self.layout.names))
+        variables = range(len(self._unknowns.layout.names))
         return np.concatenate([node_volumes(self._unknowns, v) for v in variables])
 
     @cached_property
@@ -126,6 +180,28 @@ class FiniteElementEquation(DifferentiableEquation):
         remainder = kind(self._loop(forms), self._symbols, forms)
         remainder.affine = degrees <= {0, 1}
         return remainder
+
+    @cached_property
+    def stored(self) -> GeneralRemainder | None:
+        forms = [-form for form in forms_of(self._stored, with_factors=True)]
+        return GeneralRemainder(self._loop(forms), self._symbols, forms) if forms else None
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        timeless = all(
+            piece.degree == 2 and self._symbols.depends(piece.summand.coefficient) in Depends.SPACE
+            for piece in self._polynomial
+        )
+        return timeless and bool(self._polynomial) and not (self._sampled or self.products)
+
+    @cached_property
+    def quadratics(self) -> list[QuadraticForm]:
+        terms, loop, comm = [], self._loop([]), self.layout.comm
+        for g, group in grouped(self._polynomial, lambda piece: piece.factor).items():
+            variables = sorted({self._roles.variable_of[c] for p in group for c in p.variables})
+            forms, table = [-form for form in forms_of(group)], self._table([g])
+            terms.append(QuadraticForm(comm, loop, self._symbols, forms, variables, table))
+        return terms
 
     def _fixed_degree(self, piece: Piece) -> int | None:
         """In the state and its rate together; None if it is no polynomial, or holds the time."""
@@ -183,31 +259,47 @@ class FiniteElementEquation(DifferentiableEquation):
             rows = [Rows(scipy.sparse.diags(1.0 * self._free) @ matrix) for matrix in rows]
         return OperatorTerm(Operators(self.layout, rows), self._table(parts))
 
-    def _require_positive(self, diagonals: dict[Expr, np.ndarray], message: str) -> None:
-        columns = np.column_stack(list(diagonals.values())) * self._free[:, None]
-        self._signs.append((Positivity(self.layout.comm, columns, self._table(diagonals)), message))
+    def _require_positive(
+        self, diagonals: dict[Expr, np.ndarray], message: str, rows: slice = slice(None)
+    ) -> None:
+        columns = (np.column_stack(list(diagonals.values())) * self._free[:, None])[rows]
+        kind = Positivity if self.parabolic else OneSign
+        self._signs.append((kind(self.layout.comm, columns, self._table(diagonals)), message))
 
-    def _capacity(self, pieces: Sequence[Piece]) -> Capacity:
-        comm = self.layout.comm
-        groups = {ONE: [], **grouped(pieces, lambda piece: piece.factor)}
-        if len(groups) > 1 and not groups[ONE]:
-            del groups[ONE]
-        parts = {g: self._matrix(group, self._symbols.rate) for g, group in groups.items()}
-        diagonals = {g: self._diagonal(matrix) for g, matrix in parts.items()}
-        constant = list(parts) == [ONE]
-        reached = diagonals[ONE] > 0 if constant else np.any(list(diagonals.values()), axis=0)
-        elsewhere = {piece.test for piece in self._sampled if has_rate(piece, self._symbols)}
-        for variable in elsewhere:
-            reached[self.layout.blocks[variable]] = True
-        with together(comm):
-            if not reached.all():
+    def _require_diffusing(self, diagonals: dict[Expr, np.ndarray]) -> None:
+        for rows in ([slice(None)] if self.parabolic else self.layout.blocks) if diagonals else ():
+            self._require_positive(diagonals, _NEGATIVE_DIFFUSION, rows)
+
+    def _masses(self, pieces: Sequence[Piece]) -> dict[Expr, Rows]:
+        groups = grouped(pieces, lambda piece: piece.factor) or {ONE: []}
+        order = sorted(groups, key=lambda g: g is not ONE)
+        return {g: self._matrix(groups[g], self._symbols.rate) for g in order}
+
+    @cached_property
+    def _sampled_capacities(self) -> set[int]:
+        return {piece.test for piece in self._sampled if has_rate(piece, self._symbols)}
+
+    def _fills_domain(self, masses: dict[Expr, Rows]) -> bool:
+        """Whether plain capacities reach every node. Where they do not, the equation is steady."""
+        diagonals = [self._diagonal(matrix) for matrix in masses.values()]
+        reached = np.any(diagonals, axis=0)
+        negative = (diagonals[0] < 0) & (list(masses) == [ONE])
+        for variable in self._sampled_capacities:
+            rows = self.layout.blocks[variable]
+            reached[rows], negative[rows] = True, False
+        with together(self.layout.comm):
+            if negative.any():
                 raise InputError(
                     "the capacity that multiplies u_t must be positive everywhere, but is not at "
-                    f"x = {self._unknowns.coordinates[reached.argmin()]}. Check its sign, and that "
-                    "u_t is integrated over the whole domain with a rule that reaches every node."
+                    f"x = {self._unknowns.coordinates[negative.argmax()]}. Check its sign."
                 )
-        if elsewhere or not constant:
-            if not elsewhere:
+        return self.layout.comm.allreduce(bool(reached.all()), MPI.LAND)
+
+    def _capacity(self, parts: dict[Expr, Rows]) -> Capacity:
+        comm, constant, elsewhere = self.layout.comm, list(parts) == [ONE], self._sampled_capacities
+        diagonals = {g: self._diagonal(matrix) for g, matrix in parts.items()}
+        if elsewhere or not (constant and self.parabolic):
+            if self.parabolic and not elsewhere:
                 self._require_positive(diagonals, _NEGATIVE_CAPACITY)
             return Capacity(self._operator_term(parts), None)
         # Quadratic triangles and tetrahedra have row sums of zero or less, and every other
@@ -216,7 +308,10 @@ class FiniteElementEquation(DifferentiableEquation):
         lumps = comm.allreduce(bool((sums >= 0.5 * diagonals[ONE]).all()), MPI.LAND)
         return Capacity(self._operator_term(parts), sums if lumps else diagonals[ONE], lumps)
 
-    def _linear(self, pieces: Sequence[Piece]) -> OperatorTerm | None:
+    def _operators(
+        self, pieces: Sequence[Piece]
+    ) -> tuple[dict[Expr, Rows], dict[Expr, np.ndarray]]:
+        """The matrices by their factors, and the diagonals of their diffusion."""
         # In k0 (1 + β (u - u0)) only the sum need be positive, and no part of it is checked here.
         others = self._polynomial + self._sampled
         varying = {piece.test for piece in others if piece.test_is_differentiated}
@@ -232,9 +327,7 @@ class FiniteElementEquation(DifferentiableEquation):
             parts[g] = parts[g] - matrix if g in parts else -matrix
             if is_diffusion:
                 diffusion[g] = self._diagonal(matrix)
-        if diffusion:
-            self._require_positive(diffusion, _NEGATIVE_DIFFUSION)
-        return self._operator_term(parts) if parts else None
+        return parts, diffusion
 
     def _loads(self, paths: dict[Path, list[Piece]]) -> list[Load]:
         fixed, moving = (

@@ -3,7 +3,7 @@
 import inspect
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,63 +30,106 @@ _TOLERANCE = 1e-10
 
 @dataclass(frozen=True)
 class Assignment:
-    """A scalar UFL expression, or numbers, for some local rows of one variable."""
+    """A scalar UFL expression, or numbers, for some local rows of one variable.
+
+    Attributes:
+        cells, weights: if the unknowns are not values at nodes, each row is a sum over the
+            element's points in one of these cells, with these weights: (rows, points).
+        adds: whether it adds one more component to the assignment before it.
+    """
 
     variable: int
     rows: np.ndarray
     value: Expr | np.ndarray
+    cells: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    adds: bool = False
+
+    def only(self, kept: np.ndarray) -> "Assignment":
+        arrays = {k: a[kept] for k, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays)
+
+    def summed(self, values: Any) -> Any:
+        """From values at the points, in a column for each particle, to those of the rows."""
+        if self.weights is None:
+            return values
+        values = np.atleast_2d(values)
+        values = np.broadcast_to(values, (self.weights.size, values.shape[1]))
+        return (self.weights[:, None] @ values.reshape(*self.weights.shape, values.shape[1]))[:, 0]
+
+
+def _target(
+    unknowns: Unknowns, component: int, marked: np.ndarray
+) -> tuple[Assignment, np.ndarray]:
+    """An assignment that lacks its value, and the positions at which it needs that."""
+    _, variable, axis = unknowns.components[component]
+    block = unknowns.layout.blocks[variable]
+    rows = block.start + np.flatnonzero(marked[block])
+    if variable not in unknowns.mapped:
+        return Assignment(variable, rows, None), unknowns.coordinates[rows]
+    cells, numbers = nodes.seen_from(unknowns.cell_dofs[variable], unknowns.order[rows])
+    points, weights = unknowns.mapped[variable].functionals(cells, numbers)
+    return Assignment(variable, rows, None, cells, weights[..., axis], axis > 0), points.reshape(
+        -1, 3
+    )
 
 
 def assignments(
-    unknowns: Unknowns, symbols: Symbols, value: Any, variables: Sequence[int], marked: np.ndarray
+    unknowns: Unknowns, symbols: Symbols, value: Any, components: Sequence[int], marked: np.ndarray
 ) -> list[Assignment]:
-    """Read a number, function of x, UFL expression or Function, or one of them for each variable.
+    """Read a number, function of x, UFL expression or Function, or one of them for each component.
 
     `marked` is a mask of the local rows to set. Collective.
     """
-    blocks = [unknowns.layout.blocks[variable] for variable in variables]
-    rows = [block.start + np.flatnonzero(marked[block]) for block in blocks]
-    wanted = f"{len(variables)} component{'s' * (len(variables) > 1)}"
+    count = len(components)
+    wanted = f"{count} component{'s' * (count > 1)}"
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-        if len(value) != len(variables):
+        groups = [own for own in unknowns.groups.values() if set(own) <= set(components)]
+        split = [[c] for c in components] if len(value) == count else groups
+        if len(value) != len(split) or sum(map(len, split)) != count:
             raise InputError(f"the value has {len(value)} entries, but needs {wanted}")
         return [
             found
-            for part, variable in zip(value, variables, strict=True)
-            for found in assignments(unknowns, symbols, part, [variable], marked)
+            for part, own in zip(value, split, strict=True)
+            for found in assignments(unknowns, symbols, part, own, marked)
         ]
+    targets, points = zip(*(_target(unknowns, c, marked) for c in components), strict=True)
     if isinstance(value, classes.Expr):
         if symbols.depends(value) & (Depends.STATE | Depends.RATE | Depends.TEST):
             raise InputError("an initial or boundary value cannot hold u, u_t or v")
         if set(extract_domains(value)) - {unknowns.space.ufl_domain()}:
             raise InputError("the value lives on another mesh: interpolate it onto the model's")
         shape = value.ufl_shape
-        parts = [value[i] for i in np.ndindex(shape)] if shape else [value] * len(variables)
-        if len(parts) != len(variables):
+        parts = [value[i] for i in np.ndindex(shape)] if shape else [value] * count
+        if len(parts) != count:
             raise InputError(f"the value has shape {shape}, but needs {wanted}")
     elif isinstance(value, numbers.Real):
-        parts = [np.full(len(some), float(value)) for some in rows]
+        parts = [np.full(len(some), float(value)) for some in points]
     elif callable(value):
         with together(unknowns.layout.comm):
-            parts = [
-                _called(value, unknowns.coordinates[some], i, len(variables))
-                for i, some in enumerate(rows)
-            ]
+            parts = [_called(value, some, i, count) for i, some in enumerate(points)]
     else:
         raise InputError(
             f"a {type(value).__name__} is no value: give a number, a function of x, a UFL "
             "expression or a DOLFINx Function"
         )
-    return [Assignment(*entry) for entry in zip(variables, rows, parts, strict=True)]
+    return [
+        replace(target, value=target.summed(x[:, None])[:, 0] if isinstance(x, np.ndarray) else x)
+        for target, x in zip(targets, parts, strict=True)
+    ]
 
 
-def rows_on(unknowns: Unknowns, domain: Domain, where: Any) -> np.ndarray:
+def rows_on(
+    unknowns: Unknowns, domain: Domain, where: Any, components: Sequence[int]
+) -> np.ndarray:
     """A mask of the local rows on groups of facets, or at boundary points. Collective."""
     groups = where if isinstance(where, list | tuple) else [None if callable(where) else where]
     facets = np.concatenate([np.empty(0, int), *(domain.facets(group) for group in groups)])
     cells, sides = np.nonzero(np.isin(compat.cell_facets(domain.mesh), facets))
     marks = fem.Function(unknowns.space)
-    for element, dofs in zip(unknowns.elements, unknowns.cell_dofs, strict=True):
+    for v in {unknowns.components[c].variable for c in components}:
+        element = unknowns.mapped[v].element if v in unknowns.mapped else unknowns.elements[v]
+        dofs = unknowns.cell_dofs[v]
         closure = np.array(element.entity_closure_dofs[domain.mesh.topology.dim - 1], dtype=int)
         marks.x.array[dofs[cells[:, None], closure[sides]]] = 1.0
     compat.add_ghosts_to_owners(marks)
@@ -97,7 +140,7 @@ def rows_on(unknowns: Unknowns, domain: Domain, where: Any) -> np.ndarray:
     if not unknowns.comm.allreduce(int(marked.sum())):
         raise InputError(
             "a Dirichlet condition holds at no node. It needs continuous elements, and a marker "
-            "should compare with np.isclose."
+            "should compare with np.isclose. With discontinuous ones, impose it by a term on ds."
         )
     return marked
 
@@ -130,7 +173,11 @@ def at_nodes(unknowns: Unknowns, expr: Expr, variable: int) -> np.ndarray:
         return unknowns.coordinates[:, int(index[0])]
     is_function = isinstance(base, ufl.Coefficient)
     own = is_function and base.function_space == unknowns.space
-    if own and tuple(map(int, index)) == list(np.ndindex(base.ufl_shape))[variable]:
+    if (
+        own
+        and not unknowns.mapped
+        and tuple(map(int, index)) == list(np.ndindex(base.ufl_shape))[variable]
+    ):
         return unknowns.vector(base)
     mesh, dofs = unknowns.space.mesh, unknowns.cell_dofs[variable]
     points = unknowns.elements[variable].points
@@ -147,6 +194,19 @@ def at_nodes(unknowns: Unknowns, expr: Expr, variable: int) -> np.ndarray:
         compat.add_ghosts_to_owners(function)
         sums.append(unknowns.vector(function))
     return sums[0] / np.maximum(sums[1], 1.0)
+
+
+def _formula(unknowns: Unknowns, symbols: Symbols, entry: Assignment, expr: Expr) -> Formula:
+    """For the rows of an assignment. Collective."""
+
+    def data(part: Expr) -> np.ndarray:
+        if entry.cells is None:
+            return at_nodes(unknowns, part, entry.variable)[entry.rows, None]
+        points = unknowns.mapped[entry.variable].element.points
+        return compat.cell_values(part, unknowns.space.mesh, points, entry.cells).reshape(-1, 1)
+
+    formula = symbols.formula(expr, data)
+    return lambda t, theta: entry.summed(formula(t, theta))
 
 
 class NodalValues:
@@ -167,24 +227,20 @@ class NodalValues:
         self._moving: list[tuple[int, np.ndarray, Formula]] = []
         self._mixed: list[tuple[np.ndarray, Formula]] = []
         for entry in reversed(given):
-            free = ~self.marked[entry.rows]
-            rows = entry.rows[free]
-            self.marked[rows] = True
+            entry = entry.only(~self.marked[entry.rows])
+            rows = entry.rows
+            self.marked[rows] = not entry.adds
             if isinstance(entry.value, np.ndarray):
-                columns[ONE][rows] = entry.value[free]
+                columns[ONE][rows] += entry.value
                 continue
-
-            def data(expr: Expr, variable: int = entry.variable, rows: np.ndarray = rows) -> Any:
-                return at_nodes(unknowns, expr, variable)[rows, None]
-
             for part in Expander(symbols)(entry.value):
                 depends = symbols.depends(part.coefficient)
                 if Depends.PARAMETER in depends:
                     whole = part.factor * part.coefficient
-                    self._mixed.append((rows, symbols.formula(whole, data)))
+                    self._mixed.append((rows, _formula(unknowns, symbols, entry, whole)))
                     continue
                 column = columns.setdefault(part.factor, np.zeros(layout.local_size))
-                formula = symbols.formula(part.coefficient, data)
+                formula = _formula(unknowns, symbols, entry, part.coefficient)
                 if Depends.TIME in depends:
                     self._moving.append((list(columns).index(part.factor), rows, formula))
                 else:
@@ -211,6 +267,12 @@ class NodalValues:
         parts = [Factors(self.left(t), self.table(t, theta))]
         return joined([*parts, self._compressed(t, theta)] if self._mixed else parts)
 
+    def add_mixed(self, values: np.ndarray, t: float, theta: np.ndarray) -> np.ndarray:
+        """Add the part that does not separate to `values`, (local rows, P). Local."""
+        for rows, formula in self._mixed:
+            values[rows] += formula(t, theta)
+        return values
+
     def _compressed(self, t: float, theta: np.ndarray) -> Factors:
         """The part that does not separate, by an SVD that takes a few particles at a time."""
         layout = self._unknowns.layout
@@ -218,14 +280,12 @@ class NodalValues:
         left, right = np.empty((layout.local_size, 0)), np.empty((0, 0))
         for start in range(0, len(theta), _BATCH):
             some = theta[start : start + _BATCH]
-            values = np.zeros((layout.local_size, len(some)))
-            for rows, formula in self._mixed:
-                values[rows] += formula(t, some)
-            q, r = tsqr(left, values)
+            q, r = tsqr(left, self.add_mixed(np.zeros((layout.local_size, len(some))), t, some))
             known = left.shape[1]
             u, sigma, vt = np.linalg.svd(np.hstack([r[:, :known] @ right.T, r[:, known:]]), False)
             kept = sigma > _TOLERANCE * sigma[0]
             left, right = q @ u[:, kept], vt[kept].T * sigma[kept]
+        tsqr.destroy()
         return Factors(left, right)
 
 
@@ -233,16 +293,22 @@ class BoundaryValues(Load):
     """Dirichlet values, which a step needs in thin factors."""
 
     def __init__(self, values: NodalValues) -> None:
-        if not values.separable:
-            raise InputError(
-                "a Dirichlet value mixes a parameter with x inside a function. Write it as a sum "
-                "of products g(parameters, t) * f(x, t), or impose it by a Robin term."
-            )
         super().__init__(values.table)
-        self._values, self.moving = values, values.moving
+        self._values, self.moving, self.separable = values, values.moving, values.separable
+        self._last: tuple[float, np.ndarray, Factors] | None = None
 
     def vectors(self, t: float) -> np.ndarray:
         return self._values.left(t)
+
+    def __call__(self, t: float, theta: np.ndarray) -> Factors:
+        if self.separable:
+            return super().__call__(t, theta)
+        if not (self._last and self._last[0] == t and np.array_equal(self._last[1], theta)):
+            self._last = t, theta.copy(), self._values(t, theta)
+        return self._last[2]
+
+    def evaluate(self, t: float, X: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._values.add_mixed(super().evaluate(t, X, theta), t, theta)
 
 
 def joined(parts: Sequence[Factors]) -> Factors:

@@ -52,3 +52,19 @@ class Positivity:
         low, minus_high = np.split(lows[1:], 2)
         self._reference, self._least = reference, lows[0]
         self._middle, self._reach = (low - minus_high) / 2, -(low + minus_high) / 2
+
+
+class OneSign(Positivity):
+    """For an equation that may be written with either sign: most particles decide which."""
+
+    _decided = False
+
+    def negative(self, t: float, theta: np.ndarray) -> np.ndarray:
+        if not self._decided:
+            typical = self._diagonals @ np.median(self._g(t, theta), axis=0)
+            balance = self._comm.allreduce(float(np.sign(typical).sum()))
+            self._diagonals, self._decided = (
+                self._diagonals * (-1 if balance < 0 else 1),
+                balance != 0,
+            )
+        return super().negative(t, theta) if self._decided else np.empty(0, int)

@@ -12,7 +12,9 @@ from ufl.algorithms import expand_derivatives
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.fem.assembly.elements import ElementLoop, MatrixLoop
 from dlr_hpc.models.fem.forms.symbols import FactorTable, Symbols
-from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Remainder, SampledTerm
+from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Quadratic, Remainder, SampledTerm
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import MPI
 
 _MOST_ENTRIES_KEPT = 2**24
 
@@ -80,6 +82,42 @@ def _lattice(corners: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndar
     vertices = np.array(points, dtype=int).reshape(len(points), degree)
     repeats = np.tril(vertices[:, :, None] == vertices[:, None, :], -1).sum(axis=2)
     return vertices, repeats, (vertices[:, :, None] == np.arange(corners)).sum(axis=1)
+
+
+class QuadraticForm(Quadratic):
+    """Any forms that are quadratic in the state, and hold neither time nor parameters."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        loop: ElementLoop,
+        symbols: Symbols,
+        forms: Sequence[ufl.Form],
+        variables: Sequence[int],
+        g: FactorTable,
+    ) -> None:
+        """Collective."""
+        self.variables, self.g, self._comm, self._loop, u = variables, g, comm, loop, symbols.state
+        test, trial = ufl.TestFunction(u.function_space), ufl.TrialFunction(u.function_space)
+        slopes = [expand_derivatives(ufl.derivative(0.5 * form, u, trial)) for form in forms]
+        # The slope is linear in the state, so with the two exchanged the state stands for a test.
+        bends = [ufl.replace(slope, {u: test, test: u}) for slope in slopes]
+        self._matrices = MatrixLoop(loop, [slopes, bends])
+
+    def _free(self, tests: np.ndarray) -> np.ndarray:
+        return self._loop.ghosts.extended(tests * ~self._loop.held[:, None])
+
+    def along(self, tests: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        extended = self._loop.ghosts.extended
+        T, B = self._free(tests), extended(second)
+        slices = [T.T @ (A @ B) for A in self._matrices.matrices(0, 0.0, extended(first))]
+        shape = (first.shape[1], tests.shape[1], second.shape[1])
+        return total(self._comm, np.reshape(slices, shape)).swapaxes(0, 1)
+
+    def tested(self, tests: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        B, k = self._loop.ghosts.extended(columns), columns.shape[1]
+        slices = [B.T @ (A @ B) for A in self._matrices.matrices(1, 0.0, self._free(tests))]
+        return total(self._comm, np.reshape(slices, (tests.shape[1], k, k)))
 
 
 class GeneralTerm(SampledTerm):

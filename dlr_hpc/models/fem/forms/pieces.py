@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
 from dlr_hpc.errors import InputError
@@ -19,8 +20,10 @@ from dlr_hpc.models.fem.forms.summands import (
     Summand,
     add_up,
     lowered,
+    product,
+    scalar_form,
 )
-from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Symbols
+from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Symbols, terminal_of
 from dlr_hpc.models.fem.mesh.domain import Domain
 
 K = TypeVar("K", bound=Hashable)
@@ -30,6 +33,7 @@ _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
 class Path(enum.Enum):
     CAPACITY = "time derivative"
+    STORED = "assembled for each particle, at full order"
     ASSEMBLED = "assembled once"
     NODAL = "factored, by products at the nodes"
     POLYNOMIAL = "factored, assembled each step"
@@ -149,19 +153,22 @@ def pieces_of(form: ufl.Form, symbols: Symbols) -> list[Piece]:
         metadata = dict(integrals[0].metadata())
         if metadata.get("quadrature_degree", -1) < 0:
             geometry = compute_integrand_scaling_factor(integrals[0])[1]
-            metadata["quadrature_degree"] = estimate_total_polynomial_degree(integrand) + geometry
+            whole = lowered(ufl.replace(integrand, symbols.stored)) if symbols.stored else integrand
+            metadata["quadrature_degree"] = estimate_total_polynomial_degree(whole) + geometry
         place = Place(integrals[0].reconstruct(metadata=metadata))
         pieces += [Piece(place, summand) for summand in expand(integrand)]
     return pieces
 
 
 def by_path(
-    form: ufl.Form, symbols: Symbols, names: Sequence[str], nodal: bool
-) -> dict[Path, list[Piece]]:
-    """The pieces of ``form = 0`` by path, divided by any parameters on the time derivative.
+    form: ufl.Form, symbols: Symbols, components: int, lagrange: bool, nodal: bool
+) -> tuple[dict[Path, list[Piece]], bool]:
+    """The pieces of ``form = 0`` by path, and whether each variable has a plain capacity.
+
+    If so, the pieces are divided by any parameters on the time derivative.
 
     Args:
-        names: the variables.
+        lagrange: all unknowns are values at nodes.
         nodal: all variables have one unknown at each vertex, in the same order.
     """
     pieces = pieces_of(form, symbols)
@@ -173,17 +180,41 @@ def by_path(
                 "equation must be multiplied once by the model's v or by a derivative of it"
             )
     paths: dict[Path, list[Piece]] = {path: [] for path in Path}
-    capacity = _capacity_factors(pieces, symbols, names)
+    capacity = _capacity_factors(pieces, symbols, components) if lagrange else None
     for piece in pieces:
-        path = _path(piece, symbols, nodal)
-        factors = _divided(piece.summand.factors, capacity[piece.test])
+        if stored := _stored(piece, symbols):
+            paths[Path.STORED].append(stored)
+            continue
+        path = _path(piece, symbols, nodal and capacity is not None)
+        factors = _divided(piece.summand.factors, capacity[piece.test] if capacity else ())
         paths[path].append(Piece(piece.place, replace(piece.summand, factors=factors)))
 
     nonlinear = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree > 1]
     if len({piece.factor for piece in nonlinear}) > MOST_POLYNOMIAL_FACTORS:
         paths[Path.POLYNOMIAL] = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree <= 1]
         paths[Path.SAMPLED] += nonlinear
-    return paths
+    return paths, capacity is not None
+
+
+def _stored(piece: Piece, symbols: Symbols) -> Piece | None:
+    """If it holds the rate of a stored quantity, the piece of which it is the time derivative."""
+    summand = piece.summand
+    held = [c for c in traverse_unique_terminals(summand.coefficient) if c in symbols.stored]
+    if not held:
+        return None
+    variables = {constant: ufl.variable(constant) for constant in held}
+    marked = ufl.replace(summand.coefficient, variables)
+    slopes = [lowered(ufl.diff(marked, variable)) for variable in variables.values()]
+    others = symbols.depends(product([summand.factor, *slopes]))
+    if len(summand.atoms) > 1 or others not in Depends.FIELD:
+        raise InputError(
+            f"a term on {piece.place} multiplies model.rate(…) by something that changes in time, "
+            "so nothing is conserved. Take that factor inside the brackets, or write the term "
+            "with model.u_t."
+        )
+    quantities = {constant: lowered(symbols.stored[constant]) for constant in held}
+    coefficient = scalar_form(ufl.replace(summand.coefficient, quantities))
+    return Piece(piece.place, replace(summand, coefficient=coefficient))
 
 
 def _divided(factors: tuple[Expr, ...], by: tuple[Expr, ...]) -> tuple[Expr, ...]:
@@ -206,7 +237,8 @@ def has_rate(piece: Piece, symbols: Symbols) -> bool:
 def _path(piece: Piece, symbols: Symbols, nodal: bool) -> Path:
     depends = symbols.depends(piece.summand.coefficient)
     if has_rate(piece, symbols):
-        return Path.CAPACITY if depends in Depends.SPACE else Path.SAMPLED
+        linear = len(piece.summand.atoms) == 2 and depends in Depends.SPACE
+        return Path.CAPACITY if linear else Path.SAMPLED
     highest = 3 if len(set(piece.variables)) == 1 else 2
     if depends & (Depends.STATE | Depends.PARAMETER) or piece.degree > highest:
         return Path.SAMPLED
@@ -220,37 +252,39 @@ def _path(piece: Piece, symbols: Symbols, nodal: bool) -> Path:
 
 
 def _capacity_factors(
-    pieces: Sequence[Piece], symbols: Symbols, names: Sequence[str]
-) -> list[tuple[Expr, ...]]:
-    """For each variable, the scalar factors of its time derivative, if all its terms share them."""
+    pieces: Sequence[Piece], symbols: Symbols, count: int
+) -> list[tuple[Expr, ...]] | None:
+    """For each variable, the scalar factors of its time derivative, if all its terms share them.
+
+    None unless each has one, in the form ``capacity(x, t, θ) * u_t * v`` and in no other.
+    """
     found: dict[int, tuple[Expr, ...]] = {}
     for piece in pieces:
         if not has_rate(piece, symbols):
             continue
-        summand, name = piece.summand, names[piece.test]
+        summand = piece.summand
         rates = summand.having(Depends.RATE)
         depends = symbols.depends(summand.coefficient)
         if len(rates) != 1 or piece.degree or depends & (Depends.STATE | Depends.RATE):
-            raise InputError(
-                f"the capacity that multiplies u_t in the equation for {name} depends on the "
-                "state, which is not supported. Take the stored quantity, such as the enthalpy, "
-                "as the unknown."
-            )
+            return None
         if piece.derivatives or rates[0].variable != piece.test:
-            raise InputError(
-                f"the time derivative in the equation for {name} must have the form "
-                "capacity * u_t * v, with the same component of both and no derivatives. "
-                "Leave u_t out of stabilisation terms."
-            )
+            return None
         if found.setdefault(piece.test, summand.factors) != summand.factors:
             found[piece.test] = ()
-    if missing := [name for variable, name in enumerate(names) if variable not in found]:
-        raise InputError(
-            f"the equation has no time derivative of {', '.join(missing)}. Every variable needs "
-            "a term such as model.u_t * model.v * dx; steady equations and constraints are not "
-            "supported."
-        )
-    return [found[variable] for variable in range(len(names))]
+    return [found[variable] for variable in range(count)] if len(found) == count else None
+
+
+def components_in(expr: Expr, function: Expr) -> set[int]:
+    """Those of a function that an expression in `scalar_form` holds."""
+    found = set()
+    for node in unique_pre_traversal(expr):
+        if node is function and not function.ufl_shape:
+            return {0}
+        if isinstance(node, ufl.classes.Indexed):
+            terminal, index = terminal_of(node)
+            if terminal is function and (shape := function.ufl_shape):
+                found.add(int(np.ravel_multi_index(index[: len(shape)], shape)))
+    return found
 
 
 def describe(paths: dict[Path, list[Piece]], symbols: Symbols, domain: Domain) -> list[str]:
@@ -258,8 +292,9 @@ def describe(paths: dict[Path, list[Piece]], symbols: Symbols, domain: Domain) -
     lines: dict[tuple[str, Path], list[str]] = {}
     for path, pieces in paths.items():
         for piece in pieces if path is not Path.CAPACITY else ():
+            kind = "stored quantity" if path is Path.STORED else _kind(piece, symbols)
             whole = piece.factor * piece.summand.coefficient
-            label = f"{_kind(piece, symbols)} on {piece.place.named(domain)}"
+            label = f"{kind} on {piece.place.named(domain)}"
             lines.setdefault((label, path), []).extend(symbols.names_in(whole))
     return [
         f"{label}{_listed(symbols.in_order(names))}: {path.value}"

@@ -89,15 +89,19 @@ class Symbols:
     Attributes:
         scalars: the values of the constants that stand for parameters, time and signals.
         fields: the random fields, by the functions that stand for them.
+        stored: the quantities whose time derivatives a form holds, by the constants for those.
     """
 
-    def __init__(self, state: Expr, rate: Expr | None = None) -> None:
-        self.state, self.rate = state, rate
+    def __init__(
+        self, state: Expr, rate: Expr | None = None, acceleration: Expr | None = None
+    ) -> None:
+        self.state, self.rate, self.acceleration = state, rate, acceleration
+        self.stored: dict[Expr, Expr] = {}
         self.time: Expr | None = None
         self.scalars: dict[Expr, Formula] = {}
         self.fields: dict[Expr, FieldSymbol] = {}
         self._names: dict[Expr, str] = {}
-        self._depends = {state: Depends.STATE, rate: Depends.RATE}
+        self._depends = {state: Depends.STATE, rate: Depends.RATE, acceleration: Depends.RATE}
 
     def add(self, constant: Expr, name: str, kind: Depends, value: Formula) -> None:
         """Declare a constant to be a parameter or a function of time."""
@@ -109,11 +113,23 @@ class Symbols:
         self.fields[field.function] = field
         self._depends[field.function] = Depends.FIELD
 
-    def for_state(self, state: Expr, rate: Expr) -> "Symbols":
-        """The same parameters, signals and fields, for another unknown."""
+    def add_stored(self, constant: Expr, quantity: Expr) -> None:
+        self.stored[constant], self._depends[constant] = quantity, Depends.RATE
+
+    def for_state(
+        self,
+        state: Expr,
+        rate: Expr,
+        swapped: Callable[[Expr], Expr],
+        acceleration: Expr | None = None,
+    ) -> "Symbols":
+        """The same parameters, signals and fields, for an unknown that `swapped` puts in."""
         other = copy.copy(self)
-        other.state, other.rate, other.scalars = state, rate, dict(self.scalars)
-        other._depends = self._depends | {state: Depends.STATE, rate: Depends.RATE}
+        other.state, other.rate, other.acceleration = state, rate, acceleration
+        other.scalars = dict(self.scalars)
+        other.stored = {constant: swapped(quantity) for constant, quantity in self.stored.items()}
+        own = {state: Depends.STATE, rate: Depends.RATE, acceleration: Depends.RATE}
+        other._depends = self._depends | own
         return other
 
     def depends(self, expr: Expr) -> Depends:

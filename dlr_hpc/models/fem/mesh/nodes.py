@@ -23,16 +23,27 @@ def basis(element: Any, points: np.ndarray) -> np.ndarray:
     return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
 
 
-def positions(mesh: Mesh, element: Any, cell_dofs: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-    """Where `dofs` lie, (len(dofs), 3), to the last bit whichever cell they are seen from."""
-    # Rounding makes the weights exact, and sorting fixes the order of the sum.
-    weights = np.round(basis(compat.geometry_element(mesh), element.points) * 2.0**44) / 2.0**44
+def seen_from(cell_dofs: np.ndarray, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `dofs` a cell that holds it, and its number there."""
     seen_at = np.empty(cell_dofs.max(initial=-1) + 1, dtype=np.int64)
     seen_at[cell_dofs.ravel()] = np.arange(cell_dofs.size)
+    return np.divmod(seen_at[dofs], cell_dofs.shape[1])
+
+
+def positions(
+    mesh: Mesh, points: np.ndarray, cell_dofs: np.ndarray, dofs: np.ndarray
+) -> np.ndarray:
+    """Where `dofs` lie, (len(dofs), 3), to the last bit whichever cell they are seen from.
+
+    `points` are those of a cell's dofs in the reference cell.
+    """
+    # Rounding makes the weights exact, and sorting fixes the order of the sum.
+    weights = np.round(basis(compat.geometry_element(mesh), points) * 2.0**44) / 2.0**44
+    cells, numbers = seen_from(cell_dofs, dofs)
     x, nodes = mesh.geometry.x, compat.cell_nodes(mesh)
     result = np.empty((len(dofs), 3))
     for start in range(0, len(dofs), _CHUNK):
-        cell, node = np.divmod(seen_at[dofs[start : start + _CHUNK]], element.dim)
+        cell, node = cells[start : start + _CHUNK], numbers[start : start + _CHUNK]
         terms = np.sort(x[nodes[cell]] * weights[node, :, None], axis=1)
         result[start : start + _CHUNK] = sum(terms.transpose(1, 0, 2))
     return result

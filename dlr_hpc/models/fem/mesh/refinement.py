@@ -46,7 +46,8 @@ def numbered_nodes(mesh: Mesh, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The owned cells' global nodes of some degree, and the owned nodes' positions. Collective."""
     space = compat.lagrange_space(mesh, degree)
     index_map, dofs = space.dofmap.index_map, compat.cell_dofs(space)
-    x = nodes.positions(mesh, compat.scalar_element(space), dofs, np.arange(index_map.size_local))
+    points = compat.lagrange_element(compat.cell_name(mesh), degree).points
+    x = nodes.positions(mesh, points, dofs, np.arange(index_map.size_local))
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     return numbers[dofs[: compat.owned_cells(mesh)]], x[:, : mesh.geometry.dim]
 

@@ -25,8 +25,8 @@ def write_fields(
 ) -> None:
     """Write ``fields.xdmf`` and ``fields.h5``. Collective.
 
-    They get an array such as ``u_mean`` for each variable and each vector of local rows in
-    `fields`, and one for each of the scalar `functions`.
+    They get an array such as ``u_mean`` for each component, each vector in space and each vector
+    of local rows in `fields`, and one for each of the scalar `functions`.
     """
     path = Path(directory) / "fields.xdmf"
     on_root(unknowns.comm, lambda: _make_way(path))
@@ -45,32 +45,38 @@ def write_fields(
     points = compat.lagrange_element(compat.cell_name(mesh), degree).points
     output_dofs = compat.cell_dofs(output.function_space)
 
+    if unknowns.vectors:
+        arrows = fem.Function(compat.lagrange_space(target, degree, (3,)))
     labels: list[str] = []
 
-    def write(label: str, values: np.ndarray, element: Any, dofs: np.ndarray) -> None:
-        weights = np.round(nodes.basis(element, points), 14)
-        output.x.array[output_dofs] = values[dofs[parents]] @ weights.T
+    def sampled(element: Any, dofs: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return values[dofs[parents]] @ np.round(nodes.basis(element, points), 14).T
+
+    def write(label: str, parts: Sequence[np.ndarray]) -> None:
+        function = output if len(parts) == 1 else arrows
+        for axis, part in enumerate(parts):
+            function.x.array.reshape(-1, 1 if len(parts) == 1 else 3)[output_dofs, axis] = part
         labels.append(f"coefficient_{label}" if label in labels else label)
         # The name becomes a path in the HDF5 file, where not every character may stand.
-        output.name = f"array{len(labels)}"
-        file.write_function(output)
+        function.name = f"array{len(labels)}"
+        file.write_function(function)
 
     with XDMFFile(mesh.comm, str(path), "w") as file:
         file.write_mesh(target)
         for field, rows in fields.items():
             values = unknowns.function(rows).x.array
-            for name, element, dofs in zip(
-                unknowns.layout.names, unknowns.elements, unknowns.cell_dofs, strict=True
-            ):
-                write(f"{name}_{field}", values, element, dofs)
+            parts = [
+                sampled(*unknowns.at_nodes(c, values)) for c in range(len(unknowns.components))
+            ]
+            for component, part in zip(unknowns.components, parts, strict=True):
+                write(f"{component.name}_{field}", [part])
+            for name, own in unknowns.vectors.items():
+                arrows.x.array[:] = 0.0
+                write(f"{name}_{field}", [parts[c] for c in own])
         for function in functions:
             space = function.function_space
-            write(
-                function.name,
-                function.x.array,
-                compat.scalar_element(space),
-                compat.cell_dofs(space),
-            )
+            element, dofs = compat.scalar_element(space), compat.cell_dofs(space)
+            write(function.name, [sampled(element, dofs, function.x.array)])
     on_root(unknowns.comm, lambda: _join_grids(path, labels))
 
 

@@ -13,6 +13,7 @@ from dlr_hpc.models.fem.forms.symbols import Expr
 from dlr_hpc.models.fem.output.coefficients import coefficient_moments
 from dlr_hpc.models.fem.output.fields import write_fields
 from dlr_hpc.models.fem.output.pictures import draw
+from dlr_hpc.models.fem.second_order import FirstOrder
 from dlr_hpc.models.protocol import FieldEstimate, Output, Scene
 
 
@@ -23,9 +24,10 @@ class MeshOutput(Output):
     model: Definition
     shown: dict[str, Expr] = field(default_factory=dict)
     places: dict[str, Sequence[float] | float] = field(default_factory=dict)
+    first_order: FirstOrder | None = None
 
     def function(self, local_vector: np.ndarray, name: str) -> fem.Function:
-        return self.model.unknowns.function(local_vector, name)
+        return (self.first_order or self.model.unknowns).function(local_vector, name)
 
     def coefficients(self, t: float, theta: np.ndarray) -> dict[str, FieldEstimate]:
         return {

@@ -46,15 +46,31 @@ def draw(
     canvas = _Canvas(mesh, axes, curved=degree > 1)
     blank = canvas.blank(places)
     states = {layer: unknowns.function(rows).x.array for layer, rows in scene.states.items()}
-    variables = zip(unknowns.layout.names, unknowns.elements, unknowns.cell_dofs, strict=True)
+
+    def painted(component: int) -> dict[str, np.ndarray]:
+        nodal = {layer: unknowns.at_nodes(component, values) for layer, values in states.items()}
+        return canvas.paint({layer: canvas.at_corners(*own) for layer, own in nodal.items()})
+
     pictures = []
-    for name, element, dofs in itertools.islice(variables, _MOST_FIELDS):
-        corners = {k: canvas.at_corners(element, dofs, values) for k, values in states.items()}
-        pictures.append(replace(blank, name=name, layers=canvas.paint(corners)))
+    for name, components in itertools.islice(unknowns.groups.items(), _MOST_FIELDS):
+        parts = [painted(c) for c in components[:_MOST_FIELDS]]
+        if name in unknowns.vectors and blank.kind != "line":
+            pictures.append(_of_vector(replace(blank, name=name), parts, axes))
+            continue
+        names = (unknowns.components[c].name for c in components)
+        pictures += [replace(blank, name=n, layers=p) for n, p in zip(names, parts, strict=False)]
     for name, expr in itertools.islice(coefficients.items(), _MOST_FIELDS):
         layers = canvas.paint(_coefficient(canvas, symbols, expr, scene))
         pictures.append(replace(blank, name=name, layers=layers, role="coefficient"))
     return pictures
+
+
+def _of_vector(blank: Picture, parts: list[dict[str, np.ndarray]], axes: np.ndarray) -> Picture:
+    """Its length, with the root of its components' summed variances; on a plane, its direction."""
+    layers = {layer: np.hypot.reduce([part[layer] for part in parts]) for layer in parts[0]}
+    along = [parts[axis]["mean"] for axis in axes if axis < len(parts)]
+    arrows = {"arrows": np.stack(along, axis=-1)} if blank.kind == "plane" else {}
+    return replace(blank, layers=layers, geometry={**blank.geometry, **arrows})
 
 
 def _coefficient(

@@ -1,6 +1,7 @@
 """A few weighted points that stand for a mesh's nodes, whatever its partition."""
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dlr_hpc.models.fem import compat
@@ -14,6 +15,8 @@ _OFFSET = 2**0.5 / 1000
 
 def node_volumes(unknowns: Unknowns, variable: int) -> np.ndarray:
     """The positive share of the mesh's volume that each local node stands for. Collective."""
+    if variable in unknowns.mapped:
+        return _squares(unknowns)[unknowns.layout.blocks[variable]]
     cells, element = Cells(unknowns.space.mesh), unknowns.elements[variable]
     # Integrals of the basis functions can be zero or negative; those of their squares cannot.
     points, weights = compat.quadrature(cells.name, 2 * element.degree)
@@ -24,6 +27,15 @@ def node_volumes(unknowns: Unknowns, variable: int) -> np.ndarray:
         np.add.at(sums.x.array, dofs[: len(volumes)], share * volumes)
     compat.add_ghosts_to_owners(sums)
     return unknowns.vector(sums)[unknowns.layout.blocks[variable]]
+
+
+def _squares(unknowns: Unknowns) -> np.ndarray:
+    """The integrals of the squares of the basis functions."""
+    V, layout = unknowns.space, unknowns.layout
+    mass = unknowns.assemble_matrix(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+    return (
+        mass.diagonal(int(layout.offsets[layout.comm.rank])) if layout.local_size else np.empty(0)
+    )
 
 
 def sample_nodes(

@@ -33,6 +33,7 @@ class FieldSymbol:
             self.function.x.scatter_forward()
             whole[:] = values
         values[:] = np.nan
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def shapes(self) -> list[fem.Function]:
@@ -40,6 +41,15 @@ class FieldSymbol:
         return [
             self.vertices.function(mode[self.vertices.order], self.name) for mode in self.modes.T
         ]
+
+    def values(self, theta: np.ndarray, dofs: np.ndarray | None = None) -> np.ndarray:
+        """On some local `dofs` or on all, (dofs, P), row-major. Local."""
+        weights = theta[:, self.columns].T
+        if dofs is not None:
+            return np.ascontiguousarray(self.modes[dofs] @ weights)
+        if self._last is None or self._last[0] is not theta or theta.flags.writeable:
+            self._last = theta, np.ascontiguousarray(self.modes @ weights)
+        return self._last[1]
 
     def of_each_mode(self, evaluate: Callable[[], Any]) -> np.ndarray:
         """(values, modes) of something that `evaluate` derives linearly from `function`."""

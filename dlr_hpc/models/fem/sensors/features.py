@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms.analysis import has_type
 
 from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.forms.pieces import forms_of, grouped, pieces_of
 from dlr_hpc.models.fem.forms.summands import ONE, Expander, Summand, atom_of, scalar_form
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Formula, Symbols
@@ -72,17 +73,10 @@ def of_form(unknowns: Unknowns, symbols: Symbols, form: ufl.Form) -> Parts:
                 reached = np.flatnonzero(weights)
                 parts.rows.setdefault(g, []).append((unknowns.order[reached], weights[reached]))
             else:
-                parts.offsets[g] = parts.offsets.get(g, 0.0) + _integral(unknowns, single)
+                parts.offsets[g] = parts.offsets.get(g, 0.0) + unknowns.comm.allreduce(
+                    compat.assemble_scalar(compat.compile_form(single))
+                )
     return parts
-
-
-def _integral(unknowns: Unknowns, form: ufl.Form) -> float:
-    """Of known data. The test functions of one variable sum to 1."""
-    (integral,), test = form.integrals(), ufl.TestFunction(unknowns.space)
-    one = test[(0,) * len(test.ufl_shape)] if test.ufl_shape else test
-    one = one("+") if integral.integral_type() == "interior_facet" else one
-    tested = ufl.Form([integral.reconstruct(integrand=integral.integrand() * one)])
-    return unknowns.comm.allreduce(float(unknowns.assemble_vector(tested).sum()))
 
 
 def at_point(
@@ -98,8 +92,8 @@ def at_point(
     def row(of: Expr, weights: np.ndarray | float = 1.0) -> Row:
         atom = atom_of(symbols, of)
         assert atom
-        basis = spot.basis(unknowns.elements[atom.variable], atom.derivative)
-        dofs = unknowns.cell_dofs[atom.variable][spot.cells]
+        basis = spot.basis(unknowns.element_of(atom.variable), atom.derivative)
+        dofs, basis = unknowns.on_dofs(atom.variable, spot.cells, basis)
         return dofs.ravel(), (basis.T * weights / spot.count).T.ravel()
 
     def leaf(part: Expr) -> Formula | float:

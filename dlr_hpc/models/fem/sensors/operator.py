@@ -17,7 +17,7 @@ from dlr_hpc.models.fem.mesh import nodes
 from dlr_hpc.models.fem.sensors import features
 from dlr_hpc.models.fem.sensors.general import GeneralSensors
 from dlr_hpc.models.fem.sensors.linear import Functionals
-from dlr_hpc.models.fem.sensors.rows import SensorRows, own_name, sensor_error, variable_of
+from dlr_hpc.models.fem.sensors.rows import SensorRows, own_name, sensor_error, variables_of
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import SensorSettings
@@ -86,6 +86,8 @@ def _check(entry: int, sensor: SensorSettings, is_own: bool) -> None:
         problem = "width", "a width needs a centre. Add `at`, or leave `width` out."
     elif sensor.quantity is not None and not (places or is_own):
         problem = "quantity", "a quantity needs a place. Add `at`, `boundary` or `field`."
+    elif sensor.direction is not None and (is_own or not any(given.values())):
+        problem = "direction", "a direction is for a vector `at` a point or on a `boundary`."
     elif not 0 < abs(sensor.gain) < np.inf:
         problem = "gain", f"the gain must be finite and not zero, but it is {sensor.gain}."
     else:
@@ -100,8 +102,7 @@ class _Fields(Sensors):
         layout = unknowns.layout
         entry_of: dict[int, int] = {}
         for entry, sensor in sensors.items():
-            every = sensor.quantity is None
-            for v in range(len(layout.names)) if every else [variable_of(unknowns, entry, sensor)]:
+            for v in variables_of(unknowns, entry, sensor):
                 if entry_of.setdefault(v, entry) != entry:
                     problem = f"the field {layout.names[v]} has a sensor already. Keep one."
                     raise sensor_error(entry, sensor, "field", problem)

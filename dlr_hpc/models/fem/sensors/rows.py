@@ -29,11 +29,39 @@ def sensor_error(entry: int, sensor: SensorSettings, key: str, problem: str) -> 
     )
 
 
-def variable_of(unknowns: Unknowns, entry: int, sensor: SensorSettings) -> int:
+def variables_of(unknowns: Unknowns, entry: int, sensor: SensorSettings) -> list[int]:
+    """Those that a sensor of a whole field reads."""
     try:
-        return unknowns.variable(sensor.quantity)
+        every = range(len(unknowns.components))
+        return unknowns.nodal_variables(
+            unknowns.called(sensor.quantity) if sensor.quantity else every
+        )
     except InputError as error:
         raise sensor_error(entry, sensor, "quantity", f"set `quantity`: {error}") from None
+
+
+def _components(unknowns: Unknowns, entry: int, sensor: SensorSettings) -> list[int]:
+    try:
+        return unknowns.called(sensor.quantity)
+    except InputError as error:
+        raise sensor_error(entry, sensor, "quantity", f"set `quantity`: {error}") from None
+
+
+def _mixture(unknowns: Unknowns, entry: int, sensor: SensorSettings) -> np.ndarray:
+    """The weight of each component in what a sensor reads."""
+    own, weights = _components(unknowns, entry, sensor), np.zeros(len(unknowns.components))
+    direction = np.array(sensor.direction or [1.0])
+    if len(direction) != len(own) or not 0 < (length := np.linalg.norm(direction)) < np.inf:
+        names = ", ".join(unknowns.components[c].name for c in own)
+        problem = (
+            f"it reads a vector. Give it a `direction` of {len(own)} numbers that are not all "
+            f"zero, or set `quantity` to one of {names}."
+            if len(own) > 1
+            else f"{names} is a scalar. Leave `direction` out, or name a vector in `quantity`."
+        )
+        raise sensor_error(entry, sensor, "direction" if sensor.direction else "quantity", problem)
+    weights[own] = direction / length
+    return weights
 
 
 def gathered_rows(
@@ -116,15 +144,16 @@ class SensorRows:
         if not entries:
             return
         sensors = [self._sensors[entry] for entry in entries]
-        variables = np.array([variable_of(self._unknowns, e, self._sensors[e]) for e in entries])
+        mixtures = np.array([_mixture(self._unknowns, e, self._sensors[e]) for e in entries])
         points = np.array([self._point(entry) for entry in entries])
         hits = locate(self._mesh, self._cells, points)
         if not hits.found.all():
             raise self._outside([entries[i] for i in np.flatnonzero(~hits.found)])
 
         is_value = np.array([sensor.width is None for sensor in sensors])
-        for variable in np.unique(variables[is_value]):
-            self._add_values(np.array(entries), hits, is_value & (variables == variable), variable)
+        for component, shares in enumerate(mixtures.T * is_value):
+            if shares.any():
+                self._add_values(np.array(entries), hits, shares, component)
         if is_value.all():
             return
         # A narrow weight just beyond the boundary would not reach the mesh, so move it onto it.
@@ -134,7 +163,8 @@ class SensorRows:
             centres[hits.points[once]] = placed[:, 0]
         centres = total(self._comm, centres)
         for i in np.flatnonzero(~is_value):
-            self._add_average(entries[i], variables[i], centres[i])
+            for component in np.flatnonzero(mixtures[i]):
+                self._add_average(entries[i], component, centres[i], mixtures[i, component])
 
     def _point(self, entry: int) -> list[float]:
         given = np.array(self._sensors[entry].at, dtype=float).ravel().tolist()
@@ -169,11 +199,17 @@ class SensorRows:
         return first[wanted[points] & (owner[points] == self._comm.rank)]
 
     def _add_values(
-        self, entries: np.ndarray, hits: Hits, wanted: np.ndarray, variable: int
+        self, entries: np.ndarray, hits: Hits, shares: np.ndarray, component: int
     ) -> None:
-        weights = nodes.basis(self._unknowns.elements[variable], hits.X)
-        dofs = self._unknowns.cell_dofs[variable][hits.cells]
-        if self._unknowns.coincident:
+        unknowns, wanted = self._unknowns, shares != 0
+        element = unknowns.element_of(component)
+        dofs, weights = unknowns.on_dofs(component, hits.cells, nodes.basis(element, hits.X))
+        if element.discontinuous or unknowns.components[component].variable in unknowns.mapped:
+            # Between cells, it is the mean over them.
+            cells = total(self._comm, np.bincount(hits.points, minlength=len(shares)).astype(float))
+            near, weights = wanted[hits.points], weights * (shares / cells)[hits.points, None]
+            return self._add(entries[hits.points[near], None], dofs[near], weights[near])
+        if unknowns.coincident:
             # Where cells that hold a point disagree about a random function, it has no value.
             probe = self._unknowns.function(normal_by_key(self._unknowns.layout.keys, 0, "slit"))
             values = (probe.x.array[dofs] * weights).sum(axis=1)
@@ -188,9 +224,10 @@ class SensorRows:
                     "surfaces that were not merged. Move it to one side, or merge them.",
                 )
         once = self._once(hits, wanted)
-        self._add(entries[hits.points[once], None], dofs[once], weights[once])
+        points = hits.points[once, None]
+        return self._add(entries[points], dofs[once], shares[points] * weights[once])
 
-    def _add_average(self, entry: int, variable: int, centre: np.ndarray) -> None:
+    def _add_average(self, entry: int, component: int, centre: np.ndarray, share: float) -> None:
         width = self._sensors[entry].width
         low, high = self._unknowns.box
         least = _LEAST_WIDTH * (high - low).max()
@@ -201,20 +238,27 @@ class SensorRows:
                 f"the width must be at least {least:.1g}, not {width}. Leave it out for the "
                 "value at the point.",
             )
-        sums = np.zeros(len(self._unknowns.global_rows))
-        element, dofs = self._unknowns.elements[variable], self._unknowns.cell_dofs[variable]
+        sums, volume = np.zeros(len(self._unknowns.global_rows)), 0.0
+        element = self._unknowns.element_of(component)
         for cells, integrals in gaussian_integrals(self._cells, element, centre, width):
-            np.add.at(sums, dofs[cells], integrals)
+            np.add.at(sums, *self._unknowns.on_dofs(component, cells, integrals))
+            volume += integrals.sum()
         reached = np.flatnonzero(sums)
-        self._add(entry, reached, sums[reached] / self._comm.allreduce(sums.sum()))
+        self._add(entry, reached, share * sums[reached] / self._comm.allreduce(volume))
 
     def _boundary_integral(self, entry: int, domain: Domain) -> ufl.Form:
-        sensor = self._sensors[entry]
-        test = ufl.TestFunction(self._unknowns.space)
-        variable = variable_of(self._unknowns, entry, sensor)
-        component = list(np.ndindex(*test.ufl_shape))[variable]
+        """Of a vector with no direction, it is the flux out of the domain."""
+        sensor, unknowns = self._sensors[entry], self._unknowns
+        test, own = ufl.TestFunction(unknowns.space), _components(unknowns, entry, sensor)
+        parts = [test[index] if index else test for index in np.ndindex(*test.ufl_shape)]
+        outward = sensor.direction is None and 1 < len(own) == self._mesh.geometry.dim
+        along = (
+            ufl.FacetNormal(self._mesh)
+            if outward
+            else _mixture(unknowns, entry, sensor)[own].tolist()
+        )
         try:
-            return (test[component] if component else test) * domain.ds(sensor.boundary)
+            return sum(along[i] * parts[c] for i, c in enumerate(own)) * domain.ds(sensor.boundary)
         except InputError as error:
             raise self._error(entry, "boundary", str(error)) from None
 

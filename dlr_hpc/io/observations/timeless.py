@@ -1,0 +1,49 @@
+"""Tables with no time column, which are a steady model's data."""
+
+import itertools
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.io.observations.dates import is_date
+from dlr_hpc.io.observations.lines import BLANK, COMMENT, DELIMITERS, Lines, split
+from dlr_hpc.io.observations.number_format import has_leading_digit, is_number
+
+_LINES_SEARCHED = 1000
+
+
+def at_time_zero(lines: Lines) -> Lines:
+    """The same lines, with a last column of times that are 0."""
+    filled = (i for i, line in enumerate(lines) if line.strip(BLANK))
+    indices = list(itertools.islice(filled, _LINES_SEARCHED))
+    # Commas come after the others, as they may be decimal, and spaces last.
+    for delimiter in sorted(DELIMITERS, key=lambda mark: {",": 1, " ": 2}.get(mark, 0)):
+        if (header := _header(lines, indices, delimiter)) is None:
+            continue
+        timed, width = Lines(lines.path, ""), len(lines.header_cells(header, delimiter)[0])
+        timed[:] = lines
+        timed[header] += f"{delimiter}time"
+        for index in filter(lines.is_content, range(header + 1, len(lines))):
+            missing = max(width - len(split(lines[index], delimiter)), 0)
+            timed[index] += delimiter * (missing + 1) + "0"
+        return timed
+    raise InputError(
+        f"{lines.path}: found no header with rows of numbers under it. A steady model's file "
+        "needs one, such as x,value or sensor,value, or the sensors' names."
+    )
+
+
+def _header(lines: Lines, indices: list[int], delimiter: str) -> int | None:
+    """The line of words above the longest run of rows that each hold a number."""
+    best, most, header, width, count = None, 0, None, 0, 0
+    for index in indices:
+        cells = lines.header_cells(index, delimiter)[0]
+        fits = len(cells) == width and not any(map(is_date, cells))
+        if lines.is_content(index) and fits and any(map(is_number, cells)):
+            count += 1
+            best, most = (header, count) if count >= most else (best, most)
+        elif len(cells) > 1 and not any(map(is_number, cells)) and not has_leading_digit(cells[0]):
+            is_gap = count and fits  # a row whose value is missing
+            is_remark = width and COMMENT.match(lines[index]) and (count or not fits)
+            is_units = header is not None and fits and not count and lines.is_content(header)
+            if not (is_gap or is_remark or is_units):
+                header, width, count = index, len(cells), 0
+    return best

@@ -1,0 +1,80 @@
+"""Elements whose unknowns are not values at nodes, such as Raviart-Thomas, Nédélec or MINI."""
+
+import numpy as np
+from dolfinx import fem
+
+from dlr_hpc.errors import InputError
+from dlr_hpc.models.fem import compat
+
+_CELLS_AT_ONCE = 2000
+
+
+class MappedElement:
+    """One variable's basis in the mesh's cells. Its methods are local.
+
+    Attributes:
+        lagrange: the scalar element that holds each of its components in a straight cell.
+        centres, places: for each dof, the reference centre of its entity and its number there.
+    """
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        """Collective."""
+        self._mesh = mesh = space.mesh
+        self.element = element = compat.basix_element(space)
+        if element.value_size > 1 and mesh.geometry.dim != mesh.topology.dim:
+            raise InputError(
+                f"the element {space.ufl_element()} is not supported on a surface in space. Use "
+                "Lagrange elements, or a plane mesh with two coordinates."
+            )
+        cell = compat.cell_name(mesh)
+        self.lagrange = compat.lagrange_element(cell, max(element.embedded_superdegree, 1))
+        self._turns, self._turn_of_cell = compat.dof_transformations(space)
+        vertices, entities = compat.reference_cell(cell)
+        self.centres = np.zeros((element.dim, vertices.shape[1]))
+        self.places = np.zeros(element.dim, int)
+        for of_dimension, dofs_of_dimension in zip(entities, element.entity_dofs, strict=True):
+            for entity, dofs in zip(of_dimension, dofs_of_dimension, strict=True):
+                self.centres[dofs], self.places[dofs] = vertices[entity].mean(0), range(len(dofs))
+
+    def _geometry(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Positions and their slopes, (cells, 1 + dimension, points, 3)."""
+        table = compat.geometry_element(self._mesh).tabulate(1, points)[..., 0]
+        return table @ self._mesh.geometry.x[compat.cell_nodes(self._mesh)[cells]][:, None]
+
+    def _piola(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """At [c, p, r, a], component a of what the reference component r becomes."""
+        size, dim = self.element.value_size, points.shape[1]
+        shape = (len(cells), len(points), size, size)
+        if size == 1 or not len(cells):
+            return np.ones(shape)
+        slopes = self._geometry(cells, points)[:, 1:, :, :dim]
+        J = np.ascontiguousarray(slopes.transpose(0, 2, 3, 1)).reshape(-1, dim, dim)
+        units = np.tile(np.eye(size), (len(J), 1, 1))
+        return self.element.push_forward(units, J, np.linalg.det(J), np.linalg.inv(J)).reshape(
+            shape
+        )
+
+    def at_nodes(self, cells: np.ndarray, axis: int) -> np.ndarray:
+        """One component of its basis at the nodes of `lagrange`, (cells, nodes, functions)."""
+        points = self.lagrange.points
+        reference, piola = self.element.tabulate(0, points)[0], self._piola(cells, points)
+        values = np.einsum("pfr,cpr->cpf", reference, piola[..., axis])
+        return values @ self._turns[self._turn_of_cell[cells]].swapaxes(1, 2)
+
+    def values(self, by_cell: np.ndarray, axis: int) -> np.ndarray:
+        """The same of a function, given its dofs in every local cell: (cells, nodes)."""
+        batches = np.array_split(np.arange(len(by_cell)), 1 + len(by_cell) // _CELLS_AT_ONCE)
+        return np.vstack([(self.at_nodes(c, axis) @ by_cell[c, :, None])[..., 0] for c in batches])
+
+    def functionals(self, cells: np.ndarray, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's given dof as a weighted sum of a function's values at the element's points.
+
+        Returns:
+            The positions, (cells, points, 3), and the weights, (cells, points, components).
+        """
+        element, points = self.element, self.element.points
+        moments = element.interpolation_matrix.reshape(element.dim, element.value_size, -1)
+        inverses = np.linalg.inv(self._turns)[self._turn_of_cell[cells], :, dofs]
+        reference = np.einsum("cf,frp->cpr", inverses, moments)
+        weights = np.linalg.solve(self._piola(cells, points), reference[..., None])[..., 0]
+        return self._geometry(cells, points)[:, 0], weights

@@ -1,0 +1,107 @@
+"""An equation in ``u_tt`` as a system of first order, with the rates among its unknowns."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.definition import Definition
+from dlr_hpc.models.fem.forms.summands import add_up
+from dlr_hpc.models.fem.forms.symbols import Expr
+from dlr_hpc.models.fem.naming import Naming, parts_of
+from dlr_hpc.models.fem.unknowns import Unknowns
+
+
+class FirstOrder:
+    """A variable ``name_t`` follows the others for each that has a second derivative.
+
+    Attributes:
+        rates: for the components of those variables, the components of their rates.
+    """
+
+    def __init__(self, given: Unknowns, accelerated: set[int]) -> None:
+        """Collective. `accelerated` are components."""
+        self._given, naming = given, given.naming
+        names, groups, lifted = list(naming.variables), dict(naming.groups), []
+        for name, variables in naming.groups.items():
+            if any(given.components[c].variable in variables for c in accelerated):
+                groups[f"{name}_t"] = range(len(names), len(names) + len(variables))
+                names += [f"{naming.variables[v]}_t" for v in variables]
+                lifted += variables
+        elements = [part.ufl_element() for part in parts_of(given.space)]
+        space = compat.mixed_space(
+            given.space.mesh, [given.space.ufl_element(), *(elements[v] for v in lifted)]
+        )
+        self.unknowns = Unknowns(space, Naming(tuple(names), groups))
+        own = [c for c, component in enumerate(given.components) if component.variable in lifted]
+        self.rates = {c: len(given.components) + i for i, c in enumerate(own)}
+        self._state, self._rate = fem.Function(space, name="u"), fem.Function(space, name="u_t")
+
+    def restated(self, given: Definition) -> Definition:
+        """Collective."""
+        assert given.form is not None
+        U, U_t, V, rates = (
+            self._state,
+            self._rate,
+            ufl.TestFunction(self.unknowns.space),
+            self.rates,
+        )
+        symbols, components = given.symbols, range(len(self._given.components))
+
+        def shaped(parts: list[Expr]) -> Expr:
+            shape = symbols.state.ufl_shape
+            tensor = np.fromiter(parts, object).reshape(shape).tolist()
+            return ufl.as_tensor(tensor) if shape else parts[0]
+
+        swaps = {
+            symbols.state: shaped([U[c] for c in components]),
+            symbols.rate: shaped([U[rates[c]] if c in rates else U_t[c] for c in components]),
+            symbols.acceleration: shaped([U_t[rates.get(c, c)] for c in components]),
+            ufl.TestFunction(self._given.space): shaped([V[c] for c in components]),
+        }
+
+        def swapped(what: Any) -> Any:
+            return ufl.replace(what, swaps)
+
+        lifted = replace(
+            given,
+            unknowns=self.unknowns,
+            symbols=symbols.for_state(U, U_t, swapped),
+            coarse=None,
+            conditions=[],
+            initial=[],
+            dirichlet=[],
+            initial_modes={v: self._lifted(modes) for v, modes in given.initial_modes.items()},
+            sensor_forms={name: swapped(form) for name, form in given.sensor_forms.items()},
+            readings={name: replace(r, of=swapped(r.of)) for name, r in given.readings.items()},
+            inertial=True,
+        )
+        kinematic = add_up([(U[w] - U_t[c]) * V[w] for c, w in rates.items()])
+        lifted.take_equation(swapped(given.form) + kinematic * ufl.dx(self._given.space.mesh))
+        for condition in given.conditions:
+            lifted.take_condition(condition)
+        for condition in given.initial_rates:
+            own = [rates[c] for c in condition.components]
+            lifted.take_condition(replace(condition, components=own))
+        return lifted
+
+    def _lifted(self, columns: np.ndarray) -> np.ndarray:
+        whole = fem.Function(self.unknowns.space)
+        rows = []
+        for column in columns.T:
+            values = self._given.function(column).x.array
+            for ours, theirs in zip(self.unknowns.cell_dofs, self._given.cell_dofs, strict=False):
+                whole.x.array[ours] = values[theirs]
+            rows.append(self.unknowns.vector(whole))
+        return np.column_stack(rows)
+
+    def function(self, local_vector: np.ndarray, name: str) -> fem.Function:
+        """In the user's space, and so without the rates. Collective."""
+        values = self.unknowns.function(local_vector).x.array
+        function = fem.Function(self._given.space, name=name)
+        for ours, theirs in zip(self.unknowns.cell_dofs, self._given.cell_dofs, strict=False):
+            function.x.array[theirs] = values[ours]
+        return function
