@@ -19,15 +19,17 @@ LOW = 100
 class Particles:
     """`points` are where `readings` looks. `time` holds the keys of that table."""
 
-    def __init__(self, model, theta, rank="full", points=(0.5,), std=None, off=False, **time):
+    def __init__(
+        self, model, theta, rank="full", points=(0.5,), std=None, off=False, sensors=None, **time
+    ):
         self.model, self.theta = model, np.array(theta, float, ndmin=2)
-        self.sensors = model.sensors([SensorSettings(f"{at}", at) for at in points])
+        self.sensors = model.sensors(sensors or [SensorSettings(f"{at}", at) for at in points])
         dynamics = Dynamics(model.discretise(), TimeSettings(**{"scheme": "implicit", **time}))
         settings = FilterSettings(rank=rank, hyper_reduction="off" if off else "adaptive")
         self.stepper, self.times = particle_stepper(dynamics, settings, self.sensors), [0.0]
         start = dynamics.equation.initial_state(0.0, self.theta, np.random.default_rng(0))
         self.stepper.start(0.0, start, self.theta)
-        self.stepper.expect(np.full(len(points), 1 / std if std else 0.0), 1)
+        self.stepper.expect(np.full(len(self.sensors.keys), 1 / std if std else 0.0), 1)
 
     def until(self, *stops):
         with np.errstate(all="ignore"):

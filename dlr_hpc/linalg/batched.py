@@ -101,7 +101,8 @@ class BatchedSolver:
         self._order: np.ndarray | slice = slice(None)
         self._place: np.ndarray | slice = slice(None)
         if multipliers is not None and (late := np.concatenate(comm.allgather(multipliers))).any():
-            self._order = _ordered(*map(np.concatenate, zip(*pairs, strict=True)), late)
+            rows, columns = map(np.concatenate, zip(*pairs, strict=True))
+            self._order = _ordered(rows, columns, late)
             self._place = np.argsort(self._order)
         number = np.arange(size)[self._place]
         *places, extra = (number[rows] * size + number[columns] for rows, columns in pairs)

@@ -63,7 +63,10 @@ def summarise(run: Assimilation, status: str, memory_mb: float) -> dict[str, Any
         "parameters": parameters,
         "fields": {name: list(own) for name, own in problem.model.field_parameters().items()},
         **run.findings(),
-        "rank": {"final": max(run.cycle.ensemble.ranks()), "max": run.highest_rank},
+        "rank": {
+            "final": (rank := max(run.cycle.ensemble.ranks())),
+            "max": max(run.highest_rank, rank),
+        },
         **twin,
         "warnings": run.warnings,
         "repeated_steps": run.cycle.stepper.repeated,

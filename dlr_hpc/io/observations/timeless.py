@@ -4,8 +4,10 @@ import itertools
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.observations.dates import is_date
+from dlr_hpc.io.observations.header import short_name
 from dlr_hpc.io.observations.lines import BLANK, COMMENT, DELIMITERS, Lines, split
 from dlr_hpc.io.observations.number_format import has_leading_digit, is_number
+from dlr_hpc.settings import COLUMN_ROLES
 
 _LINES_SEARCHED = 1000
 
@@ -31,9 +33,14 @@ def at_time_zero(lines: Lines) -> Lines:
     )
 
 
+def _has_role(cells: list[str]) -> bool:
+    return any(short_name(cell).casefold() in COLUMN_ROLES for cell in cells)
+
+
 def _header(lines: Lines, indices: list[int], delimiter: str) -> int | None:
     """The line of words above the longest run of rows that each hold a number."""
     best, most, header, width, count = None, 0, None, 0, 0
+    above: list[str] = []
     for index in indices:
         cells = lines.header_cells(index, delimiter)[0]
         fits = len(cells) == width and not any(map(is_date, cells))
@@ -43,7 +50,11 @@ def _header(lines: Lines, indices: list[int], delimiter: str) -> int | None:
         elif len(cells) > 1 and not any(map(is_number, cells)) and not has_leading_digit(cells[0]):
             is_gap = count and fits  # a row whose value is missing
             is_remark = width and COMMENT.match(lines[index]) and (count or not fits)
-            is_units = header is not None and fits and not count and lines.is_content(header)
+            is_units = (
+                fits
+                and not count
+                and (_has_role(above) > _has_role(cells) or cells[-1][:1] in "([")
+            )
             if not (is_gap or is_remark or is_units):
-                header, width, count = index, len(cells), 0
+                header, above, width, count = index, cells, len(cells), 0
     return best

@@ -15,6 +15,7 @@ import basix
 import cffi
 import dolfinx
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import ufl
 from dolfinx import fem
@@ -325,10 +326,21 @@ def dof_transformations(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarra
         return np.eye(size)[None], np.zeros(len(cell_nodes(mesh)), np.int32)
     mesh.topology.create_entity_permutations()
     kinds, of_cell = np.unique(mesh.topology.get_cell_permutation_info(), return_inverse=True)
-    matrices = np.tile(np.eye(size), (len(kinds), 1, 1))
-    for matrix, kind in zip(matrices, kinds[:, None], strict=True):
-        space.element.T_apply(matrix.reshape(-1), kind, size)
-    return matrices, of_cell.astype(np.int32)
+    matrices = [_orienting(space, kind) for kind in kinds[:, None]]
+    return np.reshape(matrices, (len(kinds), size, size)), of_cell.astype(np.int32)
+
+
+def _orienting(space: fem.FunctionSpace, kind: np.ndarray) -> np.ndarray:
+    """Part by part, since DOLFINx crashes if it is asked about a mixed element."""
+    parts = [_orienting(space.sub(i), kind) for i in range(space.num_sub_spaces)]
+    if is_mixed(space):
+        return scipy.linalg.block_diag(*parts)
+    if parts:
+        return np.kron(parts[0], np.eye(len(parts)))
+    matrix = np.eye(space.element.space_dimension)
+    if space.element.needs_dof_transformations:
+        space.element.T_apply(matrix.reshape(-1), kind, len(matrix))
+    return matrix
 
 
 def _require_recent(what: str) -> None:

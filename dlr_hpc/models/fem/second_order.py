@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from dlr_hpc.models.fem import compat
-from dlr_hpc.models.fem.definition import Definition
-from dlr_hpc.models.fem.forms.summands import add_up
-from dlr_hpc.models.fem.forms.symbols import Expr
+from dlr_hpc.models.fem.assembly.nodal import scalar_values
+from dlr_hpc.models.fem.definition import Condition, Definition
+from dlr_hpc.models.fem.forms.summands import add_up, lowered
+from dlr_hpc.models.fem.forms.symbols import Depends, Expr, Formula
 from dlr_hpc.models.fem.naming import Naming, parts_of
 from dlr_hpc.models.fem.unknowns import Unknowns
 
@@ -25,7 +27,7 @@ class FirstOrder:
     def __init__(self, given: Unknowns, accelerated: set[int]) -> None:
         """Collective. `accelerated` are components."""
         self._given, naming = given, given.naming
-        names, groups, lifted = list(naming.variables), dict(naming.groups), []
+        names, groups, lifted = list(naming.variables), dict(naming.groups), list[int]()
         for name, variables in naming.groups.items():
             if any(given.components[c].variable in variables for c in accelerated):
                 groups[f"{name}_t"] = range(len(names), len(names) + len(variables))
@@ -78,15 +80,28 @@ class FirstOrder:
             sensor_forms={name: swapped(form) for name, form in given.sensor_forms.items()},
             readings={name: replace(r, of=swapped(r.of)) for name, r in given.readings.items()},
             inertial=True,
+            slopes={},
         )
         kinematic = add_up([(U[w] - U_t[c]) * V[w] for c, w in rates.items()])
         lifted.take_equation(swapped(given.form) + kinematic * ufl.dx(self._given.space.mesh))
         for condition in given.conditions:
             lifted.take_condition(condition)
+        for condition in given.conditions:
+            if not condition.is_initial:
+                self._hold_rates(lifted, condition)
         for condition in given.initial_rates:
             own = [rates[c] for c in condition.components]
             lifted.take_condition(replace(condition, components=own))
         return lifted
+
+    def _hold_rates(self, lifted: Definition, condition: Condition) -> None:
+        """Left to the steps, the rate of a moving boundary would be of first order only."""
+        parts = scalar_values(self._given, condition.value, condition.components)
+        own = {self.rates[c]: _slope(lifted, x) for c, x in parts.items() if c in self.rates}
+        if own:
+            lifted.take_condition(
+                replace(condition, value=list(own.values()), components=list(own))
+            )
 
     def _lifted(self, columns: np.ndarray) -> np.ndarray:
         whole = fem.Function(self.unknowns.space)
@@ -105,3 +120,29 @@ class FirstOrder:
         for ours, theirs in zip(self.unknowns.cell_dofs, self._given.cell_dofs, strict=False):
             function.x.array[theirs] = values[ours]
         return function
+
+
+def _slope(definition: Definition, value: Any) -> Expr | float:
+    """The time derivative of a scalar boundary value."""
+    symbols, slope = definition.symbols, 0.0
+    terminals = set(traverse_unique_terminals(value)) if isinstance(value, ufl.classes.Expr) else ()
+    for clock in [
+        c for c in symbols.scalars if c in terminals and symbols.depends(c) == Depends.TIME
+    ]:
+        if clock is not symbols.time and clock not in definition.slopes:
+            definition.slopes[clock] = constant = fem.Constant(definition.domain.mesh, np.nan)
+            symbols.add(constant, "t", Depends.TIME, _differenced(symbols.scalars[clock]))
+        variable = ufl.variable(clock)
+        partial = lowered(ufl.diff(ufl.replace(value, {clock: variable}), variable))
+        slope += partial * definition.slopes.get(clock, 1.0)
+    return slope
+
+
+def _differenced(signal: Formula) -> Formula:
+    """Backwards, since a step ends at a corner; and forwards at the start."""
+
+    def slope(t: float, theta: np.ndarray) -> float:
+        span = 1e-6 * abs(t) or -1e-9
+        return (signal(t, theta) - signal(t - span, theta)) / span
+
+    return slope

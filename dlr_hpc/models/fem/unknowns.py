@@ -49,7 +49,7 @@ class Unknowns:
         self.space = V
         self.comm = V.mesh.comm
         parts = list(parts_of(V))
-        self.elements = [compat.scalar_element(part) for part in parts]
+        self.elements: list[Any] = [compat.scalar_element(part) for part in parts]
         self.mapped = {v: MappedElement(parts[v]) for v, e in enumerate(self.elements) if e is None}
         for v, mapped in self.mapped.items():
             self.elements[v] = mapped.lagrange

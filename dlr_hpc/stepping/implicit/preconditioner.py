@@ -81,8 +81,9 @@ class Preconditioner:
             return True
         start = linear.defect(at.t, at.x, 0 * x, at.theta)
         difference = start - linear.defect(at.t, x, at.shift * change, at.theta)
-        for sign, state in ((1, at.x), (-1, x)) if linear.stored else ():
-            difference += sign * at.shift * linear.stored.evaluate(at.t, state, state, at.theta)
+        if stored := linear.stored:
+            difference += at.shift * stored.evaluate(at.t, at.x, at.x, at.theta)
+            difference -= at.shift * stored.evaluate(at.t, x, x, at.theta)
         missed = self.solve(np.nan_to_num(difference, posinf=0, neginf=0)) - change
         errors, changes, sizes = (np.sqrt(linear.norm.inner(y, y)) for y in (missed, change, x))
         # A multiplier takes up what the others miss, many times over.

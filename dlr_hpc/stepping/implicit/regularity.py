@@ -66,4 +66,4 @@ def _undetermined(linear: LinearPart, W: Preconditioner, certain: bool) -> list[
         image, usual = (sparse.multiply(layout.comm, matrix, y) for y in (part, part * draws))
         shares.append((sizes(image) / (sizes(usual) + 1e-300)).max() if sizes(part).any() else 1.0)
     alone = [v for v, share in enumerate(shares) if share < 1e-8]
-    return alone or list(range(len(shares)))
+    return alone or list(linear.equation.multipliers or range(len(shares)))

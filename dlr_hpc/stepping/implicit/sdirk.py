@@ -16,6 +16,8 @@ from dlr_hpc.stepping.implicit.tolerance import Accuracy
 GAMMA = 1 - 0.5**0.5
 # The share of a step's tolerance that the solve for its error may take.
 _ESTIMATE_SHARE = 0.3
+# A stored quantity is conserved only as well as the stages are solved.
+_OF_CONSERVING = 0.01
 
 
 class Curve(NamedTuple):
@@ -65,14 +67,15 @@ class SDIRK(Scheme):
     def stages(
         self, system: System, step: Step, X0: np.ndarray, particles: Particles, timed: bool
     ) -> list[Stage]:
-        share = SOLVER_SHARE * step.share
+        share, memory = SOLVER_SHARE * step.share, system.stored(step.t, X0)
+        share *= _OF_CONSERVING if isinstance(memory, np.ndarray) else 1
 
         def allowed(X: np.ndarray) -> np.ndarray:
             change, size = system.norms(X - X0), system.norms(X)
             return system.allowed(step.tolerance, particles, change, size, share)
 
         found: list[Stage] = []
-        latest = start = Stage(step.t, X0, X0, memory=system.stored(step.t, X0))
+        latest = start = Stage(step.t, X0, X0, memory=memory)
         for row in self._rows:
             # An input that jumps at the end of the step does not act within it.
             is_last = row is self._rows[-1]

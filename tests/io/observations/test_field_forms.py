@@ -126,6 +126,8 @@ def decay():
 
 
 class Inputs:
+    steady = False
+
     def __init__(self, *wanted):
         self.wanted = wanted
 

@@ -101,11 +101,10 @@ def test_names(comm):
     assert scalar_unknowns(grid).layout.names == ("u",)
     assert Unknowns(pair).layout.names == ("u0", "u1")
     assert Unknowns(pair, ["prey", "Wolves"]).variable("wolves") == 1
-    for names in (["a"], ["a", "a"], "ab"):
+    for names in (["a", "b", "c"], ["a", "a"], []):
         with pytest.raises(InputError, match="2 scalar component"):
             Unknowns(pair, names)
-    with pytest.raises(InputError, match="Use Lagrange"):
-        Unknowns(fem.functionspace(grid, ("RT", 1)))
+    assert Unknowns(pair, "wind").layout.names == ("wind_x", "wind_y")
     with pytest.raises(InputError, match="symmetric"):
         Unknowns(fem.functionspace(grid, ("Lagrange", 1, (2, 2), True)))
 

@@ -44,8 +44,8 @@ def test_a_particle_follows_theis_whoever_runs_beside_it(comm, rank, others):
 @pytest.mark.mpi
 def test_on_a_large_mesh_particles_share_w_or_are_factorised_alone(comm, monkeypatch):
     monkeypatch.setitem(full_order._SMALL_MESH, 1, 0)
-    alone, original = [], full_order._Alone.linearise
-    monkeypatch.setattr(full_order._Alone, "linearise", lambda *a: alone.append(original(*a)))
+    alone, original = [], full_order.Alone.linearise
+    monkeypatch.setattr(full_order.Alone, "linearise", lambda *a: alone.append(original(*a)))
     theta = np.array([[200, 1e-4], [300, 2e-4], [150, 1e-4], [1e4, 1e-5]])
     assert theis_errors(comm, theta, "full").max() < 0.005
     assert alone

@@ -60,7 +60,8 @@ class FiniteElementEquation(DifferentiableEquation):
         self.layout, self.dimension = unknowns.layout, unknowns.space.mesh.topology.dim
         self._initial = NodalValues(unknowns, symbols, definition.initial)
         self._initial_modes = [modes for _, modes in sorted(definition.initial_modes.items())]
-        self._inputs = symbols.inputs(definition.expressions(), definition.series)
+        known = {*definition.series, *definition.slopes.values()}
+        self._inputs = symbols.inputs(definition.expressions(), known)
         self.corners, self._data = definition.corners(), KnownData(definition)
         paths, self.steady = definition.paths, definition.steady
         self.parabolic, self.inertial = definition.parabolic, definition.inertial

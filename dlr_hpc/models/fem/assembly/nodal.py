@@ -4,6 +4,7 @@ import inspect
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,12 +75,11 @@ def _target(
     )
 
 
-def assignments(
-    unknowns: Unknowns, symbols: Symbols, value: Any, components: Sequence[int], marked: np.ndarray
-) -> list[Assignment]:
-    """Read a number, function of x, UFL expression or Function, or one of them for each component.
+def scalar_values(unknowns: Unknowns, value: Any, components: Sequence[int]) -> dict[int, Any]:
+    """For each component a number, a scalar UFL expression or a function of points. Local.
 
-    `marked` is a mask of the local rows to set. Collective.
+    `value` is a number, a function of x, a UFL expression or a Function; or a list with one of
+    them for each component, or for each vector and scalar.
     """
     count = len(components)
     wanted = f"{count} component{'s' * (count > 1)}"
@@ -88,35 +88,43 @@ def assignments(
         split = [[c] for c in components] if len(value) == count else groups
         if len(value) != len(split) or sum(map(len, split)) != count:
             raise InputError(f"the value has {len(value)} entries, but needs {wanted}")
-        return [
-            found
-            for part, own in zip(value, split, strict=True)
-            for found in assignments(unknowns, symbols, part, own, marked)
-        ]
-    targets, points = zip(*(_target(unknowns, c, marked) for c in components), strict=True)
+        pairs = zip(value, split, strict=True)
+        return {c: x for part, own in pairs for c, x in scalar_values(unknowns, part, own).items()}
     if isinstance(value, classes.Expr):
-        if symbols.depends(value) & (Depends.STATE | Depends.RATE | Depends.TEST):
-            raise InputError("an initial or boundary value cannot hold u, u_t or v")
         if set(extract_domains(value)) - {unknowns.space.ufl_domain()}:
             raise InputError("the value lives on another mesh: interpolate it onto the model's")
         shape = value.ufl_shape
         parts = [value[i] for i in np.ndindex(shape)] if shape else [value] * count
         if len(parts) != count:
             raise InputError(f"the value has shape {shape}, but needs {wanted}")
-    elif isinstance(value, numbers.Real):
-        parts = [np.full(len(some), float(value)) for some in points]
-    elif callable(value):
-        with together(unknowns.layout.comm):
-            parts = [_called(value, some, i, count) for i, some in enumerate(points)]
-    else:
-        raise InputError(
-            f"a {type(value).__name__} is no value: give a number, a function of x, a UFL "
-            "expression or a DOLFINx Function"
-        )
-    return [
-        replace(target, value=target.summed(x[:, None])[:, 0] if isinstance(x, np.ndarray) else x)
-        for target, x in zip(targets, parts, strict=True)
-    ]
+        return dict(zip(components, parts, strict=True))
+    if isinstance(value, numbers.Real):
+        return dict.fromkeys(components, float(value))
+    if callable(value):
+        return {
+            c: partial(_called, value, component=i, count=count) for i, c in enumerate(components)
+        }
+    raise InputError(
+        f"a {type(value).__name__} is no value: give a number, a function of x, a UFL "
+        "expression or a DOLFINx Function"
+    )
+
+
+def assignments(
+    unknowns: Unknowns, symbols: Symbols, value: Any, components: Sequence[int], marked: np.ndarray
+) -> list[Assignment]:
+    """Of `scalar_values`, to the local rows that are `marked`. Collective."""
+    found = []
+    for component, part in scalar_values(unknowns, value, components).items():
+        target, points = _target(unknowns, component, marked)
+        if not isinstance(part, classes.Expr):
+            with together(unknowns.comm):
+                values = part(points) if callable(part) else np.full(len(points), part)
+            part = target.summed(values[:, None])[:, 0]
+        elif symbols.depends(part) & (Depends.STATE | Depends.RATE | Depends.TEST):
+            raise InputError("an initial or boundary value cannot hold u, u_t or v")
+        found.append(replace(target, value=part))
+    return found
 
 
 def rows_on(

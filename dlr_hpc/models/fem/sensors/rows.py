@@ -163,7 +163,7 @@ class SensorRows:
             centres[hits.points[once]] = placed[:, 0]
         centres = total(self._comm, centres)
         for i in np.flatnonzero(~is_value):
-            for component in np.flatnonzero(mixtures[i]):
+            for component in np.flatnonzero(mixtures[i]).tolist():
                 self._add_average(entries[i], component, centres[i], mixtures[i, component])
 
     def _point(self, entry: int) -> list[float]:

@@ -42,12 +42,9 @@ def inner_ds(r):
 
 
 MISTAKES = {
-    "no time derivative of u": lambda r: r.run(r.rest),
-    "depends on the state": lambda r: r.run((1 + r.u) * r.u_t * r.v * dx + r.rest),
     "an explicit step needs a capacity": lambda r: ExplicitScheme(
         r.run((1 + r.k * r.x) * r.u_t * r.v * dx + r.rest), 1
     ),
-    "stabilisation": lambda r: r.run(r.mass + r.u_t * r.v.dx(0) * dx + r.rest),
     "must be positive everywhere": lambda r: r.run(-r.mass - r.rest),
     "not linear in the test function": lambda r: r.run(r.mass + r.rest + r.u * dx),
     "where a trial function would be": lambda r: r.run(r.mass + trial(r) * r.v * dx),
@@ -65,7 +62,7 @@ MISTAKES = {
     "no equation yet": lambda r: r.model.discretise(),
     "no boundary 'top'. It has 'left'": lambda r: r.model.dirichlet(0, on="top"),
     "holds at no node": lambda r: r.model.dirichlet(0, on=lambda x: x[0] > 2),
-    "mixes a parameter with x": lambda r: (r.model.dirichlet(ufl.sin(r.k * r.x)), r.run()),
+    "takes an expression in model.u": lambda r: r.model.rate(r.u_t),
     "cannot hold u": lambda r: r.model.dirichlet(r.u),
     "must take x alone": lambda r: r.model.dirichlet(lambda x, t: t),
     "has 2 entries": lambda r: r.model.initial([1, 2]),

@@ -1,0 +1,112 @@
+"""Elements whose unknowns are not values at nodes, and vectors by name."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from weak_form_tools import largest, unit_domain
+
+from dlr_hpc import InputError, WeakForm
+from dlr_hpc.draws import normal_by_key
+from dlr_hpc.linalg.sparse import from_entries, from_local_rows, multiply
+from dlr_hpc.models.fem import compat
+from dlr_hpc.models.protocol import Scene
+from dlr_hpc.settings import SensorSettings
+
+# isort: split
+import basix
+import ufl
+from dolfinx import fem
+
+pytestmark = [pytest.mark.mpi, pytest.mark.skipif(compat.OLD, reason="needs DOLFINx 0.9")]
+
+
+def mini(cell):
+    parts = [basix.ufl.element("P", cell, 1), basix.ufl.element("Bubble", cell, 3)]
+    return basix.ufl.blocked_element(basix.ufl.enriched_element(parts), shape=(2,))
+
+
+KINDS = [
+    ("triangle", lambda cell: basix.ufl.element("RT", cell, 2)),
+    pytest.param("triangle", mini, marks=pytest.mark.slow),
+    pytest.param("quadrilateral", lambda c: basix.ufl.element("RT", c, 2), marks=pytest.mark.slow),
+    pytest.param(
+        "tetrahedron", lambda c: basix.ufl.element("N1curl", c, 2), marks=pytest.mark.slow
+    ),
+]
+
+
+def flow(comm, cell="triangle", element=lambda cell: basix.ufl.element("P", cell, 2, shape=(2,))):
+    domain = unit_domain(comm, cell, 2 if cell == "tetrahedron" else 3)
+    V = compat.mixed_space(domain.mesh, [element(cell), basix.ufl.element("P", cell, 1)])
+    return WeakForm(V, domain, names=["Velocity", "pressure"]), ufl.SpatialCoordinate(domain.mesh)
+
+
+@pytest.mark.parametrize(("cell", "element"), KINDS)
+def test_a_linear_field_is_held_and_read_exactly_and_assembled_as_dolfinx_does(comm, cell, element):
+    model, x = flow(comm, cell, element)
+    dim, a = len(x), model.parameter("a")
+    (u, p), (v, q) = ufl.split(model.u), ufl.split(model.v)
+    F = (ufl.dot(u, u) * ufl.dot(u, v) + p * v[0] + (u[1] + p) * q) * ufl.dx(degree=3)
+    model.equation(F)
+    model.initial([1 + a * x[1], 2 * x[0] - x[1], 3.0][:dim], variable="velocity")
+    at = [0.31, 0.47, 0.2][:dim]
+    model.sensor("slope", u[0].dx(1), at=at)
+    sensors = model.sensors(
+        [
+            SensorSettings("along", at, quantity="velocity", direction=(3, 4, 0)[:dim]),
+            SensorSettings("y", (0.5, 0.5, 0.5)[:dim], quantity="velocity_y", width=0.05),
+            SensorSettings("outflow", boundary="right", quantity="velocity"),
+            SensorSettings("slope"),
+        ]
+    )
+    equation, theta = model.discretise(), np.array([[2.0]])
+    found = sensors.read(equation.initial_state(0.0, theta, None), theta).whole()[:, 0]
+    np.testing.assert_allclose(found, [0.6 * 1.94 + 0.8 * 0.15, 0.5, 2.0, 2.0], atol=1e-6)
+
+    unknowns, layout = model._definition.unknowns, model.layout
+    X, probe = (normal_by_key(layout.keys, 0, name)[:, None] for name in ("state", "probe"))
+    model.u.x.array[:] = unknowns.function(X[:, 0]).x.array
+    ours = equation.remainder.evaluate(0.0, X, X, theta)[:, 0]
+    cubic = ufl.dot(u, u) * ufl.dot(u, v) * ufl.dx(degree=3)
+    assert largest(comm, ours + unknowns.assemble_vector(cubic)) < 1e-11 * largest(comm, ours)
+    entries = equation.remainder.jacobians(0.0, X, X, theta)[0][:, 0]
+    ours = multiply(comm, from_entries(layout, *equation.remainder.places, entries), probe)
+    theirs = unknowns.assemble_matrix(ufl.derivative(cubic, model.u))
+    theirs = multiply(comm, from_local_rows(comm, theirs, layout.local_size), probe)
+    assert largest(comm, ours + theirs) < 1e-11 * largest(comm, ours)
+
+
+@pytest.mark.parametrize("family", ["P", "BDM"])
+def test_a_vector_is_written_and_drawn_as_one(comm, shared_tmp, family):
+    shape = {"shape": (2,)} if family == "P" else {}
+    model, _ = flow(comm, element=lambda cell: basix.ufl.element(family, cell, 1, **shape))
+    model.equation(ufl.dot(model.u, model.v) * ufl.dx)
+    model.initial([(3.0, -4.0), 7.0])
+    mean = model.discretise().initial_state(0.0, np.empty((1, 0)), None).whole()[:, 0]
+    model.output.write_fields(shared_tmp, {"mean": mean})
+    arrays = ElementTree.parse(shared_tmp / "fields.xdmf").iter("Attribute")
+    kinds = {array.get("Name"): array.get("AttributeType") for array in arrays}
+    assert (kinds["Velocity_mean"], kinds["Velocity_y_mean"]) == ("Vector", "Scalar")
+    scene = Scene(0.0, {"mean": mean, "std": 0 * mean}, np.empty((2, 0)), None, ())
+    velocity, pressure = model.output.pictures(scene)
+    np.testing.assert_allclose([velocity.layers["mean"], pressure.layers["mean"] - 2], 5, 1e-6)
+    np.testing.assert_allclose(velocity.geometry["arrows"] / [3, -4], 1, 1e-6)
+
+
+def test_what_cannot_be_meant_is_refused_by_name(comm):
+    model, _ = flow(comm, element=KINDS[0][1])
+    for refused, words in [
+        (lambda: model.dirichlet(0.0, variable="velocity_x"), "whole vector Velocity"),
+        (lambda: model.initial(0.0, variable="velocity", std=1, length=1), "not values at nodes"),
+        (
+            lambda: model.sensors([SensorSettings("s", (0.1, 0.2), quantity="velocity")]),
+            "direction",
+        ),
+        (lambda: model.periodic("left", "right"), "periodic boundaries are not supported"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            refused()
+    broken = WeakForm(fem.functionspace(model.u.function_space.mesh, ("DG", 1)))
+    with pytest.raises(InputError, match="by a term on ds"):
+        broken.dirichlet(0.0)
