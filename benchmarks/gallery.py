@@ -123,18 +123,20 @@ def draw(out, which, picture):
 def study(name, options, out):
     """A row of the table."""
     comm, entry = MPI.COMM_WORLD, ENTRIES.get(name, Entry("rod"))
+    mesh = {"model": {"refine": options.refine}} if name == "cylinder" else {}
     if name == "rod":
         observations, forward, wanted = {"file": options.rod}, "", [m for m, _ in ROD.values()]
     else:
-        twin = entry.twin(comm)
+        twin = entry.twin(comm, **mesh)
         reference, wanted = entry.reference(twin), twin.data.theta[0]
         errors = abs(readings_of(twin) - reference).max(axis=0) / abs(reference).max(axis=0)
         forward = ", ".join(
             f"{100 * e:.2g}%" for e in (errors if len(errors) < 4 else [errors.max()])
         )
         observations = {"data": entry.data(twin, reference)}
-    result = estimate(entry.build, observations=observations, out=out, overwrite=True)
-    alone = set_up(case_from_mapping({"observations": observations}), MPI.COMM_SELF, entry.build)
+    settings = mesh | {"observations": observations}
+    result = estimate(entry.build, **settings, out=out, overwrite=True)
+    alone = set_up(case_from_mapping(settings), MPI.COMM_SELF, entry.build)
     if entry.script == "darcy" and comm.size == 1:
         loop, data = PlainLoop(alone), alone.data.observation(0)
         samples = chain(lambda x: loop(x, [0.0])[0], data.values, 1 / data.weights, 30, _CHAIN)
@@ -150,7 +152,7 @@ def study(name, options, out):
     notes, seconds = " ".join(result.summary["notes"]), result.summary["seconds"]
     rank = "full order" if "went to full order" in notes else "low rank"
     if options.full and rank == "low rank":
-        full = estimate(entry.build, observations=observations, filter={"rank": "full"})
+        full = estimate(entry.build, **settings, filter={"rank": "full"})
         gap = abs(shifts(full, [p.mean for p in result.parameters.values()])).max()
         faster = full.summary["seconds"]["filter"] / seconds["filter"]
         rank += f": {gap:.3f} from full order, {faster:.1f} times as fast"
@@ -171,6 +173,7 @@ def main():
     parser.add_argument("--rod", type=Path, help="Smith's data, which adds that example")
     parser.add_argument("--full", action="store_true", help="compare low rank with full order")
     parser.add_argument("--cost", action="store_true", help="time a plain run too")
+    parser.add_argument("--refine", type=int, default=0, help="the mesh around the cylinder")
     parser.add_argument("--pictures", type=Path, help="a folder for them")
     options, comm = parser.parse_args(), MPI.COMM_WORLD
     warnings.simplefilter("ignore")

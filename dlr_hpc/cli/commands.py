@@ -72,10 +72,12 @@ def run(arguments: Namespace) -> int:
         elif (error := summary.get("twin", {}).get("state_rmse")) is not None:
             print(f"\nRoot mean square error of the state: {error:.3g}\n")
         seconds, passes = summary["seconds"], summary.get("passes", 1)
+        steps = summary["steps"]
+        work = [f"{passes} passes{',' * bool(steps)}"] * (passes > 1) + [f"{steps} steps"] * bool(
+            steps
+        )
         print(
-            f"{passes} passes, "
-            * (passes > 1)
-            + f"{summary['steps']} steps in {seconds['total']:.1f} s (filter "
+            f"{' '.join(work) or 'Solved'} in {seconds['total']:.1f} s ({summary.get('method', 'filter')} "
             f"{seconds['filter']:.1f} s). Results are in {out.path}",
             flush=True,
         )

@@ -144,7 +144,8 @@ class Solver:
                 transpose.destroy()
             return self._of_transpose(columns, out)
         # matSolve would iterate column by column too, but report on the last only.
-        if self.iterates or transposed or not hasattr(self.ksp, "matSolve"):  # 3.18 has none
+        in_blocks = getattr(self.ksp, "matSolveTranspose" if transposed else "matSolve", None)
+        if self.iterates or not in_blocks:  # 3.18 has neither
             solution, right = self._vectors
             for j in range(columns.shape[1]):
                 right.array_w[:] = columns[:, j]
@@ -157,7 +158,7 @@ class Solver:
             right, solutions = (np.empty((len(out), stop - start), order="F") for _ in range(2))
             assign(right, columns[:, start:stop])
             with as_mat(self._comm, right) as B, as_mat(self._comm, solutions) as X:
-                self.ksp.matSolve(B, X)
+                in_blocks(B, X)
             self._require_converged(right)
             assign(out[:, start:stop], solutions)
         return out

@@ -104,6 +104,7 @@ class DifferentiableEquation(Equation):
             stepped explicitly, and is Galerkin's projection safe.
         inertial: whether it is a wave equation, whose errors do not fade.
         constrained: whether some of its rows have no time derivative.
+        is_quadratic: whether the `remainder` is the sum of the `quadratics`.
         algebraic: the variables whose rate it does not hold.
         multipliers: those that their own equation does not hold, as a pressure.
         floating: for each that it fixes only up to a constant, the weights of its mean. A row of
@@ -116,7 +117,7 @@ class DifferentiableEquation(Equation):
     products: Sequence[NodalProduct]
     dimension: int
     corners: np.ndarray = np.empty(0)
-    parabolic, inertial, constrained = True, False, False
+    parabolic, inertial, constrained, is_quadratic = True, False, False, False
     algebraic: Sequence[int] = ()
     multipliers: Sequence[int] = ()
     floating: Mapping[int, np.ndarray] = MappingProxyType({})
@@ -125,11 +126,6 @@ class DifferentiableEquation(Equation):
     def stored(self) -> Remainder | None:
         """``m(t, x, θ)``, if r has the summand ``dm/dt`` too."""
         return None
-
-    @property
-    def is_quadratic(self) -> bool:
-        """Whether the `remainder` is the sum of the `quadratics`."""
-        return False
 
     @property
     def quadratics(self) -> Sequence[Quadratic]:

@@ -6,7 +6,7 @@ from dlr_hpc.report.axis import Axis
 from dlr_hpc.report.colours import BLUE, GREY, VERMILION
 from dlr_hpc.report.page import captioned
 from dlr_hpc.report.plot import DOTTED, Panel, figure
-from dlr_hpc.report.sensors import FEW_TIMES, Trace, histogram, panel_columns, traces
+from dlr_hpc.report.sensors import Trace, histogram, panel_columns, traces
 from dlr_hpc.report.stored import StoredRun
 
 _MOST_POINTS = 6000  # in a figure
@@ -54,11 +54,11 @@ def _panels(run: StoredRun, trace: Trace, most: int) -> tuple[Panel, Panel]:
     fit = Panel(trace.along, trace.values, trace.title)
     rest = Panel(trace.along, Axis("residual over the noise"), trace.title)
     # A drawdown or a decay is read ever more rarely, and its start would be a blot.
-    if not trace.along.dates and len(x) > FEW_TIMES and 0 < 300 * x[0] < x[-1] > 8 * np.median(x):
+    if not trace.along.dates and trace.is_curve and 0 < 300 * x[0] < x[-1] > 8 * np.median(x):
         fit.x.log = rest.x.log = True
     fit.x.margin = rest.x.margin = 0.03
     fit.points(x[shown], observed[shown], VERMILION, "data", *dots)
-    if len(x) > FEW_TIMES:
+    if trace.is_curve:
         if run.smoothed:
             fit.band(x, low, high, BLUE, _BAND, 0.3)
         fit.line(x, mean, BLUE, "fit", width=1.3)

@@ -98,6 +98,11 @@ class Trace(NamedTuple):
     values: Axis
     x: np.ndarray
     place: tuple[Any, Any]
+    in_order: bool = True
+
+    @property
+    def is_curve(self) -> bool:
+        return self.in_order and len(self.x) > FEW_TIMES
 
     def of(self, readings: np.ndarray) -> np.ndarray:
         """Its part of an array by time and sensor."""
@@ -107,13 +112,22 @@ class Trace(NamedTuple):
 def traces(run: StoredRun, times: np.ndarray) -> tuple[list[Trace], str]:
     """Those to draw, and a sentence if some are left out."""
     names, positions = run.names("sensor"), _positions(run)
-    if positions is not None and len(times) <= FEW_TIMES < len(names):
+    is_once = run.summary.get("time") == 0 and len(times) == 1  # a steady model
+    if positions is not None and (len(times) <= FEW_TIMES < len(names) or is_once):
         order, values = np.argsort(positions), Axis("reading", _unit(run, _sensor(run, names[0])))
         along = Axis("x", run.setting("model", "units", "length"), margin=0.02)
         x = positions[order]
-        return [Trace(run.when(t), along, values, x, (i, order)) for i, t in enumerate(times)], ""
+        return [
+            Trace("" if is_once else run.when(t), along, values, x, (i, order))
+            for i, t in enumerate(times)
+        ], ""
+    if is_once and len(names) > _MOST_DRAWN:
+        along = Axis("sensor, in the order of the case", whole=True, margin=0.02)
+        x = np.arange(1.0, len(names) + 1)
+        return [Trace("", along, Axis("reading"), x, (0, slice(None)), in_order=False)], ""
     chosen, found = np.unique(np.linspace(0, len(names) - 1, _MOST_DRAWN).round().astype(int)), []
     along = replace(run.time_axis(), margin=0.04 * (len(times) <= 100))
+    along = Axis(names={}) if is_once else along
     for column in chosen:
         sensor = _sensor(run, names[column])
         title = _node(names[column]) if sensor.get("field") else names[column]
@@ -142,7 +156,7 @@ def sensor_figures(run: StoredRun) -> list[str]:
         panels.append(panel := Panel(trace.along, trace.values, trace.title))
         if trace.x is not times:  # profiles share one scale
             panel.y.hold(readings[:2])
-        if _add_readings(panel, trace.x, trace.of(readings), len(trace.x) > FEW_TIMES):
+        if _add_readings(panel, trace.x, trace.of(readings), trace.is_curve):
             drowned.append(trace.title)
     caption += " The data is thinned for drawing." * (len(times) > _MOST_POINTS)
     if drowned:

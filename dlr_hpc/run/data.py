@@ -105,7 +105,7 @@ def required_noise_levels(
         ):
             raise InputError(
                 f"sensor '{sensor.name}' has no noise level, which a twin experiment needs. Give "
-                f"it a std{' or an intensity' * (spacing > 0)}.",
+                f"it a std{' or an intensity' * (spacing > 0)}, or set observations.std.",
                 f"observations.sensors[{index}]",
             )
     return noise_levels(settings, sensors, spacing)

@@ -11,6 +11,7 @@ from dlr_hpc.errors import ParticleFailed
 from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.inference.noise import Misfit
 from dlr_hpc.inference.smoother.plan import Smoother
+from dlr_hpc.inference.smoother.tempering import can_regress
 from dlr_hpc.inference.smoother.weights import normalised
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.run import verdict
@@ -94,7 +95,8 @@ class Smoothing(Assimilation):
         weights = problem.data.greatest_weights / smoother.levels[self.noise.groups]
         # Data that is tempered to a share s has 1/√s times the noise.
         early = min(smoother.share**-0.5, _EARLY_SCALE)
-        cycle.stepper.loosen(self.scale * early)
+        fits = smoother.stage == "tempering" and can_regress(smoother.points)
+        cycle.stepper.loosen(self.scale * early, smoother.points if fits else None)
         cycle.expect_only(early * smoother.share**0.5 * weights, len(self._passage.times))
         # Whole particles are dear enough to see to the step before many of them are weighed.
         audited = last or (

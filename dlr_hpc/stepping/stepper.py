@@ -104,8 +104,12 @@ class Stepper(ABC):
     def settle(self, t: float, theta: np.ndarray) -> None:  # noqa: B027
         """Have them meet those again, if need be. A step does so by itself."""
 
-    def loosen(self, scale: float) -> None:  # noqa: B027
-        """Make the tolerances, if there are any, this multiple of the usual ones."""
+    def loosen(self, scale: float, points: np.ndarray | None = None) -> None:  # noqa: B027
+        """Make the tolerances, if there are any, this multiple of the usual ones.
+
+        Args:
+            points: a row for each particle, if the readings serve only a linear fit to these.
+        """
 
     @property
     def solves(self) -> int:

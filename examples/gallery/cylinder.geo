@@ -1,6 +1,6 @@
 // The channel and the cylinder of Schäfer and Turek (1996), in metres.
 far = 0.04;
-near = 0.004;
+near = 0.003;
 Point(1) = {0, 0, 0, 0.6 * far};
 Point(2) = {2.2, 0, 0, 2 * far};
 Point(3) = {2.2, 0.41, 0, 2 * far};

@@ -136,7 +136,11 @@ class FiniteElementModel(Model):
     def describe(self) -> list[str]:
         known = self._solved
         notes = [f"{what}: {note}" for what, note in known.notes.items()]
-        return [*self._kind(), *pieces.describe(known.paths, known.symbols, known.domain), *notes]
+        return [
+            *self._kind(),
+            *pieces.describe(known.paths, known.symbols, known.domain, known.parabolic),
+            *notes,
+        ]
 
     def _kind(self) -> list[str]:
         """How time is treated, unless each variable has a plain capacity."""

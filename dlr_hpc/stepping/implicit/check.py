@@ -15,6 +15,8 @@ _OF_PARTICLE = 0.1
 _OF_MOMENTS, _OF_GROWING_MOMENTS = 0.3, 3e-3
 # The share of its tolerance below which a new direction is not worth a column.
 _NEGLIGIBLE = 0.03
+# The smoother tempers the noise until it covers what its fit leaves. That is then a tolerance too.
+_OF_UNEXPLAINED = 1.0
 
 
 class Allowance(NamedTuple):
@@ -35,13 +37,26 @@ class Allowance(NamedTuple):
 
     @classmethod
     def of(
-        cls, step: Step, theta: np.ndarray, change: np.ndarray, size: np.ndarray, growth: float
+        cls,
+        step: Step,
+        theta: np.ndarray,
+        change: np.ndarray,
+        size: np.ndarray,
+        growth: float,
+        unexplained: np.ndarray,
     ) -> "Allowance":
-        """For a step with these norms, whose errors may yet grow by the factor ``exp(growth)``."""
+        """For a step with these norms, whose errors may yet grow by the factor ``exp(growth)``.
+
+        Args:
+            unexplained: what a linear fit leaves of each variable and of the readings.
+        """
         share = _OF_PARTICLE * step.share
         tighter = share * max(_OF_MOMENTS * np.exp(-growth), _OF_GROWING_MOMENTS)
         particles, moments = (
-            np.vstack(step.tolerance.allowed(slice(None), change, size, s))
+            np.maximum(
+                np.vstack(step.tolerance.allowed(slice(None), change, size, s)),
+                s * _OF_UNEXPLAINED * unexplained,
+            )
             for s in (share, tighter)
         )
         weights = small.span(np.c_[np.ones(len(theta)), theta - theta.mean(axis=0)])
@@ -81,12 +96,11 @@ class Allowance(NamedTuple):
 
 
 def single_particles(Z0: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In place of `Allowance.directions`, those that best stand for its combinations."""
+    """The particles that best stand for the combinations of `Allowance.directions`."""
     triangle, chosen = scipy.linalg.qr(Z0.T, mode="r", pivoting=True)
     sizes = abs(triangle.diagonal())
     chosen = chosen[: np.count_nonzero(sizes > 1e-8 * sizes[0])]
-    least = negligible.min(axis=1, keepdims=True)
-    return 1.0 * (np.arange(len(Z0))[:, None] == chosen), least.repeat(len(chosen), axis=1)
+    return chosen, negligible.min(axis=1, keepdims=True)
 
 
 def norms(errors: np.ndarray, variables: int) -> np.ndarray:

@@ -77,7 +77,7 @@ class _Batched(_Whole):
         return self._linear.centred(self._solver(self._defect(t, X, rate)))
 
 
-class _Sharing(_Whole):
+class Sharing(_Whole):
     """They iterate with W, each times a number that suits its own stiffness."""
 
     own_jacobians = exact = False
@@ -193,7 +193,7 @@ class FullOrder:
             low, high = ratios = self._ratios(step, theta, particles)
             if (near := (low > 0) & (high <= _MOST_CONTRAST * low)).any():
                 own = _frozen(theta[particles[near]])
-                yield particles[near], _Sharing(linear, step, own, self._W, ratios[:, near])
+                yield particles[near], Sharing(linear, step, own, self._W, ratios[:, near])
 
     def _ratios(self, step: Step, theta: np.ndarray, particles: np.ndarray) -> np.ndarray:
         """The least and the greatest ratio of each one's J to W, by their diagonals: (2, P)."""
@@ -202,7 +202,10 @@ class FullOrder:
         capacity, free = linear.diagonal(step.shift * c), ~linear.held & W.regular
         has = W.capacity[:, 0] != 0
         whole = capacity + linear.diagonal(a)
-        if not linear.is_all:
+        if linear.has_tensors and W.reference:  # Transport adds next to nothing to a diagonal.
+            a, c = linear.factors(W.reference.t, W.reference.theta)
+            whole += W.diagonal - linear.diagonal(a + W.reference.shift * c)
+        elif not linear.is_all:
             X = self.ensemble.X.take(particles, axis=1)
             whole += linear.diagonal_of(linear.entries(t, step.shift, X, 0 * X, theta))
         ratios = np.vstack([whole[free] / W.diagonal[free], capacity[has] / W.capacity[has]])

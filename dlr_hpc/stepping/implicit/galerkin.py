@@ -129,10 +129,6 @@ class Galerkin(System):
     def whole_defect(self, t: float, S: np.ndarray, rate: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """Local rows of ``ρ Z``, for a few combinations Z of the particles, (P, any)."""
         linear, B, theta = self._linear, self._basis.matrix, self._theta
-        if linear.has_tensors:
-            some = Z.argmax(axis=0)  # They are single particles.
-            X, rates = (tall.times(B, field[:, some]) for field in (S, rate))
-            return np.asfortranarray(linear.defect(t, X, rates, theta[some]))
         defect = np.zeros((linear.layout.local_size, Z.shape[1]), order="F")
         for A, operand in zip(self._projection.operators, self._operands(t, S, rate), strict=True):
             defect -= sparse.multiply(linear.layout.comm, A, tall.times(B, operand @ Z))

@@ -22,9 +22,10 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.check import Allowance, norms, single_particles
-from dlr_hpc.stepping.implicit.full_order import is_small
+from dlr_hpc.stepping.implicit.full_order import Sharing, is_small
 from dlr_hpc.stepping.implicit.galerkin import Galerkin
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.newton import solve_stage
 from dlr_hpc.stepping.implicit.petrov import PetrovProjection
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
 from dlr_hpc.stepping.implicit.projection import Projection
@@ -40,6 +41,7 @@ _ALL = slice(None)
 _UNUSED = 0.3
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 _MOST_CONTRAST = 30.0
+_LEFT_OF_ERROR, _POLISHES = 0.03, 8
 _TOO_DIFFERENT = "the nonlinear terms differ too much between particles to be sampled"
 # B is truncated once it has grown by this factor and these columns over what a step needed.
 _GROWTH, _SPARE = 1.3, 8
@@ -174,17 +176,46 @@ class KeptBasis:
             if S is first.X:
                 # Where the basis has nothing yet, the error is the only measure of the state.
                 missed = softness * norms(errors, len(size))[:-1]
-                self._allowance = Allowance.of(step, theta, change + missed, size + missed, growth)
+                self._allowance = Allowance.of(
+                    step,
+                    theta,
+                    change + missed,
+                    size + missed,
+                    growth,
+                    self._unexplained(step, last.X),
+                )
             Z0, negligible = self._allowance.directions(errors, softness)
             before = len(self.basis)
             if Z0.size and self._linear.has_tensors:
-                Z0, negligible = single_particles(Z0, negligible)
-            if Z0.size:
+                some, negligible = single_particles(Z0, negligible)
+                errors = self._errors(step, t, S[:, some], Z[:, some], theta[some])
+                self.basis.extend(errors, negligible)
+            elif Z0.size:
                 self.basis.extend(self._W.solve(system.whole_defect(t, S, rate, Z0)), negligible)
             # If nothing is new, what the check sees is the rounding or the tolerance of the solves.
             if len(self.basis) > before:
                 return True
         return False
+
+    def _errors(
+        self, step: Step, t: float, S: np.ndarray, Z: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        """Of a few particles, nearly. A column of a tensor costs more than iterating with W."""
+        X, Z = (np.ascontiguousarray(self.state_of(each).whole()) for each in (S, Z))
+        system = Sharing(self._linear, step, theta, self._W, np.ones((2, len(theta))))
+        first = system.correction(t, X, step.shift * (X - Z))
+        allowed = _LEFT_OF_ERROR * system.errors(first) + 1e-100
+        try:
+            return solve_stage(system, t, Z, X + first, lambda _: allowed, np.inf, _POLISHES) - X
+        except (SolveFailed, small.NotFinite):
+            return first
+
+    def _unexplained(self, step: Step, S: np.ndarray) -> np.ndarray:
+        """The median norms of what a linear fit leaves, (variables + 1, 1); 0 if there is none."""
+        fit = step.tolerance.regression
+        rest = 0 * S[:, :1] if fit is None else S - S @ fit @ fit.T
+        sizes = np.vstack([self._system.norms(rest), self._system.reading_norms(rest)])
+        return np.median(sizes, axis=1, keepdims=True)
 
     def state_of(self, S: np.ndarray) -> Factors:
         """Of the columns of a `Curve`."""

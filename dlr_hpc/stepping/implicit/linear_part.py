@@ -139,7 +139,7 @@ class LinearPart:
         centre, count = np.median(theta, axis=0, keepdims=True), len(self.layout.blocks)
         a, c = self.factors(t, centre)
         sizes = self._block_sizes @ abs(a + shift * c)[0]
-        if not self.is_all:
+        if not (self.is_all or (self.has_tensors and self.equation.multipliers)):
             entries = self.entries(t, shift, x[:, None], 0 * x[:, None], centre)[:, 0]
             squares = np.bincount(self._blocks, np.nan_to_num(entries) ** 2, count**2)
             sizes += total(self.layout.comm, squares.astype(float)).reshape(count, count) ** 0.5

@@ -97,7 +97,13 @@ def _require_finite(by_particle: np.ndarray) -> None:
 
 
 def solve_stage(
-    system: System, t: float, Z: np.ndarray, X: np.ndarray, allowed: Allowed, bearable: float = 1.0
+    system: System,
+    t: float,
+    Z: np.ndarray,
+    X: np.ndarray,
+    allowed: Allowed,
+    bearable: float = 1.0,
+    most: int = _MOST_ITERATIONS,
 ) -> np.ndarray:
     """The root of ``ρ(t, x, shift (x − z))`` for each column z of Z, from the guess X.
 
@@ -109,7 +115,7 @@ def solve_stage(
             does at a jump in a nonlinearity.
     """
     previous, mixing = np.inf, _Anderson(system)
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(most):
         rate = system.shift * (X - Z)
         correction = system.correction(t, X, rate)
         if system.exact:

@@ -14,8 +14,6 @@ from dlr_hpc.stepping.implicit.newton import require_positive
 
 # W is kept until its diagonal is off by the first factor, or the capacity's share by the second.
 _DRIFT, _DRIFT_OF_SHIFT = 2.5, 5.0
-# Transport does not show in the diagonal, so W must also give a change of state to this share.
-_SECANT = 0.25
 _ITERATED_TO = 1e-7
 
 
@@ -35,7 +33,11 @@ class Preconditioner:
         diagonal: that of W, (local rows, 1), with 1 in the rows where it has none.
         regular: marks the others.
         capacity: the part of it that goes with the shift.
+        secant: transport does not show in the diagonal, so W must also give a change of state
+            to within this share.
     """
+
+    secant = 0.25
 
     def __init__(self, linear: LinearPart) -> None:
         self._linear, self._layout = linear, linear.layout
@@ -85,17 +87,28 @@ class Preconditioner:
             difference += at.shift * stored.evaluate(at.t, at.x, at.x, at.theta)
             difference -= at.shift * stored.evaluate(at.t, x, x, at.theta)
         missed = self.solve(np.nan_to_num(difference, posinf=0, neginf=0)) - change
-        errors, changes, sizes = (np.sqrt(linear.norm.inner(y, y)) for y in (missed, change, x))
-        # A multiplier takes up what the others miss, many times over.
-        watched = np.setdiff1d(np.arange(len(errors)), linear.equation.multipliers)
-        return bool((errors <= _SECANT * changes + 1e-3 * sizes)[watched].all())
+        errors, changes, sizes = map(self._sizes, (missed, change, x))
+        return bool((errors <= self.secant * changes + 1e-3 * sizes).all())
+
+    def is_near(self, x: np.ndarray, other: np.ndarray) -> bool:
+        """Whether a W at one state would do at the other, for all that their sizes tell."""
+        return bool((self._sizes(other - x) <= self.secant * self._sizes(x)).all())
+
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        """Of all variables but the multipliers, which take up what the others miss many times."""
+        sizes = np.sqrt(self._linear.norm.inner(x, x))
+        return np.delete(sizes, list(self._linear.equation.multipliers), axis=0)
 
     def diagonals(self, at: Reference) -> tuple[np.ndarray, np.ndarray]:
         """Of the Jacobian there, and of its capacity."""
         linear = self._linear
         a, c = linear.factors(at.t, at.theta)
         capacity, nonlinear = linear.diagonal(at.shift * c), np.zeros_like(at.x)
-        if not linear.is_all:
+        if linear.has_tensors and (own := self.reference):
+            # Transport adds next to nothing, so what it adds to W will do.
+            a_own, c_own = linear.factors(own.t, own.theta)
+            nonlinear = self.diagonal - linear.diagonal(a_own + own.shift * c_own)
+        elif not linear.is_all:
             nonlinear = linear.diagonal_of(self._entries(at)[:, None])
         return capacity + linear.diagonal(a) + nonlinear, capacity
 

@@ -32,13 +32,18 @@ class Equilibrium(Scheme):
 
     gamma = 1.0
 
+    def __init__(self, rough: bool = False) -> None:
+        self._rough = rough
+
     def stages(
         self, system: System, step: Step, X0: np.ndarray, particles: Particles, timed: bool
     ) -> list[Stage]:
         t, none, share = step.end, np.zeros_like(X0), SOLVER_SHARE * step.share
 
         def allowed(X: np.ndarray) -> np.ndarray:
-            return system.allowed(step.tolerance, particles, size := system.norms(X), size, share)
+            least = _ROUGH * self._rough * system.errors(X)
+            size = system.norms(X)
+            return np.maximum(system.allowed(step.tolerance, particles, size, size, share), least)
 
         system.linearise(t, X0, none)
         if system.own_jacobians and not system.exact:
@@ -51,7 +56,7 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
 
     From a state of rest, that raises all loads and boundary values together.
     """
-    none, count = np.zeros_like(X0), X0.shape[1]
+    none, (variables, count) = np.zeros_like(X0), system.norms(X0).shape
     X, reached_at = X0.copy(), X0.copy()
     reached, advance = np.zeros(count), np.ones(count)
     iterations, before, is_fresh = np.zeros(count, int), 0 * system.errors(X0), True
@@ -64,8 +69,10 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
         sizes, limits = system.errors(correction), np.fmax(allowed(X), allowed(X + correction))
         states = np.fmax(system.errors(X), system.errors(X + correction))
         limits = np.where(target < 1, np.fmax(limits, _ROUGH * states), limits)
-        errors, earlier = (np.linalg.norm(norms / limits, axis=0) for norms in (sizes, before))
-        return correction, sizes, errors, np.where(iterations > 0, errors / earlier, 0.0)
+        # A reading may pass through zero, and so tells nothing of the rate of convergence.
+        now, earlier = (np.linalg.norm((x / limits)[:variables], axis=0) for x in (sizes, before))
+        errors = np.linalg.norm(sizes / limits, axis=0)
+        return correction, sizes, errors, np.where(iterations > 0, now / earlier, 0.0)
 
     for _ in range(_MOST_ITERATIONS):
         target, active = np.minimum(reached + advance, 1.0), (reached < 1) & (advance > 0)

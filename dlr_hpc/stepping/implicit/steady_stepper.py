@@ -55,9 +55,12 @@ class SteadyStepper(ImplicitStepper):
         with suppress(SolveFailed, NotFinite), np.errstate(all="ignore"):
             W.follow(step.t, 0.0, theta, lambda: x[:, 0])
             system = Alone(self._linear, step, centre, W, keeps_first=True)
-            (stage,) = step.scheme.stages(system, step, x, np.zeros(1, int), False)
-            if not self._linear.is_affine and not W.suits(Reference(step.t, 0.0, centre, stage.X)):
-                W.fit(Reference(step.t, 0.0, centre, stage.X))
-            state = Factors(stage.X, np.ones((len(theta), 1)))
-            (self._hold_in_basis if self._kept else self._hold_whole)(state)
+            # A basis needs only a guess, and each new W costs it all its small matrices.
+            if not (self._kept and W.is_near(x, x + system.correction(step.t, x, 0 * x))):
+                (stage,) = Equilibrium(rough=True).stages(system, step, x, np.zeros(1, int), False)
+                if not W.suits(there := Reference(step.t, 0.0, centre, x := stage.X)):
+                    W.fit(there)
+            (self._hold_in_basis if self._kept else self._hold_whole)(
+                Factors(x, np.ones((len(theta), 1)))
+            )
             self._tolerance.forget_tangent()

@@ -9,7 +9,7 @@ import numpy as np
 from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.errors import InputError, ParticleFailed, RunError, SolveFailed
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.small import NotFinite
+from dlr_hpc.linalg.small import NotFinite, span
 from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
@@ -36,6 +36,8 @@ _OVERESTIMATE = 5.0
 _MOST_BEND = 2.0
 # The share of a step in which a state is made to meet its constraints.
 _INSTANT = 1e-6
+# A basis only estimates its errors by W, where whole particles iterate with it.
+_SECANT_OF_BASIS = 0.7
 _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is valid."
 
 
@@ -71,8 +73,11 @@ class ImplicitStepper(Stepper):
     def expect(self, weights: np.ndarray, times: int) -> None:
         self._tolerance.expect(weights, times)
 
-    def loosen(self, scale: float) -> None:
+    def loosen(self, scale: float, points: np.ndarray | None = None) -> None:
         self._tolerance.scale = scale
+        self._tolerance.regression = (
+            None if points is None else span(np.c_[np.ones(len(points)), points])
+        )
 
     @property
     def solves(self) -> int:
@@ -152,7 +157,7 @@ class ImplicitStepper(Stepper):
 
     def _hold_whole(self, state: Factors) -> np.ndarray:
         self._method = self._full = self._full or FullOrder(self._linear, self._W)
-        size = self._full.start(state)
+        size, self._W.secant = self._full.start(state), Preconditioner.secant
         self.ensemble = self._full.ensemble
         self._drop_basis()
         return size
@@ -166,7 +171,7 @@ class ImplicitStepper(Stepper):
         if self._kept is None:
             self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics)
             self._kept.may_give_up = self._may_switch
-        size = self._kept.start(state)
+        size, self._W.secant = self._kept.start(state), _SECANT_OF_BASIS
         self._method, self.ensemble = self._kept, self._kept.ensemble
         return size
 

@@ -53,7 +53,10 @@ class Tolerance:
         probes: (local rows, at most 8). ``|probesᵀ x|`` is the root mean square of the readings of
             x over their noise; with more readings than that, a random estimate of it.
         coupling: as `LinearPart.coupling`, for the step at hand. Needed if `may_be_zero`.
+        regression: orthonormal columns, (P, any), if only a fit to them is asked of the readings.
     """
+
+    regression: np.ndarray | None = None
 
     def __init__(
         self, equation: DifferentiableEquation, sensors: Sensors, scale: float = 1.0

@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from implicit_tools import LOW, Particles
 from weak_form_tools import largest, unit_domain
 
 from dlr_hpc import InputError, WeakForm
@@ -110,3 +111,18 @@ def test_what_cannot_be_meant_is_refused_by_name(comm):
     broken = WeakForm(fem.functionspace(model.u.function_space.mesh, ("DG", 1)))
     with pytest.raises(InputError, match="by a term on ds"):
         broken.dirichlet(0.0)
+
+
+@pytest.mark.parametrize("rank", ["full", LOW])
+def test_edge_elements_hold_a_tangential_field_and_find_its_curl(comm, rank):
+    """``(exp(k y), 0)`` solves ``curl curl E + k² E = 0``."""
+    domain = unit_domain(comm, "triangle", 6)
+    model = WeakForm(fem.functionspace(domain.mesh, ("N1curl", 2)), names="E")
+    E, v, k, y = model.u, model.v, model.parameter("k"), ufl.SpatialCoordinate(domain.mesh)[1]
+    model.equation((ufl.curl(E) * ufl.curl(v) + k**2 * ufl.dot(E, v)) * ufl.dx)
+    model.dirichlet([ufl.exp(k * y), 0.0])
+    model.sensor("curl", ufl.curl(E), at=[0.4, 0.55])
+    sensors = [SensorSettings("along", (0.4, 0.55), direction=(1, 0)), SensorSettings("curl")]
+    rates = np.array([0.5, 1.0, 1.5])
+    found = Particles(model, np.c_[rates], rank, sensors=sensors, std=1e-3).readings(1.0)[0]
+    np.testing.assert_allclose(found, np.exp(0.55 * rates) * [1 + 0 * rates, -rates], 5e-3)

@@ -233,24 +233,27 @@ class MatrixLoop:
         """Collective. Each bilinear form is given as a list of its integrals."""
         ghosts = loop.ghosts
         self.integrals = [loop.compiled(integrals) for integrals in forms]
-        ordinals = [
-            (part.rows[:, :, None].astype(np.int64) * ghosts.size + part.rows[:, None, :])
+        pairs = [
+            (part.rows.repeat(width := part.rows.shape[1], axis=1), np.tile(part.rows, width))
             for parts in self.integrals
             for part in parts
         ]
-        pattern = np.unique(np.concatenate([np.empty(0, int), *map(np.ravel, ordinals)]))
+        pattern = Rows((ghosts.size, ghosts.size), dtype=bool)
+        for rows, columns in pairs:
+            entries = np.ones(rows.size, bool), (rows.ravel(), columns.ravel())
+            pattern = pattern + Rows(entries, pattern.shape)
+        pattern.sort_indices()
+        self._columns, self._starts = pattern.indices, pattern.indptr
+        numbers = np.arange(pattern.nnz, dtype=np.int32)
+        numbered = Rows((numbers, self._columns, self._starts), pattern.shape)
         self._targets = [
-            np.searchsorted(pattern, o).astype(np.int32).reshape(len(o), o.shape[1] ** 2)
-            for o in ordinals
+            np.asarray(numbered[r.ravel(), c.ravel()]).reshape(r.shape) if r.size else r
+            for r, c in pairs
         ]
-        rows, columns = np.divmod(pattern, max(ghosts.size, 1))
+        rows = np.repeat(np.arange(ghosts.size), np.diff(self._starts))
         self._held = np.flatnonzero(ghosts.extended(1.0 * loop.held[:, None])[rows, 0])
-        self.places = ghosts.global_rows[rows], ghosts.global_rows[columns]
-        entries = (np.ones(len(rows)), (rows, np.arange(len(rows))))
-        self._columns, self._sums = (
-            columns.astype(np.int32),
-            scipy.sparse.csr_matrix(entries, (ghosts.size, len(rows))),
-        )
+        self.places = ghosts.global_rows[rows], ghosts.global_rows[self._columns]
+        self._sums = Rows((np.ones(len(rows)), numbers, self._starts), (ghosts.size, len(rows)))
 
     def __call__(
         self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray
@@ -273,7 +276,7 @@ class MatrixLoop:
                 self.integrals[number], self._targets[first:], strict=False
             ):
                 integral.add(t, [x], np.empty((1, 0)), out, targets)
-            yield Rows((out[:, 0], self._columns, self._sums.indptr), (size, size))
+            yield Rows((out[:, 0], self._columns, self._starts), (size, size))
 
     def times(self, entries: Sequence[np.ndarray], fields: Sequence[np.ndarray]) -> np.ndarray:
         """The sum of each particle's matrices times its fields, with ghost rows. Local."""

@@ -27,7 +27,7 @@ from dlr_hpc.models.fem.assembly.terms import (
     QuadraticForm,
 )
 from dlr_hpc.models.fem.definition import Definition
-from dlr_hpc.models.fem.forms.pieces import Path, Piece, forms_of, grouped, has_rate
+from dlr_hpc.models.fem.forms.pieces import Path, Piece, are_quadratic, forms_of, grouped, has_rate
 from dlr_hpc.models.fem.forms.summands import ONE
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, FactorTable
 from dlr_hpc.models.fem.random_fields.karhunen_loeve import gaussian_kernel, random_field
@@ -66,6 +66,7 @@ class FiniteElementEquation(DifferentiableEquation):
         paths, self.steady = definition.paths, definition.steady
         self.parabolic, self.inertial = definition.parabolic, definition.inertial
         self._polynomial = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree]
+        self.is_quadratic = are_quadratic(paths, symbols)
         self._sampled, self._stored = paths[Path.SAMPLED], paths[Path.STORED]
         if sum(map(len, paths.values())) == len(paths[Path.CAPACITY]) and not definition.dirichlet:
             raise InputError("the equation holds nothing but its time derivative.")
@@ -186,14 +187,6 @@ class FiniteElementEquation(DifferentiableEquation):
     def stored(self) -> GeneralRemainder | None:
         forms = [-form for form in forms_of(self._stored, with_factors=True)]
         return GeneralRemainder(self._loop(forms), self._symbols, forms) if forms else None
-
-    @cached_property
-    def is_quadratic(self) -> bool:
-        timeless = all(
-            piece.degree == 2 and self._symbols.depends(piece.summand.coefficient) in Depends.SPACE
-            for piece in self._polynomial
-        )
-        return timeless and bool(self._polynomial) and not (self._sampled or self.products)
 
     @cached_property
     def quadratics(self) -> list[QuadraticForm]:

@@ -1,5 +1,7 @@
 """Whether a coefficient such as a diffusivity is negative anywhere, for any particle."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dlr_hpc.linalg.small import column_mean
@@ -22,10 +24,22 @@ class Positivity:
         self._comm, self._g = comm, g
         self._diagonals = diagonals[diagonals.any(axis=1)]
         self._reference: np.ndarray | None = None
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+
+    @cached_property
+    def _is_sum_of_positives(self) -> bool:
+        return self._comm.allreduce(bool((self._diagonals >= 0).all()), MPI.LAND)
 
     def negative(self, t: float, theta: np.ndarray) -> np.ndarray:
         """The particles for which it is. Collective."""
         g = self._g(t, theta)
+        if self._last is None or not np.array_equal(g, self._last[0]):  # as within a pass
+            self._last = g, self._negative(g)
+        return self._last[1]
+
+    def _negative(self, g: np.ndarray) -> np.ndarray:
+        if self._is_sum_of_positives and (g >= 0).all():
+            return np.empty(0, int)
         doubtful = np.arange(len(g)) if self._reference is None else self._doubtful(g)
         if not len(doubtful):
             return doubtful

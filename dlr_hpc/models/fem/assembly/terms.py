@@ -108,11 +108,16 @@ class QuadraticForm(Quadratic):
         return self._loop.ghosts.extended(tests * ~self._loop.held[:, None])
 
     def along(self, tests: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        extended = self._loop.ghosts.extended
-        T, B = self._free(tests), extended(second)
-        slices = [T.T @ (A @ B) for A in self._matrices.matrices(0, 0.0, extended(first))]
-        shape = (first.shape[1], tests.shape[1], second.shape[1])
-        return total(self._comm, np.reshape(slices, shape)).swapaxes(0, 1)
+        ghosts, slices = (
+            self._loop.ghosts,
+            np.empty((tests.shape[1], first.shape[1], second.shape[1])),
+        )
+        B = ghosts.extended(second)
+        for i, A in enumerate(self._matrices.matrices(0, 0.0, ghosts.extended(first))):
+            images = ghosts.collected(A @ B)
+            images[self._loop.held] = 0.0
+            slices[:, i] = tests.T @ images
+        return total(self._comm, slices)
 
     def tested(self, tests: np.ndarray, columns: np.ndarray) -> np.ndarray:
         B, k = self._loop.ghosts.extended(columns), columns.shape[1]

@@ -287,19 +287,38 @@ def components_in(expr: Expr, function: Expr) -> set[int]:
     return found
 
 
-def describe(paths: dict[Path, list[Piece]], symbols: Symbols, domain: Domain) -> list[str]:
+def describe(
+    paths: dict[Path, list[Piece]], symbols: Symbols, domain: Domain, parabolic: bool
+) -> list[str]:
     """A line for each kind of term and the path that it takes."""
-    lines: dict[tuple[str, Path], list[str]] = {}
+    words = {path: path.value for path in Path}
+    if not parabolic:  # and so never stepped explicitly
+        quadratic = are_quadratic(paths, symbols)
+        words[Path.POLYNOMIAL] = "a small tensor at low rank" if quadratic else Path.SAMPLED.value
+    lines: dict[tuple[str, str], list[str]] = {}
     for path, pieces in paths.items():
         for piece in pieces if path is not Path.CAPACITY else ():
             kind = "stored quantity" if path is Path.STORED else _kind(piece, symbols)
             whole = piece.factor * piece.summand.coefficient
             label = f"{kind} on {piece.place.named(domain)}"
-            lines.setdefault((label, path), []).extend(symbols.names_in(whole))
+            how = words[path] if piece.degree else path.value
+            lines.setdefault((label, how), []).extend(symbols.names_in(whole))
     return [
-        f"{label}{_listed(symbols.in_order(names))}: {path.value}"
-        for (label, path), names in lines.items()
+        f"{label}{_listed(symbols.in_order(names))}: {how}" for (label, how), names in lines.items()
     ]
+
+
+def are_quadratic(paths: dict[Path, list[Piece]], symbols: Symbols) -> bool:
+    """Whether there are nonlinear terms, and all are quadratic ones that mix no time with x."""
+    pieces = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree]
+    return (
+        bool(pieces)
+        and not (paths[Path.SAMPLED] or paths[Path.NODAL])
+        and all(
+            piece.degree == 2 and symbols.depends(piece.summand.coefficient) in Depends.SPACE
+            for piece in pieces
+        )
+    )
 
 
 def _listed(names: list[str]) -> str:
@@ -315,6 +334,8 @@ def _kind(piece: Piece, symbols: Symbols) -> str:
         return "source"
     order = "nonlinear" if nonlinear or piece.degree > 3 else None
     order = order or ("linear", "quadratic", "cubic")[piece.degree - 1]
+    if piece.degree == piece.derivatives == 1 and piece.variables != (piece.test,):
+        return f"{order} coupling"
     return f"{order} {('reaction', 'transport', 'diffusion')[min(piece.derivatives, 2)]}"
 
 
