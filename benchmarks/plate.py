@@ -1,4 +1,4 @@
-"""A plate of 3 × 3 zones with unknown conductivities and two unknown capacities, heated at its centre."""
+"""A plate that is heated at its centre, with nine unknown conductivities and two capacities."""
 
 import numpy as np
 import scipy.sparse.linalg

@@ -77,8 +77,9 @@ def run(arguments: Namespace) -> int:
             steps
         )
         print(
-            f"{' '.join(work) or 'Solved'} in {seconds['total']:.1f} s ({summary.get('method', 'filter')} "
-            f"{seconds['filter']:.1f} s). Results are in {out.path}",
+            f"{' '.join(work) or 'Solved'} in {seconds['total']:.1f} s "
+            f"({summary.get('method', 'filter')} {seconds['filter']:.1f} s). "
+            f"Results are in {out.path}",
             flush=True,
         )
     if WORLD.rank == 0:
