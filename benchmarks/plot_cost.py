@@ -9,27 +9,30 @@ import json
 from pathlib import Path
 from statistics import mode
 
-import matplotlib
-from matplotlib.figure import Figure
+import numpy as np
 
-STYLES = {"full order": ("s--", "#d55e00"), "low rank": ("o-", "#0072b2")}
+from dlr_hpc.report.axis import Axis
+from dlr_hpc.report.colours import BLUE, VERMILION
+from dlr_hpc.report.plot import DASHED, Panel, figure
+
+STYLES = {"full order": (VERMILION, DASHED), "low rank": (BLUE, "")}
 
 
 def draw(points):
-    figure = Figure(figsize=(7.5, 3.1), layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
-    sweeps = ("particles", "unknowns"), ("unknowns", "particles")
-    for panel, (varied, fixed) in zip(panels, sweeps, strict=True):
+    times = Axis("forecast and analysis", "ms a step", log=True)
+    panels = []
+    for varied, fixed in ("particles", "unknowns"), ("unknowns", "particles"):
         usual = mode(point[fixed] for point in points)
-        for kind, (style, colour) in STYLES.items():
+        panels.append(
+            panel := Panel(Axis(varied, log=True, margin=0.04), times, f"{usual:,} {fixed}")
+        )
+        panel.y.hold(1e3 * np.array([point["seconds"] for point in points]))  # one scale for both
+        for kind, (colour, dash) in STYLES.items():
             own = [point for point in points if point["filter"] == kind and point[fixed] == usual]
-            curve = sorted((point[varied], 1e3 * point["seconds"]) for point in own)
-            panel.loglog(*zip(*curve, strict=True), style, color=colour, label=kind, markersize=4)
-        panel.set(xlabel=varied, title=f"{usual:,} {fixed}")
-        panel.grid(color="0.9")
-    panels[0].set_ylabel("forecast and analysis, ms a step")
-    panels[0].legend(frameon=False)
-    return figure
+            x, y = np.transpose(sorted((point[varied], 1e3 * point["seconds"]) for point in own))
+            panel.line(x, y, colour, kind, dash)
+            panel.points(x, y, colour)
+    return figure(panels, height=280, width=360)
 
 
 def main():
@@ -41,9 +44,7 @@ def main():
         parser.error(f"{options.data} does not exist. Make it with: benchmarks/run.py cost")
     points = json.loads(options.data.read_text(encoding="utf-8"))["data"]["points"]
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    # Text stays text, and the same data give the same file.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cost"}):
-        draw(points).savefig(options.out, dpi=120, metadata={"Date": None})
+    options.out.write_text(draw(points) + "\n", "utf-8")
 
 
 if __name__ == "__main__":
