@@ -102,7 +102,10 @@ def plain_seconds(problem, result):
         best, at = (loop(theta, times, count) * weights for count in (512, 16))
         J = np.array([(loop(theta + e, times, 16) * weights - at).ravel() for e in np.diag(std)]).T
         for steps in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128):
-            error = (loop(theta, times, steps) * weights - best).ravel()
+            try:
+                error = (loop(theta, times, steps) * weights - best).ravel()
+            except RuntimeError:  # too long a step for Newton's method
+                continue
             if abs(np.linalg.lstsq(J, error, rcond=None)[0]).max() < 0.1:
                 break
     seconds = []
