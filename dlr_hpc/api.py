@@ -58,7 +58,8 @@ class Result:
         samples (dict[str, np.ndarray]): each parameter's value in every particle.
         mean (Function | np.ndarray): the mean of the state. It is a DOLFINx function for a
             `WeakForm`, and otherwise an array of this process's unknowns.
-        std (Function | np.ndarray): the state's standard deviation, in the same form.
+        std (Function | np.ndarray): the state's standard deviation, in the same form. For
+            elements such as Raviart-Thomas, it has discontinuous ones in their place.
         fields (dict): for each random field and `show` expression, its `mean` and `std` as
             DOLFINx functions.
         history (dict[str, np.ndarray]): the arrays of ``history.nc``.
@@ -73,7 +74,7 @@ class Result:
         self.parameters = {name: Estimate(**p) for name, p in summary["parameters"].items()}
         self.samples = dict(zip(cycle.prior.names, cycle.theta.T.copy(), strict=True))
         self.mean = model.output.function(cycle.ensemble.mean(), "mean")
-        self.std = model.output.function(cycle.ensemble.std(), "std")
+        self.std = model.output.std_function(cycle.ensemble.std(), cycle.ensemble.state)
         self.fields = model.output.coefficients(run.t, cycle.theta)
         self.history = run.table().arrays()
         self.warnings: list[str] = summary["warnings"]

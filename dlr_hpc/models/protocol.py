@@ -188,13 +188,15 @@ class Scene:
 
     Attributes:
         states: vectors of local rows: "mean", "std" and in a twin experiment "true".
+        particles: the states of which those are the mean and the standard deviation.
     """
 
     t: float
     states: Mapping[str, np.ndarray]
     theta: np.ndarray
-    true_theta: np.ndarray | None
-    sensors: Sequence[SensorSettings]
+    true_theta: np.ndarray | None = None
+    sensors: Sequence[SensorSettings] = ()
+    particles: Factors | None = None
 
 
 class FieldEstimate(NamedTuple):
@@ -211,14 +213,16 @@ class Output:
         """A vector of local rows in the form that the model's users work with."""
         return local_vector
 
+    def std_function(self, local_vector: np.ndarray, particles: Factors) -> Any:
+        """The same of the particles' standard deviation, given that of each row. Collective."""
+        return self.function(local_vector, "std")
+
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
         """Write named vectors of local rows for ParaView, if the model has a geometry."""
 
-    def write_posterior(
-        self, directory: Path, fields: Mapping[str, np.ndarray], t: float, theta: np.ndarray
-    ) -> None:
+    def write_posterior(self, directory: Path, scene: Scene) -> None:
         """As `write_fields`, with the `coefficients` beside them."""
-        self.write_fields(directory, fields)
+        self.write_fields(directory, scene.states)
 
     def pictures(self, scene: Scene) -> list[Picture]:
         """Samples of the fields for the report, whose size does not grow with the model's."""

@@ -97,7 +97,7 @@ def _follow(run: Assimilation, times: np.ndarray, from_start: bool) -> Forecast:
                 bands.append(_bands(cycle.sensors.read(cycle.ensemble.state, cycle.theta, t)))
             cycle.stepper.finish(t, cycle.theta)
         fields = [model.output.function(cycle.ensemble.mean(), "mean")]
-        fields.append(model.output.function(cycle.ensemble.std(), "std"))
+        fields.append(model.output.std_function(cycle.ensemble.std(), cycle.ensemble.state))
     finally:
         cycle.failures.limit = limit
         cycle.restore(*saved, run.t)

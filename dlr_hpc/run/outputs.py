@@ -107,7 +107,9 @@ def _draw_fields(directory: Path, run: Assimilation, finished: bool) -> None:
     states = {"mean": ensemble.mean(), "std": ensemble.std()}
     states |= {"true": twin.truth.mean()} if twin else {}
     truth = problem.data.theta[0] if isinstance(problem.data, Twin) else None
-    scene = Scene(run.t, states, run.cycle.theta, truth, problem.observations.sensors)
+    scene = Scene(
+        run.t, states, run.cycle.theta, truth, problem.observations.sensors, ensemble.state
+    )
     pictures = problem.model.output.pictures(scene)
 
     def write() -> None:
@@ -149,7 +151,8 @@ def write_results(
         with run.stopwatch("output"):
             on_root(comm, lambda: write_records(directory, run))
             fields = {"mean": ensemble.mean(), "std": ensemble.std()}
-            run.problem.model.output.write_posterior(directory, fields, run.t, run.cycle.theta)
+            scene = Scene(run.t, fields, run.cycle.theta, particles=ensemble.state)
+            run.problem.model.output.write_posterior(directory, scene)
             run.warnings += draw_fields(directory, run, status == "finished")
     largest = {"largest_process_mb": round(comm.allreduce(peak_memory_mb(), max))}
     summary = comm.bcast(summarise(run, status, comm.allreduce(peak_memory_mb())) | largest | extra)

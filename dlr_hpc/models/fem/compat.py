@@ -319,6 +319,22 @@ def mixed_space(mesh: Mesh, elements: list[Any]) -> fem.FunctionSpace:
     return fem.functionspace(mesh, (ufl.MixedElement if OLD else basix.ufl.mixed_element)(elements))
 
 
+def nodal_element(space: fem.FunctionSpace) -> Any:
+    """Its element, with a discontinuous one for each part that has no values at nodes. Local."""
+    element, parts = space.ufl_element(), [space.sub(i) for i in range(space.num_sub_spaces)]
+    if is_mixed(space):
+        return basix.ufl.mixed_element([nodal_element(part) for part in parts])
+    if scalar_element(parts[0] if parts else space):
+        return element
+    return basix.ufl.element(
+        "DG",
+        cell_name(space.mesh),
+        max(element.embedded_superdegree, 1),
+        lagrange_variant=basix.LagrangeVariant.equispaced,
+        shape=ufl.TestFunction(space).ufl_shape or None,
+    )
+
+
 def dof_transformations(space: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     """The matrices that orient a cell's basis functions, (any, n, n), and each local cell's."""
     mesh, size = space.mesh, space.element.space_dimension

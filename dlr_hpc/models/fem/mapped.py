@@ -1,5 +1,7 @@
 """Elements whose unknowns are not values at nodes, such as Raviart-Thomas, Nédélec or MINI."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from dolfinx import fem
 
@@ -61,10 +63,10 @@ class MappedElement:
         values = np.einsum("pfr,cpr->cpf", reference, piola[..., axis])
         return values @ self._turns[self._turn_of_cell[cells]].swapaxes(1, 2)
 
-    def values(self, by_cell: np.ndarray, axis: int) -> np.ndarray:
-        """The same of a function, given its dofs in every local cell: (cells, nodes)."""
-        batches = np.array_split(np.arange(len(by_cell)), 1 + len(by_cell) // _CELLS_AT_ONCE)
-        return np.vstack([(self.at_nodes(c, axis) @ by_cell[c, :, None])[..., 0] for c in batches])
+    def values(self, columns: np.ndarray, dofs: np.ndarray, axis: int) -> Iterator[np.ndarray]:
+        """The same of functions, given each cell's `dofs`, in batches (cells, nodes, columns)."""
+        for cells in np.array_split(np.arange(len(dofs)), 1 + len(dofs) // _CELLS_AT_ONCE):
+            yield self.at_nodes(cells, axis) @ columns[dofs[cells]]
 
     def functionals(self, cells: np.ndarray, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's given dof as a weighted sum of a function's values at the element's points.

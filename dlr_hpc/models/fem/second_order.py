@@ -26,7 +26,7 @@ class FirstOrder:
 
     def __init__(self, given: Unknowns, accelerated: set[int]) -> None:
         """Collective. `accelerated` are components."""
-        self._given, naming = given, given.naming
+        self.given, naming = given, given.naming
         names, groups, lifted = list(naming.variables), dict(naming.groups), list[int]()
         for name, variables in naming.groups.items():
             if any(given.components[c].variable in variables for c in accelerated):
@@ -51,7 +51,7 @@ class FirstOrder:
             ufl.TestFunction(self.unknowns.space),
             self.rates,
         )
-        symbols, components = given.symbols, range(len(self._given.components))
+        symbols, components = given.symbols, range(len(self.given.components))
 
         def shaped(parts: list[Expr]) -> Expr:
             shape = symbols.state.ufl_shape
@@ -62,7 +62,7 @@ class FirstOrder:
             symbols.state: shaped([U[c] for c in components]),
             symbols.rate: shaped([U[rates[c]] if c in rates else U_t[c] for c in components]),
             symbols.acceleration: shaped([U_t[rates.get(c, c)] for c in components]),
-            ufl.TestFunction(self._given.space): shaped([V[c] for c in components]),
+            ufl.TestFunction(self.given.space): shaped([V[c] for c in components]),
         }
 
         def swapped(what: Any) -> Any:
@@ -83,7 +83,7 @@ class FirstOrder:
             slopes={},
         )
         kinematic = add_up([(U[w] - U_t[c]) * V[w] for c, w in rates.items()])
-        lifted.take_equation(swapped(given.form) + kinematic * ufl.dx(self._given.space.mesh))
+        lifted.take_equation(swapped(given.form) + kinematic * ufl.dx(self.given.space.mesh))
         for condition in given.conditions:
             lifted.take_condition(condition)
         for condition in given.conditions:
@@ -96,7 +96,7 @@ class FirstOrder:
 
     def _hold_rates(self, lifted: Definition, condition: Condition) -> None:
         """Left to the steps, the rate of a moving boundary would be of first order only."""
-        parts = scalar_values(self._given, condition.value, condition.components)
+        parts = scalar_values(self.given, condition.value, condition.components)
         own = {self.rates[c]: _slope(lifted, x) for c, x in parts.items() if c in self.rates}
         if own:
             lifted.take_condition(
@@ -107,8 +107,8 @@ class FirstOrder:
         whole = fem.Function(self.unknowns.space)
         rows = []
         for column in columns.T:
-            values = self._given.function(column).x.array
-            for ours, theirs in zip(self.unknowns.cell_dofs, self._given.cell_dofs, strict=False):
+            values = self.given.function(column).x.array
+            for ours, theirs in zip(self.unknowns.cell_dofs, self.given.cell_dofs, strict=False):
                 whole.x.array[ours] = values[theirs]
             rows.append(self.unknowns.vector(whole))
         return np.column_stack(rows)
@@ -116,8 +116,8 @@ class FirstOrder:
     def function(self, local_vector: np.ndarray, name: str) -> fem.Function:
         """In the user's space, and so without the rates. Collective."""
         values = self.unknowns.function(local_vector).x.array
-        function = fem.Function(self._given.space, name=name)
-        for ours, theirs in zip(self.unknowns.cell_dofs, self._given.cell_dofs, strict=False):
+        function = fem.Function(self.given.space, name=name)
+        for ours, theirs in zip(self.unknowns.cell_dofs, self.given.cell_dofs, strict=False):
             function.x.array[theirs] = values[ours]
         return function
 

@@ -147,14 +147,6 @@ class Unknowns:
             weights = (weights[:, None] @ self.mapped[v].at_nodes(cells, axis))[:, 0]
         return self.cell_dofs[v][cells], weights
 
-    def at_nodes(self, component: int, values: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-        """Of a function's array: a Lagrange element, each cell's nodes, and their values. Local."""
-        _, v, axis = self.components[component]
-        if v not in self.mapped:
-            return self.elements[v], self.cell_dofs[v], values
-        nodal = self.mapped[v].values(values[self.cell_dofs[v]], axis)
-        return self.elements[v], np.arange(nodal.size).reshape(nodal.shape), nodal.ravel()
-
     def function(self, local_vector: np.ndarray, name: str = "u") -> fem.Function:
         """A new function with these local rows, and its ghosts up to date."""
         function = fem.Function(self.space, name=name)

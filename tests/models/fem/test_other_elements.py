@@ -1,7 +1,9 @@
 """Elements whose unknowns are not values at nodes, and vectors by name."""
 
+from dataclasses import replace
 from xml.etree import ElementTree
 
+import netCDF4
 import numpy as np
 import pytest
 from implicit_tools import LOW, Particles
@@ -9,8 +11,10 @@ from weak_form_tools import largest, unit_domain
 
 from dlr_hpc import InputError, WeakForm
 from dlr_hpc.draws import normal_by_key
+from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.sparse import from_entries, from_local_rows, multiply
 from dlr_hpc.models.fem import compat
+from dlr_hpc.models.fem.naming import parts_of
 from dlr_hpc.models.protocol import Scene
 from dlr_hpc.settings import SensorSettings
 
@@ -93,6 +97,31 @@ def test_a_vector_is_written_and_drawn_as_one(comm, shared_tmp, family):
     velocity, pressure = model.output.pictures(scene)
     np.testing.assert_allclose([velocity.layers["mean"], pressure.layers["mean"] - 2], 5, 1e-6)
     np.testing.assert_allclose(velocity.geometry["arrows"] / [3, -4], 1, 1e-6)
+
+
+@pytest.mark.parametrize("factored", [False, True])
+@pytest.mark.parametrize(("cell", "element"), KINDS)
+def test_the_spread_is_that_of_the_field_and_not_of_its_moments(
+    comm, shared_tmp, cell, element, factored
+):
+    model, x = flow(comm, cell, element)
+    dim, a = len(x), model.parameter("a")
+    model.equation(ufl.dot(model.u, model.v) * ufl.dx)
+    model.initial([[1 + 3 * a, -4 * a, 0.0][:dim], 7 * a])
+    theta = np.array([[1.0], [2.0], [3.0]])  # of spread 1
+    X = model.discretise().initial_state(0.0, theta, None).whole()
+    particles = Factors(X[:, :2], np.array([[1.0, 0], [0, 1], [-1, 2]])) if factored else Factors(X)
+    scene = Scene(0.0, {"std": X.std(axis=1, ddof=1)}, theta, particles=particles)
+
+    std = model.output.std_function(scene.states["std"], particles)
+    for part, wanted in zip(parts_of(std.function_space), [*[3, 4, 0][:dim], 7], strict=True):
+        np.testing.assert_allclose(std.x.array[compat.cell_dofs(part)], wanted, atol=1e-9)
+    velocity, _ = model.output.pictures(replace(scene, states={"mean": X[:, 1], **scene.states}))
+    assert np.nanmax(abs(velocity.layers["std"] - 5)) < 1e-5
+    model.output.write_posterior(shared_tmp, scene)
+    comm.barrier()
+    with netCDF4.Dataset(shared_tmp / "fields.h5") as file:
+        np.testing.assert_allclose(file["Function/array2/0"][:], 4)
 
 
 def test_what_cannot_be_meant_is_refused_by_name(comm):

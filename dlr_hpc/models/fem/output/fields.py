@@ -10,9 +10,11 @@ from dolfinx import fem
 from dolfinx.io import XDMFFile
 
 from dlr_hpc.errors import RunError
+from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.mesh import nodes
 from dlr_hpc.models.fem.mesh.refinement import numbered_nodes
+from dlr_hpc.models.fem.output.nodal import by_component
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.parallel import on_root
 
@@ -22,11 +24,13 @@ def write_fields(
     unknowns: Unknowns,
     fields: Mapping[str, np.ndarray],
     functions: Sequence[fem.Function] = (),
+    particles: Factors | None = None,
 ) -> None:
     """Write ``fields.xdmf`` and ``fields.h5``. Collective.
 
     They get an array such as ``u_mean`` for each component, each vector in space and each vector
-    of local rows in `fields`, and one for each of the scalar `functions`.
+    of local rows in `fields`, and one for each of the scalar `functions`. The field "std" is
+    that of `particles`.
     """
     path = Path(directory) / "fields.xdmf"
     on_root(unknowns.comm, lambda: _make_way(path))
@@ -64,10 +68,8 @@ def write_fields(
     with XDMFFile(mesh.comm, str(path), "w") as file:
         file.write_mesh(target)
         for field, rows in fields.items():
-            values = unknowns.function(rows).x.array
-            parts = [
-                sampled(*unknowns.at_nodes(c, values)) for c in range(len(unknowns.components))
-            ]
+            nodal = by_component(unknowns, rows, particles if field == "std" else None)
+            parts = [sampled(*component) for component in nodal]
             for component, part in zip(unknowns.components, parts, strict=True):
                 write(f"{component.name}_{field}", [part])
             for name, own in unknowns.vectors.items():

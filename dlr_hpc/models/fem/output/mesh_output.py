@@ -8,10 +8,12 @@ import numpy as np
 from dolfinx import fem
 
 from dlr_hpc.io.results.pictures import Picture
+from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.fem.definition import Definition
 from dlr_hpc.models.fem.forms.symbols import Expr
 from dlr_hpc.models.fem.output.coefficients import coefficient_moments
 from dlr_hpc.models.fem.output.fields import write_fields
+from dlr_hpc.models.fem.output.nodal import as_function, by_component
 from dlr_hpc.models.fem.output.pictures import draw
 from dlr_hpc.models.fem.second_order import FirstOrder
 from dlr_hpc.models.protocol import FieldEstimate, Output, Scene
@@ -29,6 +31,13 @@ class MeshOutput(Output):
     def function(self, local_vector: np.ndarray, name: str) -> fem.Function:
         return (self.first_order or self.model.unknowns).function(local_vector, name)
 
+    def std_function(self, local_vector: np.ndarray, particles: Factors) -> fem.Function:
+        unknowns = self.model.unknowns
+        if not unknowns.mapped:
+            return self.function(local_vector, "std")
+        space = (self.first_order.given if self.first_order else unknowns).space
+        return as_function(space, by_component(unknowns, local_vector, particles), "std")
+
     def coefficients(self, t: float, theta: np.ndarray) -> dict[str, FieldEstimate]:
         return {
             name: coefficient_moments(self.model.vertices, self.model.symbols, name, expr, t, theta)
@@ -38,11 +47,11 @@ class MeshOutput(Output):
     def write_fields(self, directory: Path, fields: Mapping[str, np.ndarray]) -> None:
         write_fields(directory, self.model.unknowns, fields)
 
-    def write_posterior(
-        self, directory: Path, fields: Mapping[str, np.ndarray], t: float, theta: np.ndarray
-    ) -> None:
-        functions = [f for moments in self.coefficients(t, theta).values() for f in moments]
-        write_fields(directory, self.model.unknowns, fields, functions)
+    def write_posterior(self, directory: Path, scene: Scene) -> None:
+        functions = [
+            f for moments in self.coefficients(scene.t, scene.theta).values() for f in moments
+        ]
+        write_fields(directory, self.model.unknowns, scene.states, functions, scene.particles)
 
     def pictures(self, scene: Scene) -> list[Picture]:
         listed = {

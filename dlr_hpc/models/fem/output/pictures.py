@@ -13,6 +13,7 @@ from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.forms.symbols import Expr, Symbols
 from dlr_hpc.models.fem.mesh import nodes
+from dlr_hpc.models.fem.output.nodal import by_component
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.models.protocol import Scene
 from dlr_hpc.parallel import together
@@ -45,11 +46,13 @@ def draw(
     degree = max(element.degree for element in [compat.geometry_element(mesh), *unknowns.elements])
     canvas = _Canvas(mesh, axes, curved=degree > 1)
     blank = canvas.blank(places)
-    states = {layer: unknowns.function(rows).x.array for layer, rows in scene.states.items()}
+    states = {
+        layer: by_component(unknowns, rows, scene.particles if layer == "std" else None)
+        for layer, rows in scene.states.items()
+    }
 
-    def painted(component: int) -> dict[str, np.ndarray]:
-        nodal = {layer: unknowns.at_nodes(component, values) for layer, values in states.items()}
-        return canvas.paint({layer: canvas.at_corners(*own) for layer, own in nodal.items()})
+    def painted(c: int) -> dict[str, np.ndarray]:
+        return canvas.paint({layer: canvas.at_corners(*own[c]) for layer, own in states.items()})
 
     pictures = []
     for name, components in itertools.islice(unknowns.groups.items(), _MOST_FIELDS):
