@@ -1,5 +1,7 @@
 """A distributed basis that grows and shrinks, and the norm in which it is orthonormal."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dlr_hpc.linalg import small, tall
@@ -48,8 +50,9 @@ class Basis:
         parts: the part of each column.
     """
 
-    def __init__(self, norm: Norm) -> None:
-        self.norm, self._comm = norm, norm.layout.comm
+    def __init__(self, norm: Norm, admit: Callable[[np.ndarray], np.ndarray] = np.asarray) -> None:
+        """`admit` removes from columns, in place, the directions that B must never gain."""
+        self.norm, self._comm, self._admit = norm, norm.layout.comm, admit
         self._rows = {part: np.flatnonzero(norm.parts == part) for part in norm.present}
         self._tsqr = {p: TSQR(self._comm, len(r), kernels=False) for p, r in self._rows.items()}
         self._memory = np.empty((len(norm.parts), 0), order="F")
@@ -77,7 +80,7 @@ class Basis:
         floor = np.maximum(_ROUNDING * np.sqrt(self.norm.inner(columns, columns)), negligible)
         small.require_finite(floor)
         floor[floor == 0] = np.inf
-        columns = self._beyond(self._beyond(columns))
+        columns = self._beyond(self._admit(self._beyond(columns)))
         for part, rows in self._rows.items():
             root = np.sqrt(self.norm.weights[rows, None])
             q, r = self._tsqr[part](root * columns[rows] / floor[part // 2])
@@ -86,7 +89,7 @@ class Basis:
                 new = np.zeros((len(columns), count), order="F")
                 new[rows] = tall.times(q, left[:, :count]) / root
                 # Scaling up a small remainder has scaled up its rounding too.
-                new[rows] = self._tsqr[part](root * self._beyond(new)[rows])[0] / root
+                new[rows] = self._tsqr[part](root * self._beyond(self._admit(new))[rows])[0] / root
                 self._resize(np.r_[self.parts, np.full(count, part)])[:, -count:] = new
 
     def _beyond(self, columns: np.ndarray) -> np.ndarray:

@@ -33,6 +33,22 @@ def test_a_basis_spans_what_it_is_given_in_any_units_and_stays_orthonormal(split
     np.testing.assert_allclose(basis.coordinates(basis.matrix.local), np.eye(10), atol=1e-12)
 
 
+def test_rounding_never_brings_a_barred_direction_into_a_basis(split):
+    layout, rng = layout_of(WORLD, (12,), split), np.random.default_rng(0)
+    rows = layout.keys.astype(int)
+
+    def centred(columns):
+        columns -= WORLD.allreduce(columns.sum(axis=0)) / 12
+        return columns
+
+    basis = Basis(Norm(layout, np.ones(len(rows)), rows < 0), centred)
+    for size in [1.0] + [1e-7] * 15:
+        column = basis.matrix.local.sum(axis=1, keepdims=True) + size * rng.random((12, 1))[rows]
+        basis.extend(centred(column))
+    assert len(basis) == 11
+    assert abs(basis.coordinates(np.ones((len(rows), 1)))).max() < 1e-13
+
+
 @pytest.mark.parametrize("particles", [1, 7])
 def test_each_column_is_solved_with_its_own_matrix(split, particles):
     layout, rng = layout_of(WORLD, (12,), split), np.random.default_rng(0)

@@ -62,7 +62,8 @@ class KeptBasis:
         self, linear: LinearPart, W: Preconditioner, settings: FilterSettings, dynamics: Dynamics
     ) -> None:
         self._linear, self._W, self._settings = linear, W, settings
-        self.basis, self.may_give_up = Basis(linear.norm), False
+        # A constant in a floating variable would make the small equations singular.
+        self.basis, self.may_give_up = Basis(linear.norm, linear.centred), False
         self._projection = (Projection if linear.parabolic else PetrovProjection)(
             linear, self.basis, W
         )

@@ -77,6 +77,11 @@ def test_a_flow_stays_free_of_divergence_through_truncations_and_analyses(comm, 
     ).x.array
     assert largest(comm, unknowns.assemble_vector(div(u) * q * dx)) < 1e-7
     assert stream.result().parameters["viscosity"].mean < 0.08
+    if rank != "full":  # with a constant pressure in it, the small equations would be singular
+        basis = stream._run.cycle.ensemble.basis
+        (weights,) = stream._run.cycle.stepper.equation.floating.values()
+        means = comm.allreduce(weights @ basis.matrix.local[basis.norm.layout.blocks[1]])
+        assert abs(means).max() < 1e-12
 
 
 @RANKS
