@@ -6,7 +6,8 @@ from dlr_hpc.errors import SolveFailed
 from dlr_hpc.stepping.implicit.newton import Allowed, System, solve_stage
 from dlr_hpc.stepping.implicit.step import SOLVER_SHARE, Particles, Scheme, Stage, Step
 
-_MOST_ITERATIONS, _MOST_FOR_A_POINT = 400, 15
+# From far above the root of a power law, each iteration only halves the error.
+_MOST_ITERATIONS, _MOST_FOR_A_POINT = 400, 50
 # A variable may first appear in the second correction, so these need not shrink.
 _FREE_ITERATIONS = 2
 _SLOW, _DIVERGING = 0.25, 0.9
@@ -60,9 +61,10 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
     X, reached_at = X0.copy(), X0.copy()
     reached, advance = np.zeros(count), np.ones(count)
     iterations, before, is_fresh = np.zeros(count, int), 0 * system.errors(X0), True
+    newtons = before
 
-    def correct() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The correction, its norms, those over what is allowed, and its ratio to the last."""
+    def correct(before: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The correction, its norms, those over what is allowed, and their ratio to `before`."""
         correction = system.correction(t, X, none)
         if (target < 1).any():
             correction -= (1 - target) * system.correction(t, X0, none)
@@ -78,12 +80,14 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
         target, active = np.minimum(reached + advance, 1.0), (reached < 1) & (advance > 0)
         if not active.any():
             break
-        correction, sizes, errors, ratio = correct()
+        correction, sizes, errors, ratio = correct(before)
         lost = active & ~np.isfinite(errors)
         if not is_fresh and (active & (errors > 1) & ((ratio > _SLOW) | (iterations == 0))).any():
             X[:, lost] = reached_at[:, lost]
             system.linearise(t, X, none)
-            correction, sizes, errors, ratio = correct()
+            # An old Jacobian may have made the last correction too small to compare with.
+            correction, sizes, errors, ratio = correct(np.fmax(before, newtons))
+            newtons = sizes
         iterations, before, is_fresh = iterations + 1, sizes, False
         arrived = active & ~lost & (errors <= 1)
         diverges = (iterations > _FREE_ITERATIONS) & ~(ratio < _DIVERGING)
@@ -95,6 +99,7 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
         advance = np.where(failed, (target - reached) / 4, np.where(arrived, 2 * advance, advance))
         advance[advance < _SHORTEST_ADVANCE * np.maximum(1e3 * reached, 1e-3)] = 0.0
         iterations[arrived | failed] = 0
+        newtons = np.where(iterations > 0, newtons, 0.0)
     if (reached < 1).any():
         raise Unconverged(int(reached.argmin()), reached_at)
     return reached_at

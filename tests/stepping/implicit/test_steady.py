@@ -106,6 +106,17 @@ def test_continuation_finds_what_newtons_method_runs_away_from(comm):
     np.testing.assert_allclose(found, [0.15, 7.5, -60.0], 1e-5)
 
 
+def test_newtons_method_comes_down_from_far_above_the_root_of_a_power_law(comm):
+    """A p-Laplacian, whose Jacobian all but vanishes at the guess."""
+    model, _ = line(comm, 40, degree=2)
+    slope, p = model.u.dx(0), np.array([2.5, 3.4, 4.0])
+    flux = (1e-8 + slope**2) ** (model.parameter("p") / 2 - 1) * slope
+    model.equation((flux * model.v.dx(0) - model.v) * ufl.dx(degree=4))
+    model.dirichlet(0.0)
+    found = Particles(model, np.c_[p]).readings(1.0)[0, 0]
+    np.testing.assert_allclose(found, (1 - 1 / p) * 0.5 ** (p / (p - 1)), 2e-3)
+
+
 @RANKS
 def test_a_dirichlet_value_may_hold_a_parameter_in_any_way(comm, rank):
     model, (x, y) = square(comm, 8, degree=2)
