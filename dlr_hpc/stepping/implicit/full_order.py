@@ -1,6 +1,6 @@
 """The implicit step of whole particles, a batch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -35,8 +35,9 @@ class _Whole(System):
     """The equations of a batch of whole particles."""
 
     def __init__(self, linear: LinearPart, step: Step, theta: np.ndarray) -> None:
+        super().__init__(linear.equation)
         self._linear, self._theta, self.shift = linear, theta, step.shift
-        self._probes, self.by_readings = step.tolerance.probes, not linear.parabolic
+        self._probes = step.tolerance.probes
 
     def stored(self, t: float, X: np.ndarray) -> np.ndarray | float:
         term = self._linear.stored
@@ -50,6 +51,9 @@ class _Whole(System):
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._linear.norm.inner(first, second)
+
+    def only(self, X: np.ndarray, variables: Sequence[int]) -> np.ndarray:
+        return self._linear.rows_of(variables)[:, None] * X
 
     def reading_norms(self, X: np.ndarray) -> np.ndarray:
         return np.linalg.norm(total(self._linear.layout.comm, self._probes.T @ X), axis=0)

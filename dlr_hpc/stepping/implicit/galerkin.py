@@ -1,5 +1,7 @@
 """Each particle's equation, projected on the kept basis. Its unknowns are a column of S."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dlr_hpc.errors import SolveFailed
@@ -28,9 +30,9 @@ class Galerkin(System):
         projection: Projection,
         sampled: SampledRemainder | None,
     ) -> None:
+        super().__init__(linear.equation)
         self._linear, self._basis, self._projection = linear, basis, projection
         self._sampled, self.exact, self.own_jacobians = sampled, linear.is_all, sampled is None
-        self.by_readings = not linear.parabolic
         self._inverted: tuple[np.ndarray, np.ndarray] | None = None
         self._tensors_of: np.ndarray | None = None
         self.strength: np.ndarray | float = 1.0
@@ -49,6 +51,9 @@ class Galerkin(System):
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._by_variable @ (first * second)
+
+    def only(self, X: np.ndarray, variables: Sequence[int]) -> np.ndarray:
+        return np.isin(self._basis.variables, variables)[:, None] * X
 
     def reading_norms(self, X: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self._projection.readings @ X, axis=0)

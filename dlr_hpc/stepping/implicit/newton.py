@@ -1,11 +1,12 @@
 """Solves the equation of one stage for many particles at once, each to its own tolerance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dlr_hpc.errors import SolveFailed
+from dlr_hpc.models.protocol import DifferentiableEquation
 from dlr_hpc.stepping.implicit.tolerance import Tolerance
 
 Allowed = Callable[[np.ndarray], np.ndarray]
@@ -27,6 +28,8 @@ class System(ABC):
         memory: a stage's stored quantity m has the rate ``shift (m − memory)``.
         by_readings: whether the iteration must watch the readings too. One of a force or a flux
             says nothing of how accurate the state must be.
+        algebraic: the variables with no time derivative.
+        multipliers: those of them that their own equation does not hold, as a pressure.
     """
 
     shift: float
@@ -34,7 +37,10 @@ class System(ABC):
     own_jacobians: bool
     understatement: np.ndarray | float = 1.0
     memory: np.ndarray | float = 0.0
-    by_readings: bool
+
+    def __init__(self, equation: DifferentiableEquation) -> None:
+        self.by_readings, self.algebraic = not equation.parabolic, equation.algebraic
+        self.multipliers = [v for v in equation.multipliers if v in equation.algebraic]
 
     def stored(self, t: float, X: np.ndarray) -> np.ndarray | float:
         return 0.0
@@ -54,6 +60,10 @@ class System(ABC):
     @abstractmethod
     def reading_norms(self, X: np.ndarray) -> np.ndarray:
         """The root mean square of each state's readings over their noise, (P,)."""
+
+    @abstractmethod
+    def only(self, X: np.ndarray, variables: Sequence[int]) -> np.ndarray:
+        """The states with zeros in all other variables."""
 
     def norms(self, X: np.ndarray) -> np.ndarray:
         return np.sqrt(self.inner(X, X))

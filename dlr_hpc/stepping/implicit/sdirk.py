@@ -46,12 +46,20 @@ class Curve(NamedTuple):
 
 
 class SDIRK(Scheme):
-    """Given the rows of its Butcher table, and the weights of an embedded scheme if it has one."""
+    """Given the rows of its Butcher table, and the weights of an embedded scheme if it has one.
+
+    Args:
+        lags: the share of the estimated error by which each stage's multipliers fall short.
+    """
 
     def __init__(
-        self, rows: Sequence[Sequence[float]], embedded: Sequence[float] = (), order: int = 2
+        self,
+        rows: Sequence[Sequence[float]],
+        embedded: Sequence[float] = (),
+        order: int = 2,
+        lags: Sequence[float] = (),
     ) -> None:
-        self._rows, self.gamma, self.order = rows, rows[0][0], order
+        self._rows, self.gamma, self.order, self._lags = rows, rows[0][0], order, lags
         self._differences = [b - other for b, other in zip(rows[-1], embedded, strict=False)]
 
     def _advanced(
@@ -90,27 +98,44 @@ class SDIRK(Scheme):
     def accuracy(
         self, system: System, step: Step, stages: Sequence[Stage], particles: Particles
     ) -> Accuracy:
-        """The step's difference from the embedded one.
+        """The step's difference from the embedded one. This corrects the stages' multipliers.
 
         One more solve removes what the equation would damp at once (Hosea and Shampine 1996).
         """
         found, last = super().accuracy(system, step, stages, particles), stages[-1]
         if not self._differences:
             return found
-        Z, system.memory = self._advanced(last, self._differences, stages)
-        error = system.correction(last.t, last.X, system.shift * (last.X - Z))
-        if not system.own_jacobians:
+
+        def response(Z: np.ndarray) -> np.ndarray:
+            """Of the last stage, if it started from Z."""
+            first = system.correction(last.t, last.X, system.shift * (last.X - Z))
+            if system.own_jacobians:
+                return first
             # Far above the tolerance, its first digit is enough.
-            allowed = 0.1 * system.errors(error) + system.allowed(
+            allowed = 0.1 * system.errors(first) + system.allowed(
                 step.tolerance, particles, found.change, found.size, _ESTIMATE_SHARE
             )
-            error = solve_stage(system, last.t, Z, last.X, lambda _: allowed, np.inf) - last.X
+            return solve_stage(system, last.t, Z, last.X, lambda _: allowed, np.inf) - last.X
+
+        Z, system.memory = self._advanced(last, self._differences, stages)
+        error = response(Z)
+        if self._lags and system.multipliers:
+            # A constraint that moves, such as a changing inflow, gets a rate of first order, and
+            # so does its multiplier. The error meets the constraint, so its response has no lag.
+            system.memory = last.memory
+            lag = system.only(error - response(last.Z + error), system.multipliers)
+            for stage, share in zip(stages, self._lags, strict=True):
+                stage.X[...] += share * lag
+            # What is left is smaller by about the path's bend over its length.
+            bend = system.norms(Z - last.Z - error) / (found.change + 1e-8 * found.size + 1e-300)
+            left = np.delete(bend, list(system.algebraic), axis=0).max(axis=0, initial=0)
+            error -= (1 - left.clip(max=1)) * lag
         return found._replace(error=system.norms(error), reading_error=system.reading_norms(error))
 
 
 # Alexander (1977), of second order. Its estimate, about dt² x_tt / 5, has the order of its error
 # over a whole run, and for a dissipative problem about five times its size.
-ALEXANDER = SDIRK([[GAMMA], [1 - GAMMA, GAMMA]], [1, 0])
+ALEXANDER = SDIRK([[GAMMA], [1 - GAMMA, GAMMA]], [1, 0], lags=[GAMMA * (1 - 2**0.5), GAMMA])
 # Hairer and Wanner (1996), IV.6, of fourth order: a wave keeps its energy and its phase.
 HAIRER_WANNER = SDIRK(
     [

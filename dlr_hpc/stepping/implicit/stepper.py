@@ -89,7 +89,7 @@ class ImplicitStepper(Stepper):
         self._watch = InputWatch(self.equation.layout.comm)
         self._longest_stride, self._spread = 0.0, theta.std(axis=0)
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
-        self._is_new = True
+        self._is_new, self._settled_at = True, t
         self.unsettle()
         if self._linear.equation.floating:
             state = state.with_left(self._linear.centred(state.left.copy()))
@@ -135,6 +135,7 @@ class ImplicitStepper(Stepper):
         step = Step(t, end, end - t, 1.0, self._tolerance, 0.0, SETTLING)
         self._prepare(step, theta)
         self._solve_in_place(step, theta, f"no state at t = {t:g} meets the constraints")
+        self._settled_at = end
 
     def _solve_in_place(self, step: Step, theta: np.ndarray, failure: str) -> None:
         """Take a step that cannot be shortened."""
@@ -226,6 +227,9 @@ class ImplicitStepper(Stepper):
         if not self._settled:
             self._meet_constraints(t, stop, theta)
         while True:
+            # The constraints hold an instant later, and a short step would see that as a jump.
+            if control.adapts(t) and t < self._settled_at < stop:
+                t = self._settled_at
             step = replace(self._next_step(t, stop, theta), strides=strides)
             first_tried = first_tried or step.dt
             # Half the noise on either side keeps the second order, and the step's error sees it.
@@ -356,6 +360,7 @@ class ImplicitStepper(Stepper):
             "longest_stride": np.array(self._longest_stride),
             "solves": np.array(self.solves),
             "settled": np.array([self._settled, self._is_new]),
+            "settled_at": np.array(self._settled_at),
             "spreads": np.array(
                 [self._spread, self._spread_then] if self._gave_up else [self._spread]
             ),
@@ -386,6 +391,7 @@ class ImplicitStepper(Stepper):
         self._watch.restore(shared["inputs"])
         self._fixed_errors = shared["fixed_errors"]
         self._settled, self._is_new = map(bool, shared.get("settled", (True, False)))
+        self._settled_at = float(shared.get("settled_at", -np.inf))
         self._longest_stride = float(shared["longest_stride"])
         self._linear.solves = int(shared["solves"])
         self._spread, self._spread_then = shared["spreads"][[0, -1]]

@@ -84,6 +84,35 @@ def test_a_flow_stays_free_of_divergence_through_truncations_and_analyses(comm, 
         assert abs(means).max() < 1e-12
 
 
+def channel(comm):
+    """A plug of water that is pushed from rest. Its pressure is ``(1 − x) du/dt``."""
+    model, F = flow(comm, 2)
+    speed = model.parameter("speed")
+    model.equation(inner(ufl.split(model.u_t)[0], ufl.split(model.v)[0]) * dx + F)
+    model.dirichlet([speed * ufl.sin(3 * model.t), 0.0], on="left", variable="velocity")
+    model.dirichlet(0.0, on=lambda x: np.isclose(x[1] * (1 - x[1]), 0), variable="velocity_y")
+    return model, [SensorSettings("p", (0.0, 0.3), quantity="pressure")]
+
+
+@RANKS
+def test_a_pressure_is_of_second_order_under_a_changing_inflow(comm, rank):
+    (model, gauge), errors = channel(comm), []
+    for step in (0.05, 0.025):
+        particles = Read(model, [[1, 1], [2, 3]], rank, gauge, std=1e-4, step=step, adaptive=False)
+        errors.append(particles.readings(0.7)[0, 0] / [3, 9] - np.cos(2.1))
+    assert np.log2(np.divide(*errors)) == pytest.approx(2, abs=0.15)
+
+
+@RANKS
+def test_an_exact_gauge_follows_an_inflow_from_rest_in_few_steps(comm, rank):
+    model, gauge = channel(comm)
+    particles = Read(model, [[1, 1], [2, 1.2]], rank, gauge, std=0.01, end=1.0)
+    times = np.array([1e-6, 0.2, 0.5, 1.0])
+    found = particles.readings(*times)[:, 0]
+    np.testing.assert_allclose(found, np.outer(np.cos(3 * times), [3, 3.6]), atol=1e-3)
+    assert len(particles.times) < 300
+
+
 @RANKS
 def test_a_constraint_follows_a_sudden_load_and_an_analysis(comm, rank):
     """``u_t = w − u`` and ``w = gain³ load(t)``."""
