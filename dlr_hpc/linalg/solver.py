@@ -24,6 +24,8 @@ _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
 ZERO_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 # Pivots that MUMPS puts off need more room than it foresees.
 PIVOTING = ZERO_PIVOT | {"mat_mumps_icntl_14": "100"}
+# Earlier versions have the call, but refuse it for a matrix that is not symmetric.
+_TRANSPOSES_BLOCKS = PETSc.Sys.getVersion() >= (3, 24)
 _DEFAULTS = {
     "lu": ZERO_PIVOT,
     # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
@@ -145,7 +147,7 @@ class Solver:
             return self._of_transpose(columns, out)
         # matSolve would iterate column by column too, but report on the last only.
         in_blocks = getattr(self.ksp, "matSolveTranspose" if transposed else "matSolve", None)
-        if self.iterates or not in_blocks:  # 3.18 has neither
+        if self.iterates or not in_blocks or (transposed and not _TRANSPOSES_BLOCKS):
             solution, right = self._vectors
             for j in range(columns.shape[1]):
                 right.array_w[:] = columns[:, j]
