@@ -17,8 +17,10 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 if not any(name in os.environ for name in _THREAD_VARIABLES):
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     threadpool_limits(1)  # for libraries that the user's script loaded before us
-# Scotch's threads would partition a mesh differently each time, and so change a resumed run.
+# Scotch would partition a mesh differently each time, and so change a resumed run. The first
+# setting alone does not stop that where a process may use several cores.
 os.environ.setdefault("SCOTCH_DETERMINISTIC", "1")
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 # By default glibc hands every large array back to the system, and a step then spends a third of
 # its time in page faults. These are M_MMAP_THRESHOLD at its maximum, and M_TRIM_THRESHOLD.
