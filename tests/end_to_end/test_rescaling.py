@@ -1,5 +1,6 @@
 """A change of units must leave the posterior as it was."""
 
+import re
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from dlr_hpc import TimeStepper, WeakForm, estimate
+from dlr_hpc.errors import InputError
 from dlr_hpc.stack import MPI
 
 # isort: split
@@ -121,3 +123,15 @@ def test_units_change_nothing(way, units):
     plain = posterior(way, Units())
     assert (plain[1] < [0.01, 0.3]).all(), "the data must matter"
     assert abs((posterior(way, units) - plain) / plain[1]).max() < 0.01
+
+
+@pytest.mark.parametrize("units", [Units(a=1e-12), Units(b=1e12), Units(a=1e12, b=1e-12)])
+def test_the_limit_of_an_explicit_step_is_the_same_in_any_units(units):
+    def limit(units):
+        table = FILTER | {"rank": "full"}
+        time = {"scheme": "explicit", "end": 0.4, "step": 0.1}
+        with pytest.raises(InputError, match="must be under") as refusal:
+            estimate(species(units), time=time, observations={"interval": 0.1}, filter=table)
+        return float(re.search(r"must be under (\S+)\. ", str(refusal.value))[1])
+
+    assert limit(units) == pytest.approx(limit(Units()), rel=0.01)

@@ -41,11 +41,8 @@ class StepLimit:
         first, stiffest = self._safe < 0, int(stiffness.argmax())
         for particle in dict.fromkeys([stiffest, *extreme] if first else [stiffest]):
             jacobian = self._jacobian(t, state.columns([particle]), theta[[particle]])
-
-            def rate(x: np.ndarray, jacobian: PETSc.Mat = jacobian) -> np.ndarray:
-                return self._scheme.mass.solve(multiply(self._layout.comm, jacobian, x))
-
             try:
+                rate = self._balanced_rate(jacobian)
                 if particle == stiffest:
                     self._safe = stiffness.max() * self._require_damping(rate) / self._dt
                 if first:
@@ -76,6 +73,31 @@ class StepLimit:
             jacobian.axpy(1.0, rest, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             rest.destroy()
         return jacobian
+
+    def _balanced_rate(self, jacobian: PETSc.Mat) -> Rate:
+        """M⁻¹J, in units in which no variable drives another faster than the fastest rate.
+
+        Units do not change the eigenvalues, but Arnoldi's method finds false ones in bad units.
+        """
+        comm, blocks = self._layout.comm, self._layout.blocks
+        units = np.ones((self._layout.local_size, 1))
+
+        def rate(x: np.ndarray) -> np.ndarray:
+            return self._scheme.mass.solve(multiply(comm, jacobian, units * x)) / units
+
+        squares = np.zeros((len(blocks), len(blocks)))
+        for driver, rows in enumerate(blocks):
+            probe = np.zeros_like(units)
+            probe[rows, 0] = self._noise[rows]
+            response = rate(probe)
+            squares[:, driver] = [np.vdot(response[own], response[own]) for own in blocks]
+        gains, scales = np.sqrt(total(comm, squares)), np.ones(len(blocks))
+        if np.isfinite(gains).all() and (fastest := abs(np.linalg.eigvals(gains)).max()):
+            for _ in blocks:
+                scales = np.maximum(scales, (gains * scales).max(axis=1) / fastest)
+        for rows, scale in zip(blocks, scales, strict=True):
+            units[rows] = scale
+        return rate
 
     def _require_damping(self, rate: Rate) -> float:
         """The longest step at which the fastest mode does not grow, if that one decays."""
