@@ -1,6 +1,8 @@
 import importlib
+import os
 import pkgutil
 import random
+import subprocess
 import time
 from itertools import groupby
 from pathlib import Path
@@ -34,6 +36,12 @@ def pytest_cmdline_main(config):
     whole = config.args_source != pytest.Config.ArgsSource.ARGS and MPI.COMM_WORLD.size == 1
     if whole and config.option.numprocesses is None and not hasattr(config, "workerinput"):
         config.option.numprocesses, config.option.dist = 2, "worksteal"
+    # What Open MPI 4 exported here would reach the workers, and make their mpiexec fail.
+    if config.option.numprocesses:
+        exported = subprocess.getoutput("env").splitlines()
+        for name in {line.partition("=")[0] for line in exported} - {*os.environ}:
+            if name.startswith(("OMPI_", "ORTE_", "PMIX_")):
+                os.unsetenv(name)
     return (yield)
 
 
