@@ -80,7 +80,8 @@ class Diagnostics:
         """Whether there was any data."""
         sensors, used = self.cycle.sensors, accepted & ~np.isnan(normalised)
         values = np.where(used, normalised, 0.0)
-        summands = (s.sum(axis=0) for s in (used, values, values**2, ~accepted))
+        summands = np.array([used, values, values**2, ~accepted], float)
+        summands = summands.sum(axis=1) if len(values) > 1 else summands[:, 0]
         sums = np.array([np.bincount(sensors.entries, s, self._entries) for s in summands], float)
         self.innovations += (sums := total(sensors.comm, sums))
         return bool(sums[0].any())

@@ -3,6 +3,7 @@
 Growth that the equation has stays when the step is halved. Growth that the scheme makes does not.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -17,6 +18,8 @@ from dlr_hpc.stepping.explicit.scheme import ExplicitScheme
 _SUSPICIOUS, _CONFIRMED = 4.0, 3.0
 # How much smaller half the step must leave it.
 _EXCESS = 1.5
+# A few steps spare the test if their error, kept up for all of it, stays under this share.
+_FEW_STEPS, _RESOLVED = 8, 0.02
 
 
 class GrowthWatch:
@@ -40,6 +43,8 @@ class GrowthWatch:
         count = count if self._tested[grown].all() else min(count, 32)
         self._tested[grown], self._tested_at[grown] = largest[grown], steps
         x, own, before = state.columns([particle]), theta[[particle]], sizes[:, particle]
+        if count > 8 * _FEW_STEPS and (count * self._error(t, x, own) <= _RESOLVED * before).all():
+            return
         whole = self._replay(t, x, own, count, self._dt)
         if not (whole > _CONFIRMED * before)[grown].any():
             return
@@ -65,16 +70,31 @@ class GrowthWatch:
             squares = ((Z @ grams) * Z).sum(axis=2)
         return np.sqrt(abs(squares))
 
+    def _error(self, t: float, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """By how much each step from x differs from two of half the length, in each variable."""
+        with suppress(ParticleError, small.NotFinite):
+            *_, whole = self._states(t, x, theta, _FEW_STEPS, self._dt)
+            *_, halved = self._states(t, x, theta, 2 * _FEW_STEPS, self._dt / 2)
+            return self._sizes(Factors(whole - halved))[:, 0] / _FEW_STEPS
+        return np.full(len(self._tested), np.nan)
+
+    def _states(
+        self, t: float, x: np.ndarray, theta: np.ndarray, count: int, dt: float
+    ) -> Iterator[np.ndarray]:
+        """One array, after each of `count` steps from x. They end at t, as inputs may end there."""
+        X = np.array(x, order=self._scheme.equation.memory_order)
+        for left in range(count, 0, -1):
+            self._scheme.advance(t - left * dt, dt, X, theta)
+            yield X
+
     def _replay(
         self, t: float, x: np.ndarray, theta: np.ndarray, count: int, dt: float
     ) -> np.ndarray:
-        """The greatest sizes over `count` steps from x. They end at t, as inputs may end there."""
-        X = np.array(x, order=self._scheme.equation.memory_order)
+        """The greatest sizes over `count` steps from x."""
         greatest = np.zeros(len(self._tested))
         # The state does not fit the earlier time, so a failure proves nothing.
         with suppress(ParticleError, small.NotFinite):
-            for step in range(count):
-                self._scheme.advance(t - (count - step) * dt, dt, X, theta)
+            for step, X in enumerate(self._states(t, x, theta, count, dt)):
                 if (count - step - 1) % (1 + count // 64) == 0:
                     np.fmax(greatest, self._sizes(Factors(X))[:, 0], out=greatest)
             return greatest

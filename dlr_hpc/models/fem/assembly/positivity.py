@@ -24,7 +24,8 @@ class Positivity:
         self._comm, self._g = comm, g
         self._diagonals = diagonals[diagonals.any(axis=1)]
         self._reference: np.ndarray | None = None
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        # One for the ensemble, and one for a twin's truth.
+        self._last: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
 
     @cached_property
     def _is_sum_of_positives(self) -> bool:
@@ -33,9 +34,10 @@ class Positivity:
     def negative(self, t: float, theta: np.ndarray) -> np.ndarray:
         """The particles for which it is. Collective."""
         g = self._g(t, theta)
-        if self._last is None or not np.array_equal(g, self._last[0]):  # as within a pass
-            self._last = g, self._negative(g)
-        return self._last[1]
+        last = self._last.get(alone := len(g) == 1)
+        if last is None or g is not last[0]:  # it is the same within a pass
+            last = self._last[alone] = g, self._negative(g)
+        return last[1]
 
     def _negative(self, g: np.ndarray) -> np.ndarray:
         if self._is_sum_of_positives and (g >= 0).all():

@@ -265,10 +265,11 @@ class FactorTable:
                 return known
         values = self._scaled(theta) if self._proportional else self._evaluated(t, theta)
         values.setflags(write=False)
+        values = values.T
         if not theta.flags.writeable:
             others = [entry for entry in self._recent if len(entry[1]) != len(theta)]
-            self._recent = [(t, theta, values.T), *others[:1]]
-        return values.T
+            self._recent = [(t, theta, values), *others[:1]]
+        return values
 
     def _evaluated(self, t: float, theta: np.ndarray) -> np.ndarray:
         values = np.empty((len(self._formulas), len(theta)))
