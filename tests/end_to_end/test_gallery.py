@@ -69,4 +69,7 @@ def test_a_mixture_keeps_its_mass_and_loses_energy(comm):
     particles = Particles(model, [[0.5], [3.0]], sensors=sensors)
     mass, energy = particles.readings(*np.linspace(0, 0.06, 13)).swapaxes(0, 1)
     np.testing.assert_allclose(mass, 0.1, 1e-10)
-    assert (np.diff(energy, axis=0) < 0).all() and (energy[-1] < 0.7 * energy[0]).all()
+    change = np.diff(energy, axis=0)
+    # The faster mixture comes to rest, and its energy then changes only by rounding.
+    assert (change[:, 0] < 0).all() and (change[:4] < 0).all() and change.max() < 1e-14
+    assert (energy[-1] < 0.7 * energy[0]).all()
