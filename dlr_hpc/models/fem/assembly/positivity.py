@@ -35,7 +35,8 @@ class Positivity:
         """The particles for which it is. Collective."""
         g = self._g(t, theta)
         last = self._last.get(alone := len(g) == 1)
-        if last is None or g is not last[0]:  # it is the same within a pass
+        # Equal values must count as the same, since each process has its own cache of g.
+        if last is None or not (g is last[0] or np.array_equal(g, last[0])):
             last = self._last[alone] = g, self._negative(g)
         return last[1]
 
