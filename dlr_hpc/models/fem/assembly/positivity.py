@@ -25,7 +25,7 @@ class Positivity:
         self._diagonals = diagonals[diagonals.any(axis=1)]
         self._reference: np.ndarray | None = None
         # One for the ensemble, and one for a twin's truth.
-        self._last: dict[bool, tuple[np.ndarray, np.ndarray]] = {}
+        self._last: dict[bool, tuple[bytes, np.ndarray]] = {}
 
     @cached_property
     def _is_sum_of_positives(self) -> bool:
@@ -34,10 +34,10 @@ class Positivity:
     def negative(self, t: float, theta: np.ndarray) -> np.ndarray:
         """The particles for which it is. Collective."""
         g = self._g(t, theta)
-        last = self._last.get(alone := len(g) == 1)
-        # Equal values must count as the same, since each process has its own cache of g.
-        if last is None or not (g is last[0] or np.array_equal(g, last[0])):
-            last = self._last[alone] = g, self._negative(g)
+        # By value, so that all processes agree. It stays the same within a pass.
+        values, last = g.tobytes("F"), self._last.get(alone := len(g) == 1)
+        if last is None or values != last[0]:
+            last = self._last[alone] = values, self._negative(g)
         return last[1]
 
     def _negative(self, g: np.ndarray) -> np.ndarray:
