@@ -89,6 +89,28 @@ def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     return summed
 
 
+class Shares:
+    """Splits the particles evenly over the processes.
+
+    Attributes:
+        own: this process's, which may be none.
+    """
+
+    def __init__(self, comm: MPI.Comm, particles: int) -> None:
+        self._comm, self.particles = comm, particles
+        self._ends = particles * np.arange(comm.size + 1) // comm.size
+        self.own = slice(*self._ends[comm.rank : comm.rank + 2].tolist())
+
+    def joined(self, columns: np.ndarray) -> np.ndarray:
+        """From a column for each own particle to one for every particle. Collective."""
+        if self._comm.size == 1:
+            return columns
+        whole = np.empty((self.particles, len(columns)))
+        whole[self.own] = columns.T
+        self._comm.Allgatherv(MPI.IN_PLACE, (whole, len(columns) * np.diff(self._ends)))
+        return whole.T
+
+
 def require_same_arithmetic(comm: MPI.Comm) -> None:
     """Refuse processes that round differently. Collective.
 

@@ -24,7 +24,8 @@ class KeptEnsemble(Ensemble):
         S: (k, P). It lacks the rows of any columns that B has gained since it was set.
     """
 
-    sigma: list[np.ndarray]
+    _uncounted: tuple[np.ndarray, np.ndarray] | None
+    _sigma: list[np.ndarray]
 
     def __init__(self, basis: Basis, start: Factors, rule: RankRule, jointly: bool = False) -> None:
         """Collective. Variables that are truncated `jointly` keep their linear constraints."""
@@ -41,7 +42,7 @@ class KeptEnsemble(Ensemble):
 
     @property
     def state(self) -> Factors:
-        return Factors(self.basis.matrix.local[:, : len(self.S)], self.S.T)
+        return Factors(self.basis.columns, self.padded(self.S).T)
 
     def plus(self, change: Factors) -> np.ndarray:
         """S with a change added, for which B is extended. Collective."""
@@ -50,25 +51,41 @@ class KeptEnsemble(Ensemble):
 
     def accept(self, S: np.ndarray) -> None:
         """Take S for the state, truncated if the rank is prescribed."""
-        self.S, self.sigma, rule = S.copy(), [], self._rule
-        for v, size in enumerate(self.basis.norm.layout.block_sizes):
-            rows = self.basis.variables == v
-            mean = S[rows].mean(axis=1, keepdims=True)
-            left, sigma = small.left_singular(anomalies := S[rows] - mean)
-            # As for modes of unit Euclidean length on an even mesh.
-            sigma = (
-                sigma[sigma > _NOISE_FLOOR * np.linalg.norm(S[rows])] * (size / S.shape[1]) ** 0.5
-            )
-            self.sigma.append(sigma)
-            if isinstance(rule, AutoRank):
-                self._ranks[v] = rule.needed(v, sigma)
-                continue
-            self._ranks[v] = min(rule.keep(v, sigma, self._ranks[v], self._steps), len(sigma))
-            modes = left[:, : self._ranks[v]]
-            self.S[rows] = mean + modes @ (modes.T @ anomalies)
-        if self._jointly and not isinstance(rule, AutoRank):
-            self.S = self._truncated_jointly(S, max(self._ranks))
+        self.S, self._uncounted = S, (S, self.basis.variables)
+        if not isinstance(self._rule, AutoRank):
+            self._truncate()
         self._steps += 1
+
+    def _modes(self) -> list[np.ndarray]:
+        """Each variable's, as coordinates, of the state that was accepted. Sets the `sigma`."""
+        assert self._uncounted
+        (S, variables), self._uncounted, self._sigma, modes = self._uncounted, None, [], []
+        for v, size in enumerate(self.basis.norm.layout.block_sizes):
+            rows = S[variables == v]
+            left, sigma = small.left_singular(rows - rows.mean(axis=1, keepdims=True))
+            sigma = sigma[sigma > _NOISE_FLOOR * np.linalg.norm(rows)]
+            # As for modes of unit Euclidean length on an even mesh.
+            self._sigma.append(sigma * (size / S.shape[1]) ** 0.5)
+            modes.append(left)
+        return modes
+
+    def _truncate(self) -> None:
+        S, self.S = self.S, self.S.copy()
+        for v, left in enumerate(self._modes()):
+            sigma, rows = self._sigma[v], self.basis.variables == v
+            self._ranks[v] = min(self._rule.keep(v, sigma, self._ranks[v], self._steps), len(sigma))
+            mean, modes = S[rows].mean(axis=1, keepdims=True), left[:, : self._ranks[v]]
+            self.S[rows] = mean + modes @ (modes.T @ (S[rows] - mean))
+        if self._jointly:
+            self.S = self._truncated_jointly(S, max(self._ranks))
+
+    @property
+    def sigma(self) -> list[np.ndarray]:  # type: ignore[override]
+        """An automatic rank finds them only when asked."""
+        if self._uncounted and isinstance(rule := self._rule, AutoRank):
+            self._modes()
+            self._ranks = [rule.needed(v, sigma) for v, sigma in enumerate(self._sigma)]
+        return self._sigma
 
     def _truncated_jointly(self, S: np.ndarray, rank: int) -> np.ndarray:
         """Each particle becomes one combination of the particles, in all its variables."""
@@ -102,13 +119,13 @@ class KeptEnsemble(Ensemble):
         return tall.times(self.basis.matrix, self.padded(self.S.mean(axis=1, keepdims=True)))[:, 0]
 
     def ranks(self) -> list[int]:
-        return list(self._ranks)
+        return self._ranks[: len(self.sigma)]
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         return self.basis.matrix.local, {
             "S": self.S,
             "parts": self.basis.parts,
-            "ranks": np.array(self._ranks),
+            "ranks": np.array(self.ranks()),
             "sigma": {str(v): sigma for v, sigma in enumerate(self.sigma)},
             "steps": np.array(self._steps),
         }
@@ -120,4 +137,5 @@ class KeptEnsemble(Ensemble):
             shared["ranks"].tolist(),
             int(shared["steps"]),
         )
-        self.sigma = [shared["sigma"][str(v)] for v in range(len(self._ranks))]
+        self._uncounted = None
+        self._sigma = [shared["sigma"][str(v)] for v in range(len(self._ranks))]

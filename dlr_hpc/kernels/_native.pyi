@@ -138,3 +138,9 @@ class Arteries:
         differences: np.ndarray,
         out: np.ndarray,
     ) -> tuple[int, int, int] | None: ...
+
+class Systems:
+    def factor(
+        self, terms: np.ndarray, weights: np.ndarray, known: int, growth: np.ndarray
+    ) -> None: ...
+    def solve(self, right: np.ndarray, out: np.ndarray) -> None: ...

@@ -8,6 +8,7 @@ void bind_lazy(nb::module_& module);
 void bind_operators(nb::module_& module);
 void bind_small(nb::module_& module);
 void bind_small_svd(nb::module_& module);
+void bind_systems(nb::module_& module);
 
 static const char* instruction_set() {
 #if defined(DLR_DISPATCH)
@@ -33,4 +34,5 @@ NB_MODULE(_native, module) {
   bind_operators(module);
   bind_small(module);
   bind_small_svd(module);
+  bind_systems(module);
 }

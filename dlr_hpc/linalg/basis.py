@@ -15,6 +15,10 @@ _ROUNDING = 1e-12
 _ROWS_AT_ONCE = 8192
 
 
+def _taken(columns: np.ndarray, rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+    return root * columns.T.take(rows, axis=1).T
+
+
 class Norm:
     """Each variable's root mean square over the domain, so that a graded mesh does not matter.
 
@@ -58,6 +62,7 @@ class Basis:
         self._memory = np.empty((len(norm.parts), 0), order="F")
         self.parts = np.empty(0, int)
         self.matrix = TallMatrix(self._comm, self._memory)
+        self._view: tuple[TallMatrix, int, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -66,6 +71,15 @@ class Basis:
     def variables(self) -> np.ndarray:
         """The variable of each column."""
         return self.parts // 2
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The local rows, read-only. The same object until B changes, so its images can be kept."""
+        matrix, state = self.matrix, self.matrix.mat.stateGet()
+        if not self._view or self._view[:2] != (matrix, state):
+            (view := matrix.local.view()).setflags(write=False)
+            self._view = matrix, state, view
+        return self._view[2]
 
     def coordinates(self, columns: np.ndarray) -> np.ndarray:
         """Of the columns' projection, (k, columns)."""
@@ -77,20 +91,28 @@ class Basis:
         Args:
             negligible: (variables, columns).
         """
-        floor = np.maximum(_ROUNDING * np.sqrt(self.norm.inner(columns, columns)), negligible)
-        small.require_finite(floor)
+        sizes = np.sqrt(self.norm.inner(columns, columns))
+        small.require_finite(floor := np.maximum(_ROUNDING * sizes, negligible))
+        if not sizes.any():
+            return
         floor[floor == 0] = np.inf
-        columns = self._beyond(self._admit(self._beyond(columns)))
+        columns = self._beyond(self._admit(columns.copy("F")))
         for part, rows in self._rows.items():
             root = np.sqrt(self.norm.weights[rows, None])
-            q, r = self._tsqr[part](root * columns[rows] / floor[part // 2])
+            q, r = self._tsqr[part](_taken(columns, rows, root) / floor[part // 2])
             left, sigma, _ = small.svd(r)
             if count := np.count_nonzero(sigma > 1):
-                new = np.zeros((len(columns), count), order="F")
-                new[rows] = tall.times(q, left[:, :count]) / root
+                q = tall.times(q, left[:, :count])
                 # Scaling up a small remainder has scaled up its rounding too.
-                new[rows] = self._tsqr[part](root * self._beyond(self._admit(new))[rows])[0] / root
+                new = self._beyond(self._admit(self._spread(q / root, rows)))
+                new = self._spread(self._tsqr[part](_taken(new, rows, root))[0] / root, rows)
                 self._resize(np.r_[self.parts, np.full(count, part)])[:, -count:] = new
+
+    def _spread(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        columns = np.zeros((values.shape[1], len(self.norm.parts)))
+        for column, own in zip(columns, values.T, strict=True):
+            column[rows] = own
+        return columns.T
 
     def _beyond(self, columns: np.ndarray) -> np.ndarray:
         return columns - tall.times(self.matrix, self.coordinates(columns))

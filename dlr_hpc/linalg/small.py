@@ -142,6 +142,12 @@ def column_mean(a: np.ndarray) -> np.ndarray:
     return _equal_weights(len(a)) @ a
 
 
+def middle(a: np.ndarray) -> np.ndarray:
+    """The upper median along the last axis, which stays. Far faster than `np.median`."""
+    half = a.shape[-1] // 2
+    return np.partition(a, half, axis=-1)[..., half : half + 1]
+
+
 @cache
 def identity(size: int) -> np.ndarray:
     """Shared, and so read-only."""

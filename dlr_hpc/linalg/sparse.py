@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse
 
+from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.tall import ByWidth, Tall, TallMatrix, as_mat, rows_of
@@ -62,6 +63,15 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
     entries = vector.array_r.copy()
     vector.destroy()
     return entries
+
+
+def is_symmetric(layout: Layout, matrix: PETSc.Mat, free: np.ndarray) -> bool:
+    """To rounding, in the rows and columns that `free` marks. Collective."""
+    comm, probe = layout.comm, (free * normal_by_key(layout.keys, 0, "symmetry"))[:, None]
+    skew = multiply(comm, matrix, probe) - multiply(comm, matrix, probe, transposed=True)
+    return comm.allreduce(
+        bool((abs(skew[:, 0]) <= 1e-13 * abs(diagonal(matrix)))[free].all()), MPI.LAND
+    )
 
 
 def weighted_sum(layout: Layout, parts: Iterable[tuple[float, PETSc.Mat]]) -> PETSc.Mat:

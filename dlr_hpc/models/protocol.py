@@ -140,8 +140,8 @@ class DifferentiableEquation(Equation):
     def volumes(self) -> np.ndarray: ...
 
     @abstractmethod
-    def inputs(self, t: float, theta: np.ndarray) -> np.ndarray:
-        """The known functions of time in the equation, as one vector; a switch is 0 or 1. Local."""
+    def inputs(self, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The known functions of time in the equation, (times, any); a switch is 0 or 1. Local."""
 
 
 class Sensors(ABC):

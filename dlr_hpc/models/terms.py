@@ -206,6 +206,17 @@ class NodalProduct(FactoredTerm):
         else:
             super().add_to(residual, t, X, theta)
 
+    def combined(self, a: np.ndarray, b: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """``w ∘ Σᵢⱼ moments[m, i, j] aᵢ ∘ bⱼ`` in column m, for columns on its rows. Local."""
+        if not (a.size and b.size):
+            return np.zeros((len(self.weights), len(moments)))
+        if self.variables[0] == self.variables[1]:
+            L = lazy.pairs(a, self.weights, off_diagonal=2.0)
+            right = moments[:, *np.triu_indices(a.shape[1])]
+        else:
+            L, right = lazy.products(a, b, self.weights), moments.reshape(len(moments), -1)
+        return lazy.times([L], right.T, slice(0, len(self.weights)))
+
     def places(self, first: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of its Jacobian's entries, if local row 0 is `first`. Local."""
         return first + np.r_[self.rows, self.rows], first + np.r_[self.a, self.b]

@@ -149,11 +149,16 @@ class Assimilation:
         self._note_step(end)
 
     def _note_step(self, end: float) -> None:
-        self.diagnostics.after_forecast()
         self.t = end
         self.steps += end > 0
         self.total_steps += 1
-        self.highest_rank = max(self.highest_rank, *self.cycle.ensemble.ranks())
+        if self._is_watched():
+            self.diagnostics.after_forecast()
+            self.highest_rank = max(self.highest_rank, *self.cycle.ensemble.ranks())
+
+    def _is_watched(self) -> bool:
+        """Whether this step's modes are worth counting."""
+        return True
 
     def analyse(self, observation: Observation) -> None:
         with self.stopwatch("analysis"):

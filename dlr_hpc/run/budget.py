@@ -53,7 +53,7 @@ class Audit:
     ) -> None:
         """For the cycle's particles, before their first step."""
         self._problem, self._passage, self._scale = problem, passage, scale
-        points = cycle.standard()
+        self._leader, points = cycle.stepper, cycle.standard()
         distances = ((points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)) ** 2
         self.particle = int(distances.sum(axis=1).argmin())
         self._theta = cycle.prior.to_user(cycle.latent[[self.particle]])
@@ -72,7 +72,7 @@ class Audit:
             ]
 
     def _start(self, dynamics: Dynamics, sensors: Sensors, parts: int) -> _Companion | None:
-        problem, stepper = self._problem, following_stepper(dynamics, sensors, parts)
+        problem, stepper = self._problem, following_stepper(self._leader, dynamics, sensors, parts)
         stepper.loosen(_SOLVER_SHARE * self._scale)
         try:
             state = dynamics.equation.initial_state(

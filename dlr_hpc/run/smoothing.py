@@ -34,6 +34,7 @@ _FAILURES_OF_TRIALS = 0.9
 # Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
 _AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
 _STEPS_OF_STEADY = 10
+_STEPS_PER_LOOK = 32
 _OWN = (
     "finished",
     "scale",
@@ -97,7 +98,7 @@ class Smoothing(Assimilation):
         early = min(smoother.share**-0.5, _EARLY_SCALE)
         fits = smoother.stage == "tempering" and can_regress(smoother.points)
         cycle.stepper.loosen(self.scale * early, smoother.points if fits else None)
-        cycle.expect_only(early * smoother.share**0.5 * weights, len(self._passage.times))
+        cycle.expect_only(smoother.share**0.5 * weights, len(self._passage.times))
         # Whole particles are dear enough to see to the step before many of them are weighed.
         audited = last or (
             smoother.begins_to_weigh and self._was_whole and problem.case.time.adapts
@@ -162,6 +163,9 @@ class Smoothing(Assimilation):
         if self.fit:
             with self.stopwatch("output"):
                 self._record(stride, values, weights / self.smoother.levels[self.noise.groups])
+
+    def _is_watched(self) -> bool:
+        return self.smoother.stage == "posterior" or self.steps % _STEPS_PER_LOOK == 1
 
     def _record(self, stride: Stride, values: np.ndarray, weights: np.ndarray) -> None:
         """The posterior's pass is the run's history."""

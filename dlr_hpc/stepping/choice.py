@@ -46,14 +46,15 @@ def lone_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
     return particle_stepper(dynamics, FilterSettings(particles=1, rank="full"), sensors)
 
 
-def following_stepper(dynamics: Dynamics, sensors: Sensors, parts: int) -> Stepper:
-    """For one whole particle that takes the steps of another stepper, each in so many `parts`.
+def following_stepper(leader: Stepper, dynamics: Dynamics, sensors: Sensors, parts: int) -> Stepper:
+    """For one particle that takes the steps of a `leader`, each in so many `parts`.
 
     An explicit step is divided here. An implicit one goes wherever it is sent.
     """
     time = dynamics.time
-    if time.scheme == "explicit":
+    if not isinstance(leader, ImplicitStepper):
         time = replace(time, step=cast(float, time.step) / parts)
-    else:
-        time = replace(time, step=math.inf, adaptive=False)
-    return lone_stepper(replace(dynamics, time=time), sensors)
+        return lone_stepper(replace(dynamics, time=time), sensors)
+    dynamics = replace(dynamics, time=replace(time, step=math.inf, adaptive=False))
+    settings = FilterSettings(particles=1, rank="auto" if leader.is_cheap_alone else "full")
+    return _implicit(dynamics)(dynamics, settings, sensors, leader=leader)

@@ -22,7 +22,7 @@ Stage = Literal["tempering", "weights", "peaks", "Monte Carlo", "posterior"]
 MOST_TEMPERING_PASSES = 80
 # A pass is solved for data that is this many times as sharp as all that was taken before it, and
 # for at least the least share. It may then take that many times as much again.
-_FORESIGHT, _LEAST_SHARE = 8.0, 0.01
+_FORESIGHT, _LEAST_SHARE, _SHARE_FOR_PEAKS = 8.0, 1e-6, 0.01
 _DRAWS_OF_ROUND, _EFFECTIVE_DRAWS, _MOST_ROUNDS = 200, 300, 12
 # Where weights follow, the passes after the first need only find the way.
 _FEWEST_TEMPERED, _TEMPERED_FOR_A_DIMENSION = 50, 15
@@ -89,10 +89,10 @@ class Smoother:
     def share(self) -> float:
         """Of the likelihood, for which the next pass must be accurate."""
         if self.stage == "peaks":
-            return _LEAST_SHARE
+            return _SHARE_FOR_PEAKS
         if self.stage != "tempering":
             return 1.0
-        return float(np.clip(_FORESIGHT * self.done().max(), _LEAST_SHARE, 1))
+        return float(np.clip(max(_FORESIGHT * self.done().max(), self._forgone), _LEAST_SHARE, 1))
 
     @property
     def begins_to_weigh(self) -> bool:
@@ -166,7 +166,7 @@ class Smoother:
 
     def _temper_anew(self) -> None:
         self.taken, self._tempered, self.settled = np.zeros(len(self.levels)), 0, False
-        self.answer = Answer()
+        self.answer, self._forgone = Answer(), 0.0
         self._ask("tempering" if self._prior.size else "posterior", self._prior)
 
     def _temper(self, misfit: Misfit, sound: np.ndarray) -> None:
@@ -182,7 +182,8 @@ class Smoother:
         # Never less than was taken so far, so that the passes end.
         least = (self.taken[left > 0] / left[left > 0]).min(initial=1.0)
         share = max(tempering.bearable_share(points, rows), least)
-        share = min(share, 1.0, (_FORESIGHT + 1) * accurate_for)
+        most = min(1.0, 2 * accurate_for)
+        self._forgone, share = share * (share > most), min(share, most)
         ensemble = np.empty_like(self._wanted)
         ensemble[sound] = points = tempering.updated(points, share**0.5 * rows)
         failed = np.setdiff1d(np.arange(len(ensemble)), sound)
@@ -296,6 +297,7 @@ class Smoother:
         return plain | parts | {"pool": dict(zip(("points", "weights"), self.pool, strict=True))}
 
     def restore(self, state: Mapping[str, Any]) -> None:
+        state = {"forgone": np.array(0.0), **state}
         for name in _PLAIN:
             setattr(self, name, _unpacked(state[name.lstrip("_")]))
         for name in _PARTS:
@@ -306,7 +308,7 @@ class Smoother:
 
 _PLAIN = (
     *("stage", "levels", "time", "passes", "taken", "settled", "_time_was_fitted", "_tempered"),
-    *("_wanted", "_values", "_prior_squares", "_ensemble"),
+    *("_wanted", "_values", "_prior_squares", "_ensemble", "_forgone"),
 )
 _PARTS = ("answer", "_weighed", "_population")
 

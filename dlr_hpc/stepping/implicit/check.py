@@ -15,8 +15,10 @@ _OF_PARTICLE = 0.1
 _OF_MOMENTS, _OF_GROWING_MOMENTS = 0.3, 3e-3
 # The share of its tolerance below which a new direction is not worth a column.
 _NEGLIGIBLE = 0.03
+# An update is to leave this share of it.
+_LEFT = 0.25
 # The smoother tempers the noise until it covers what its fit leaves. That is then a tolerance too.
-_OF_UNEXPLAINED = 1.0
+_OF_UNEXPLAINED = 2.0
 
 
 class Allowance(NamedTuple):
@@ -39,7 +41,7 @@ class Allowance(NamedTuple):
     def of(
         cls,
         step: Step,
-        theta: np.ndarray,
+        weights: np.ndarray,
         change: np.ndarray,
         size: np.ndarray,
         growth: float,
@@ -52,47 +54,67 @@ class Allowance(NamedTuple):
         """
         share = _OF_PARTICLE * step.share
         tighter = share * max(_OF_MOMENTS * np.exp(-growth), _OF_GROWING_MOMENTS)
+        sized = step.tolerance.sized(slice(None), change, size)
         particles, moments = (
-            np.maximum(
-                np.vstack(step.tolerance.allowed(slice(None), change, size, s)),
-                s * _OF_UNEXPLAINED * unexplained,
-            )
+            np.maximum(np.vstack(sized(s)), s * _OF_UNEXPLAINED * unexplained)
             for s in (share, tighter)
         )
-        weights = small.span(np.c_[np.ones(len(theta)), theta - theta.mean(axis=0)])
-        return cls(
-            particles, np.median(moments, axis=1, keepdims=True), weights / len(theta) ** 0.5
-        )
+        return cls(particles, small.middle(moments), weights)
 
-    def scaled(self, S: np.ndarray, variables: np.ndarray) -> np.ndarray:
-        """Rows of coordinates, whose singular values are of order 1 where an error would matter."""
-        each = S / self.particles[variables] / S.shape[1] ** 0.5
-        return np.hstack([each, S @ self.weights / self.moments[variables]]).T
+    def scaled(self, S: np.ndarray, variables: np.ndarray, some: slice = slice(None)) -> np.ndarray:
+        """Rows of coordinates, whose singular values are of order 1 where an error would matter.
+
+        They are those of `some` particles, and the moments of all.
+        """
+        each = S[:, some] / self.particles[variables, some]
+        return np.hstack(
+            [each / each.shape[1] ** 0.5, S @ self.weights / self.moments[variables]]
+        ).T
+
+    def is_exceeded(self, errors: np.ndarray, softness: np.ndarray) -> bool:
+        """By ``Dᵀ ρ``, (s, P), which understates each particle's error by its `softness`."""
+        variables = len(self.moments) - 1
+        return bool(
+            (softness * norms(errors, variables) > self.particles).any()
+            or (norms(errors @ self.weights, variables) > self.moments).any()
+        )
 
     def directions(self, errors: np.ndarray, softness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The combinations of particles whose errors are too large.
 
         Args:
-            errors: ``Dᵀ ρ``, (s, P).
-            softness: by how much that understates each particle's error, (P,).
+            errors: ``Dᵀ ρ`` at several points, (points, s, P).
 
         Returns:
-            Z₀, (P, any), and the norm that is negligible in each variable of each of its columns.
+            Z₀, (points, P, any), and the norm that is negligible in each variable of each column.
         """
-        variables, allowed = len(self.moments) - 1, self.particles / softness
-        groups = np.minimum(np.arange(len(errors)) // PROBES_OF_VARIABLE, variables)
-        Z0, tolerances = np.empty((errors.shape[1], 0)), np.empty((variables + 1, 0))
-        if (ratios := norms(errors, variables) / allowed).max() > 1:
-            _, sigma, right = small.svd(errors / allowed[groups] * (ratios.max(axis=0) > 0.3))
+        (points, s, particles), variables = errors.shape, len(self.moments) - 1
+        groups = np.minimum(np.arange(s) // PROBES_OF_VARIABLE, variables)
+        each, moments = np.hstack(list(errors)), np.hstack(list(errors @ self.weights))
+        allowed = np.tile(self.particles / softness, points)
+        Z0, tolerances = np.empty((points, particles, 0)), np.empty((variables + 1, 0))
+        if (ratios := norms(each, variables) / allowed).max() > 1:
+            right = _leading(each / allowed[groups] * (ratios.max(axis=0) > _LEFT))
             worst = allowed[ratios.max(axis=1).argmax(), :, None]
-            Z0 = right[:, sigma > max(0.3, 1e-3 * sigma[0])] * (worst.min() / worst)
-            tolerances = np.sqrt(allowed**2 @ Z0**2)
-        if (norms(moments := errors @ self.weights, variables) > self.moments).any():
-            _, sigma, right = small.svd(moments / self.moments[groups])
-            more = self.weights @ right[:, sigma > max(0.3, 1e-3 * sigma[0])]
-            Z0 = np.c_[Z0, more]
-            tolerances = np.c_[tolerances, self.moments.repeat(more.shape[1], axis=1)]
+            right = right * (worst.min() / worst)
+            Z0, tolerances = right.reshape(points, particles, -1), np.sqrt(allowed**2 @ right**2)
+        if (norms(moments, variables) > self.moments).any():
+            right = _leading(moments / self.moments[groups])
+            Z0 = np.dstack([Z0, self.weights @ right.reshape(points, -1, right.shape[1])])
+            tolerances = np.c_[tolerances, self.moments.repeat(right.shape[1], axis=1)]
         return Z0, _NEGLIGIBLE * tolerances[:-1]
+
+
+def _leading(errors: np.ndarray) -> np.ndarray:
+    """The right singular vectors without which a column would keep too much of its tolerance."""
+    _, sigma, right = small.svd(errors)
+    left = np.cumsum((right * sigma)[:, ::-1] ** 2, axis=1)[:, ::-1].max(axis=0)
+    return right[:, (left > _LEFT**2) & (sigma > 1e-3 * sigma[0])]
+
+
+def moment_weights(theta: np.ndarray) -> np.ndarray:
+    """`Allowance.weights`."""
+    return small.span(np.c_[np.ones(len(theta)), theta - theta.mean(axis=0)]) / len(theta) ** 0.5
 
 
 def single_particles(Z0: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,5 +127,5 @@ def single_particles(Z0: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray
 
 def norms(errors: np.ndarray, variables: int) -> np.ndarray:
     """From the rows of ``Dᵀ ρ`` to one for each variable, and one for the readings."""
-    parts = np.split(errors, PROBES_OF_VARIABLE * np.arange(1, variables + 1))
-    return np.array([np.linalg.norm(part, axis=0) for part in parts])
+    groups = np.minimum(np.arange(len(errors)) // PROBES_OF_VARIABLE, variables)
+    return np.sqrt((np.arange(variables + 1)[:, None] == groups) @ errors**2)

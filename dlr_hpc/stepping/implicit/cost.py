@@ -12,7 +12,9 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 # At full order, for each unknown, by dimension.
 _WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
 # In a basis of k columns, for each of k².
-_IN_BASIS = 50.0
+_IN_BASIS = 3.0
+# For each unknown, to add a column to a basis.
+_OF_COLUMN = 250.0
 # What updating the basis costs a step, whatever the particles.
 _UPKEEP = 6e6
 _MOST_IN_TENSOR = 150
@@ -29,6 +31,14 @@ def most_columns(linear: LinearPart, particles: int) -> float:
     return min(
         (max(spare, 0.0) / _IN_BASIS) ** 0.5, _MOST_IN_TENSOR if linear.has_tensors else np.inf
     )
+
+
+def steps_worth_a_column(linear: LinearPart, columns: int, particles: int) -> float:
+    """For so many steps, one more column costs as much to carry as to find again."""
+    if linear.remainder or linear.products:
+        return 0.0
+    finding = _UPKEEP / 6 + _OF_COLUMN * linear.layout.size
+    return finding / (2 * _IN_BASIS * particles * max(columns, 1))
 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:

@@ -11,10 +11,10 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.options import chosen_solver_prefix
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
+from dlr_hpc.stepping.implicit.curve import Curve
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
-from dlr_hpc.stepping.implicit.sdirk import Curve
 from dlr_hpc.stepping.implicit.step import Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy
 
@@ -141,7 +141,7 @@ class FullOrder:
 
     def __init__(self, linear: LinearPart, W: Preconditioner) -> None:
         self._linear, self._W, self._own = linear, W, Preconditioner(linear)
-        self._solver = None
+        self._solver, self._rate = None, (np.empty(0), 0.0)
         if is_small(linear):
             multipliers = None if linear.parabolic else linear.rows_of(linear.equation.multipliers)
             self._solver = BatchedSolver(linear.layout, linear.matrices, linear.places, multipliers)
@@ -151,22 +151,27 @@ class FullOrder:
         self.ensemble = DenseEnsemble(self._linear.layout, state, "C")
         return np.sqrt(self._linear.norm.inner(self.ensemble.X, self.ensemble.X))
 
+    def growth_rate(self, t: float, theta: np.ndarray) -> float:
+        """As `LinearPart.growth_rate`."""
+        linear = self._linear
+        if theta is not self._rate[0] or theta.flags.writeable or linear.timed or not linear.is_all:
+            self._rate = theta, linear.growth_rate(t, theta, self.ensemble.mean)
+        return self._rate[1]
+
     def attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None
     ) -> tuple[Curve, Accuracy]:
         """The states in the step, if `noise` is added first. The ensemble stays as it is."""
         X0 = self.ensemble.X + noise.whole() if noise else self.ensemble.X
         X, order, parts = np.empty_like(X0), [], []
-        inner = np.empty_like(X0) if step.strides else X
+        bends = np.empty((len(step.interpolation.weights) if step.interpolation else 0, *X.shape))
 
         def solve(particles: np.ndarray, system: System) -> None:
             start = X0.take(particles, axis=1)
             stages = step.scheme.stages(system, step, start, particles, self._linear.timed)
             parts.append(step.scheme.accuracy(system, step, stages, particles))
             order.append(particles)
-            if step.strides:
-                inner[:, particles] = stages[0].X
-            X[:, particles] = stages[-1].X
+            X[:, particles], bends[:, :, particles] = stages[-1].X, step.bends(stages)
 
         alone = np.ones(len(theta), bool)
         for particles, system in self._batches(step, theta):
@@ -183,7 +188,7 @@ class FullOrder:
                 raise SolveFailed(str(failure), int(particles[0])) from None
             finally:
                 self._own.destroy()
-        return Curve(X0, inner, X), Accuracy.joined(parts, np.concatenate(order))
+        return Curve(X0, X, bends), Accuracy.joined(parts, np.concatenate(order))
 
     def _batches(self, step: Step, theta: np.ndarray) -> Iterator[tuple[np.ndarray, System]]:
         linear, layout = self._linear, self._linear.layout

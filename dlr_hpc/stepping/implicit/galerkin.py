@@ -1,23 +1,40 @@
 """Each particle's equation, projected on the kept basis. Its unknowns are a column of S."""
 
 from collections.abc import Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from dlr_hpc.errors import SolveFailed
-from dlr_hpc.linalg import lazy, sparse, tall
+from dlr_hpc.linalg import lazy, small, sparse, tall
 from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.linalg.small_systems import SmallSystems
+from dlr_hpc.models.terms import NodalProduct
+from dlr_hpc.parallel import Shares
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
 from dlr_hpc.stepping.implicit.preconditioner import Reference
-from dlr_hpc.stepping.implicit.projection import Projection
+from dlr_hpc.stepping.implicit.projection import COLUMNS_AT_ONCE, Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
 
-_PARTICLES_AT_ONCE = 128
+
+def _range(a: np.ndarray) -> np.ndarray:
+    left, sigma = small.left_singular(a / (np.linalg.norm(a, axis=0).max(initial=0) + 1e-300))
+    return left[:, sigma > 1e-13]
+
+
+class Point(NamedTuple):
+    """The particles' coordinates and their rates at one time."""
+
+    t: float
+    S: np.ndarray
+    rate: np.ndarray
 
 
 class Galerkin(System):
     """``Bᵀ ρ(t, B s, B s_t) = 0``. Only a remainder makes it cost anything in the unknowns.
+
+    Every process has all of S, and forms and solves the equations of its share of the particles.
 
     Attributes:
         strength: of the remainder's central Jacobians in each particle's own.
@@ -33,21 +50,26 @@ class Galerkin(System):
         super().__init__(linear.equation)
         self._linear, self._basis, self._projection = linear, basis, projection
         self._sampled, self.exact, self.own_jacobians = sampled, linear.is_all, sampled is None
-        self._inverted: tuple[np.ndarray, np.ndarray] | None = None
-        self._tensors_of: np.ndarray | None = None
+        self._solver, self._shares = SmallSystems(), Shares(linear.layout.comm, 0)
+        # The projection's `epoch`, the weights and the columns for which the factors hold.
+        self._factorised: tuple[int, np.ndarray, int] = (-1, np.empty(0), 0)
+        self._terms_of: np.ndarray | None = None
         self.strength: np.ndarray | float = 1.0
 
     def take(self, theta: np.ndarray, shift: float) -> None:
         """The parameters and the shift of the next stages, in the basis as it is now."""
         self._theta, self.shift, projection = theta, shift, self._projection
+        if self._shares.particles != len(theta):
+            self._shares = Shares(self._linear.layout.comm, len(theta))
         variables = np.arange(len(self._linear.layout.blocks))
         self._by_variable = 1.0 * (variables[:, None] == self._basis.variables)
-        if self._tensors_of is not projection.matrices:
-            self._tensors_of, k = projection.matrices, projection.matrices.shape[2]
-            sums = [T + T.swapaxes(1, 2) for T in projection.tensors if k]
-            self._slopes = [T[projection.checks :].reshape(k * k, k).T for T in sums]
-            a, b = np.triu_indices(k)
-            self._packed = [np.ascontiguousarray((T[:, a, b] / (1 + (a == b))).T) for T in sums]
+        if self._terms_of is projection.matrices:
+            return
+        self._terms_of, s = projection.matrices, projection.checks
+        sums = [T + T.swapaxes(1, 2) for T in projection.tensors]
+        self._terms = np.concatenate([projection.matrices[s:], *(-T[s:] for T in sums)], axis=1)
+        a, b = np.triu_indices(projection.matrices.shape[2])
+        self._packed = [np.ascontiguousarray((T[:, a, b] / (1 + (a == b))).T) for T in sums]
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._by_variable @ (first * second)
@@ -64,115 +86,117 @@ class Galerkin(System):
         return a + self.shift * c
 
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
-        projection, (k, particles) = self._projection, X.shape
-        weights, s = self._weights(t), projection.checks
-        if not projection.tensors and self._inverted:
-            matrices, before = self._inverted
-            if matrices is projection.matrices and np.array_equal(weights, before):
-                return
-        self._inverted, self._inverse = None, np.empty((particles, k, k))
-        stacked = projection.matrices[s:].swapaxes(0, 1).reshape(weights.shape[1], k * k)
-        g = [product.g(t, self._theta) for product in projection.products]
-        for some in _batches(particles if k else 0):
-            J = weights[some] @ stacked
-            for factor, slope in zip(g, self._slopes, strict=True):
-                J -= (factor[some] * X[:, some].T) @ slope
-            J = J.reshape(-1, k, k)
-            diagonal = np.einsum("pii->pi", J).copy()
-            diagonal = diagonal if self._linear.parabolic else abs(diagonal)
-            try:
-                require_positive(np.nan_to_num(diagonal, nan=-1.0, posinf=-1.0).min(axis=1))
-                rows = diagonal * _balance(J, diagonal, self._basis.variables)
-                J /= rows[:, :, None]
-                np.divide(np.linalg.inv(J), rows[:, None], out=self._inverse[some])
-            except np.linalg.LinAlgError:
-                raise SolveFailed("a particle's equations are singular.") from None
-            except SolveFailed as failure:
-                raise failure.renumbered(range(some.start, particles)) from None
-        self._inverted = projection.matrices, weights
+        projection, own, weights = self._projection, self._shares.own, self._weights(t).T
+        epoch, before, known = self._factorised
+        if projection.tensors or epoch != projection.epoch or not np.array_equal(weights, before):
+            known = 0
+        elif known == len(X):
+            return
+        self._factorised = (-1, weights, 0)
+        slopes = [product.g(t, self._theta)[own, 0] * X[:, own] for product in projection.products]
+        diagonals = self._solver.factorise(
+            self._terms, np.vstack([weights[:, own], *slopes]), self._basis.variables, known
+        )
+        signed = diagonals if self._linear.parabolic else abs(diagonals)
+        least = np.where(signed < np.inf, signed, -1.0).min(axis=0, initial=1.0, keepdims=True)
+        require_positive(self._shares.joined(least)[0])
+        self._factorised = (projection.epoch, weights, len(X))
 
     def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        defect = self.defect(t, X, rate)[self._projection.checks :]
-        return (self._inverse @ defect.T[:, :, None])[:, :, 0].T
+        tests = slice(self._projection.checks, None)
+        if not self.exact:
+            return self._shares.joined(self._solver.solve(self._defect(t, X, rate, tests)))
+        # ρ + J x holds only the loads and the capacities, which are few of the operators.
+        own, matrices = self._shares.own, self._projection.matrices[tests]
+        c, start = (
+            self._projection.factors(t, self._theta)[1],
+            self.shift * X[:, own] - rate[:, own],
+        )
+        right = self._loads(t, tests)
+        for i in self._linear.capacities:
+            right += matrices[:, i] @ (c[own, i] * start)
+        return self._shares.joined(self._solver.solve(right)) - X
 
-    def _operands(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        """``aᵢ s + cᵢ s_t``, (operators, k, P)."""
+    def _operands(self, t: float, S: np.ndarray, rate: np.ndarray, some: slice) -> np.ndarray:
+        """``aᵢ s + cᵢ s_t`` of some particles, (operators, k, any)."""
         a, c = self._projection.factors(t, self._theta)
-        operands = a.T[:, None] * S
+        operands = a.T[:, None, some] * S[:, some]
         for i in np.flatnonzero(c.any(axis=0)):
-            operands[i] += c[:, i] * rate
+            operands[i] += c[some, i] * rate[:, some]
         return operands
 
-    def defect(
-        self, t: float, S: np.ndarray, rate: np.ndarray, count: int | None = None
-    ) -> np.ndarray:
-        """``Tᵀ ρ``, (s + k, P), or its first `count` rows."""
-        projection, theta, (k, particles) = self._projection, self._theta, S.shape
-        matrices = projection.matrices[:count]
-        operands = self._operands(t, S, rate).reshape(matrices.shape[1] * k, particles)
-        defect = -(matrices.reshape(len(matrices), len(operands)) @ operands)
+    def _loads(self, t: float, tests: slice) -> np.ndarray:
+        projection, own = self._projection, self._shares.own
+        loads = np.zeros((len(projection.matrices[tests]), own.stop - own.start))
         for number in range(len(self._linear.loads)):
-            defect += projection.load(number, t, theta).rows(slice(count))
-        for product, packed in zip(projection.products, self._packed, strict=False):
-            pairs = lazy.pairs(
-                np.asfortranarray(S.T), np.ascontiguousarray(product.g(t, theta)[:, 0])
-            )
-            defect += lazy.times([pairs], packed[:, :count], slice(0, particles)).T
-        for rows, part in self._sampled.parts(t, S, rate, theta) if self._sampled else ():
-            defect += part.with_left(projection.test_rows(part.left, rows)[:count]).whole()
+            load = projection.load(number, t, self._theta)
+            loads += load.with_left(load.left[tests]).columns(own)
+        return loads
+
+    def _defect(self, t: float, S: np.ndarray, rate: np.ndarray, tests: slice) -> np.ndarray:
+        """Some rows of ``Tᵀ ρ``, for this process's particles."""
+        projection, theta, own = self._projection, self._theta, self._shares.own
+        defect, matrices = self._loads(t, tests), projection.matrices[tests]
+        (rows, operators, k), particles = matrices.shape, defect.shape[1]
+        operands = self._operands(t, S, rate, own).reshape(operators * k, particles)
+        defect -= matrices.reshape(rows, operators * k) @ operands
+        for product, packed in zip(projection.products, self._packed, strict=True):
+            if k and particles:
+                g = np.ascontiguousarray(product.g(t, theta)[own, 0])
+                pairs = lazy.pairs(np.asfortranarray(S.T[own]), g)
+                defect += lazy.times([pairs], packed[:, tests], slice(0, particles)).T
+        for where, part in self._sampled.parts(t, S, rate, theta) if self._sampled else ():
+            defect += part.with_left(projection.test_rows(part.left, where)[tests]).columns(own)
         return defect
 
     def missed(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """``Dᵀ ρ`` at a solution, less what is only the rest of its iteration: (s, P)."""
+        shares, s = self._shares, self._projection.checks
         if self.own_jacobians:
-            return self.defect(t, S, rate, self._projection.checks)
-        errors, defect = np.split(self.defect(t, S, rate), [self._projection.checks])
-        rest = (self._inverse @ defect.T[:, :, None])[:, :, 0].T
-        checks = self._projection.matrices[: len(errors)]
-        return errors - np.tensordot(checks, self._weights(t).T[:, None] * rest, 2)
+            return shares.joined(self._defect(t, S, rate, slice(s)))
+        errors, defect = np.split(self._defect(t, S, rate, slice(None)), [s])
+        rest = self._weights(t).T[:, None, shares.own] * self._solver.solve(defect)
+        return shares.joined(errors - np.tensordot(self._projection.matrices[:s], rest, 2))
 
-    def whole_defect(self, t: float, S: np.ndarray, rate: np.ndarray, Z: np.ndarray) -> np.ndarray:
-        """Local rows of ``ρ Z``, for a few combinations Z of the particles, (P, any)."""
+    def whole_defect(self, points: Sequence[Point], Z: np.ndarray) -> np.ndarray:
+        """Local rows of ``Σⱼ ρ(pointsⱼ) Zⱼ``, for a few combinations Z, (points, P, any)."""
         linear, B, theta = self._linear, self._basis.matrix, self._theta
-        defect = np.zeros((linear.layout.local_size, Z.shape[1]), order="F")
-        for A, operand in zip(self._projection.operators, self._operands(t, S, rate), strict=True):
-            defect -= sparse.multiply(linear.layout.comm, A, tall.times(B, operand @ Z))
-        for load in (load(t, theta) for load in linear.loads):
-            defect += tall.times(load.left, np.transpose(np.asarray(load.right)) @ Z)
+        defect = np.zeros((linear.layout.local_size, Z.shape[2]), order="F")
+        pairs = list(zip(points, Z, strict=True))
+        mixed = np.sum([self._operands(*point, slice(None)) @ z for point, z in pairs], axis=0)
+        at_once = max(1, COLUMNS_AT_ONCE // Z.shape[2])
+        for first in range(0, len(mixed), at_once):
+            some = slice(first, first + at_once)
+            parts = np.hsplit(tall.times(B, np.hstack(list(mixed[some]))), len(mixed[some]))
+            for A, part in zip(self._projection.operators[some], parts, strict=True):
+                defect -= sparse.multiply(linear.layout.comm, A, part)
         for product in linear.products:
-            for column, z in zip(defect.T, (product.g(t, theta) * Z).T, strict=True):
-                mixed = tall.times(B, (S * z) @ S.T)[product.a]
-                column[product.rows] += product.weights * np.einsum(
-                    "ij,ij->i", mixed, B.local[product.b]
-                )
-        for rows, part in self._sampled.parts(t, S, rate, theta) if self._sampled else ():
-            defect[rows] += part.left @ (np.transpose(np.asarray(part.right)) @ Z)
+            moments = [
+                [(S * w) @ S.T for w in (product.g(t, theta) * z).T] for (t, S, _), z in pairs
+            ]
+            defect[product.rows] += self._combined(product, np.sum(moments, axis=0))
+        for point, z in pairs:
+            loads = [(slice(None), load(point.t, theta)) for load in linear.loads]
+            sampled = self._sampled.parts(*point, theta) if self._sampled else ()
+            for rows, term in chain(loads, sampled):
+                defect[rows] += tall.times(term.left, np.transpose(np.asarray(term.right)) @ z)
         return defect
+
+    def _combined(self, product: NodalProduct, moments: np.ndarray) -> np.ndarray:
+        """The moments of particles that lie close together span far less than B."""
+        first, second = (self._basis.variables == v for v in product.variables)
+        moments = moments * first[:, None] * second
+        left, right = (_range(np.hstack(list(M))) for M in (moments, moments.swapaxes(1, 2)))
+        right = left if (one := product.variables[0] == product.variables[1]) else right
+        a = tall.times(self._basis.matrix, left)[product.a]
+        b = a if one else tall.times(self._basis.matrix, right)[product.b]
+        return product.combined(a, b, left.T @ moments @ right)
 
     def softness(self, t: float, reference: Reference) -> np.ndarray:
         """By how much W understates each particle's error, as far as diagonals tell: (P,)."""
-        diagonals = np.einsum("kik->ik", self._projection.matrices[self._projection.checks :])
-        own = self._weights(t) @ diagonals
+        diagonals = np.einsum("kik->ki", self._projection.matrices[self._projection.checks :])
+        own = diagonals @ self._weights(t)[self._shares.own].T
         a, c = self._projection.factors(reference.t, reference.theta)
-        central = (a + reference.shift * c) @ diagonals
+        central = diagonals @ (a + reference.shift * c).T
         ratios = abs(central) / np.maximum(abs(own), 1e-300)
-        return ratios.max(axis=1, initial=0.1).clip(max=1e6)
-
-
-def _balance(J: np.ndarray, diagonal: np.ndarray, variables: np.ndarray) -> np.ndarray | float:
-    """What divides each row, besides its diagonal, so that units do not choose the pivots.
-
-    A variable that is 1e20 times as large as one that drives it would supply that one's pivots,
-    even from its rounding errors.
-    """
-    if len(names := np.unique(variables)) == 1:
-        return 1.0
-    sizes, same = np.ones(len(variables)), variables[:, None] == variables
-    coupling = ~same * np.nan_to_num(abs(J) / diagonal[:, :, None], posinf=0).max(axis=0)
-    for _ in names[1:]:
-        sizes = np.maximum(sizes, (same * (coupling * sizes).max(axis=1)).max(axis=1))
-    return sizes
-
-
-def _batches(particles: int) -> list[slice]:
-    return [slice(p, p + _PARTICLES_AT_ONCE) for p in range(0, particles, _PARTICLES_AT_ONCE)]
+        return self._shares.joined(ratios.max(axis=0, initial=0.1, keepdims=True))[0].clip(max=1e6)

@@ -7,7 +7,8 @@ import numpy as np
 from dlr_hpc.parallel import together
 from dlr_hpc.stack import MPI
 
-Values = Callable[[float], np.ndarray]
+Values = Callable[[np.ndarray], np.ndarray]
+"""Gives a row for each time."""
 
 # Times this close, beside their size, are one time but for rounding.
 _ROUNDING = 2e-14
@@ -40,26 +41,26 @@ class InputWatch:
     def end_of_step(self, inputs: Values, t: float, end: float, start: float) -> float:
         """`end`, or the earlier time at which the step must stop. Collective."""
         with together(self._comm):
-            end = self._end_of_step(
-                lambda s: np.nan_to_num(inputs(s), posinf=0, neginf=0), t, end, start
-            )
+            end = self._end_of_step(lambda times: _finite(inputs(times)), t, end, start)
         return self._comm.bcast(end)
 
     def _end_of_step(self, inputs: Values, t: float, end: float, start: float) -> float:
         for _ in range(_MOST_SHORTENINGS):
             last = just_before(end, t)
             count = max(_FEWEST_SAMPLES, int(_MOST_SAMPLES * (end - t) / (end - start)))
-            if not inputs(last).size:
+            shares = np.arange(count) / (count - 1)
+            times = (1 - shares) * (t + (end - last)) + shares * last
+            if not (values := inputs(times)).size:
                 break
-            times = np.linspace(t + (end - last), last, count)
-            values = np.array([inputs(s) for s in times.tolist()])
             seen = np.vstack([values, self._extremes]) if self._extremes.size else values
             low, high = self._extremes = np.array([seen.min(axis=0), seen.max(axis=0)])
             ranges = np.maximum(high - low, 1e-9 * abs(high)) + 1e-300
             if (jump := _first_jump(inputs, times, values, ranges)) is not None:
                 end = jump
                 continue
-            bend = (abs(values - np.linspace(values[0], values[-1], count)) / ranges).max()
+            bend = (
+                abs(values - values[0] - shares[:, None] * (values[-1] - values[0])) / ranges
+            ).max()
             if bend <= _MOST_BEND:
                 break
             end = t + (end - t) * 0.9 * (_MOST_BEND / bend) ** 0.5
@@ -72,18 +73,22 @@ class InputWatch:
         self._extremes = state["extremes"]
 
 
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def _first_jump(
     inputs: Values, times: np.ndarray, values: np.ndarray, ranges: np.ndarray
 ) -> float | None:
     """The first time with a new value, by bisection wherever a change stands out."""
-    changes = abs(np.diff(values, axis=0)) / ranges
-    around = np.pad(changes, ((1, 1), (0, 0)), constant_values=np.inf)
-    excess = changes - 1.5 * np.minimum(around[:-2], around[2:])
+    changes = abs(values[1:] - values[:-1]) / ranges
+    around = np.concatenate([changes[1:2], np.minimum(changes[:-2], changes[2:]), changes[-2:-1]])
+    excess = changes - 1.5 * around
     for i in np.flatnonzero(excess.max(axis=1) > _LEAST_JUMP):
         low, high, before, after = times[i], times[i + 1], values[i], values[i + 1]
         suspects = (excess[i] > _LEAST_JUMP) / (abs(after - before) + 1e-300)
         while high - low > _ROUNDING / 8 * max(abs(times[0]), abs(high)):
-            middle = inputs(between := (low + high) / 2)
+            middle = inputs(np.array([between := (low + high) / 2]))[0]
             # A smooth change halves with the interval, and a jump does not.
             if (abs(middle - before) * suspects).max() > 0.5:
                 high, after = between, middle

@@ -7,10 +7,10 @@
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from dlr_hpc.ensemble.kept import KeptEnsemble
 from dlr_hpc.ensemble.rank import rank_rule
@@ -21,30 +21,30 @@ from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
-from dlr_hpc.stepping.implicit.check import Allowance, norms, single_particles
+from dlr_hpc.stepping.implicit.centre import Centre
+from dlr_hpc.stepping.implicit.check import Allowance, moment_weights, norms, single_particles
+from dlr_hpc.stepping.implicit.curve import Curve
 from dlr_hpc.stepping.implicit.full_order import Sharing, is_small
-from dlr_hpc.stepping.implicit.galerkin import Galerkin
+from dlr_hpc.stepping.implicit.galerkin import Galerkin, Point
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import solve_stage
 from dlr_hpc.stepping.implicit.petrov import PetrovProjection
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
 from dlr_hpc.stepping.implicit.projection import Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
-from dlr_hpc.stepping.implicit.sdirk import Curve
 from dlr_hpc.stepping.implicit.steady import Unconverged
 from dlr_hpc.stepping.implicit.step import Stage, Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
+from dlr_hpc.stepping.implicit.usage import Usage
 from dlr_hpc.stepping.stepper import Dynamics
 
 _ALL = slice(None)
-# A direction goes once the states need it to less than this share of their tolerance.
-_UNUSED = 0.3
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 _MOST_CONTRAST = 30.0
+# The errors of a linear equation that damps them may be so much larger.
+_OF_FADING = 3.0
 _LEFT_OF_ERROR, _POLISHES = 0.03, 8
 _TOO_DIFFERENT = "the nonlinear terms differ too much between particles to be sampled"
-# B is truncated once it has grown by this factor and these columns over what a step needed.
-_GROWTH, _SPARE = 1.3, 8
 
 
 class DoesNotPay(Exception):
@@ -75,8 +75,11 @@ class KeptBasis:
             )
             self.sampled = SampledRemainder(remainder, self.basis, self._projection, W, cur)
         self._system = Galerkin(linear, self.basis, self._projection, self.sampled)
-        # A triangle of the states since the last truncation, over their tolerance; and their count.
-        self._used, self._states, self._needed = np.empty((0, 0)), 0, 0
+        factors = (
+            None if self.sampled else [*linear.scalars, *(p.g for p in self._projection.products)]
+        )
+        self.centre = Centre(linear, W, factors, adapts=dynamics.time.step in (None, np.inf))
+        self._usage, self._weights = Usage(), (np.empty(0), np.empty(0))
 
     @property
     def cur(self) -> AdaptiveCUR | None:
@@ -84,6 +87,9 @@ class KeptBasis:
 
     def start(self, state: Factors) -> np.ndarray:
         """Make the `ensemble`, and give the norms of its states."""
+        if self._usage.steps and len(self.basis):
+            self._truncate(np.empty((0, len(self.basis))))
+        self.centre.forget()
         rule = rank_rule(self._settings, len(self._linear.layout.names))
         self.ensemble = KeptEnsemble(self.basis, state, rule, jointly=not self._linear.parabolic)
         if self.cur:
@@ -91,12 +97,16 @@ class KeptBasis:
         self._system.take(np.empty((0, 0)), 0.0)
         return self._system.norms(self.ensemble.S)
 
+    def growth_rate(self, t: float, theta: np.ndarray) -> float:
+        """As `LinearPart.growth_rate`."""
+        return self.centre.growth_rate(t, theta, self.ensemble)
+
     def attempt(
         self, step: Step, theta: np.ndarray, noise: Factors | None
     ) -> tuple[Curve, Accuracy]:
         """The states in the step, if `noise` is added first. The ensemble stays as it is."""
         S0 = self.ensemble.plus(noise) if noise else self.ensemble.S
-        self._W.follow(step.middle, step.shift, theta, self.ensemble.mean)
+        self.centre.prepare(step, theta, self.ensemble)
         if self.sampled is None:
             return self._solve(step, theta, S0)
         self._projection.update(step.tolerance.probes)
@@ -144,7 +154,8 @@ class KeptBasis:
                 self._require_paying(len(theta), room=1.5)
             else:
                 self._stage = first.X
-                return Curve(S0, first.X, last.X), step.scheme.accuracy(system, step, stages, _ALL)
+                accuracy = step.scheme.accuracy(system, step, stages, _ALL)
+                return Curve(S0, last.X, step.bends(stages)), accuracy
         raise SolveFailed("the basis does not settle.")
 
     def _resampled(self, step: Step, last: Stage, theta: np.ndarray) -> bool:
@@ -172,31 +183,43 @@ class KeptBasis:
         first, last = stages[0], stages[-1]
         change, size = system.norms(last.X - first.Z), system.norms(last.X)
         softness = system.softness(last.t, reference)
-        for t, S, Z, *_ in stages:
-            small.require_finite(errors := system.missed(t, S, rate := step.shift * (S - Z)))
-            if S is first.X:
-                # Where the basis has nothing yet, the error is the only measure of the state.
-                missed = softness * norms(errors, len(size))[:-1]
-                self._allowance = Allowance.of(
-                    step,
-                    theta,
-                    change + missed,
-                    size + missed,
-                    growth,
-                    self._unexplained(step, last.X),
-                )
-            Z0, negligible = self._allowance.directions(errors, softness)
-            before = len(self.basis)
-            if Z0.size and self._linear.has_tensors:
-                some, negligible = single_particles(Z0, negligible)
-                errors = self._errors(step, t, S[:, some], Z[:, some], theta[some])
-                self.basis.extend(errors, negligible)
-            elif Z0.size:
-                self.basis.extend(self._W.solve(system.whole_defect(t, S, rate, Z0)), negligible)
-            # If nothing is new, what the check sees is the rounding or the tolerance of the solves.
-            if len(self.basis) > before:
-                return True
-        return False
+        if self.centre.is_patient and self._linear.is_all and not growth and step.dt:
+            # A W of longer steps shows what the errors of these add up to.
+            longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
+            softness = np.maximum(softness, np.minimum(longer * softness, 1))
+            step = replace(step, share=_OF_FADING * longer * step.share)
+        points = [Point(t, S, step.shift * (S - Z)) for t, S, Z, *_ in (first, last)[: len(stages)]]
+        small.require_finite(errors := np.array([system.missed(*point) for point in points]))
+        # Where the basis has nothing yet, the error is the only measure of the state.
+        missed = softness * norms(errors[0], len(size))[:-1]
+        unexplained = self._unexplained(step, last.X)
+        allowance = self._allowance = Allowance.of(
+            step, self._moments(theta), change + missed, size + missed, growth, unexplained
+        )
+        failed = [i for i, own in enumerate(errors) if allowance.is_exceeded(own, softness)]
+        if not failed:
+            return False
+        before = len(self.basis)
+        if self._linear.has_tensors:
+            t, S, Z, *_ = (first, last)[failed[0]]
+            Z0, negligible = allowance.directions(errors[failed[:1]], softness)
+            some, negligible = single_particles(Z0[0], negligible)
+            columns = self._errors(step, t, S[:, some], Z[:, some], theta[some])
+        else:
+            if self.sampled:
+                points, errors = [points[failed[0]]], errors[failed[:1]]
+            Z0, negligible = allowance.directions(errors, softness)
+            columns = self._W.solve(system.whole_defect(points, Z0))
+        self.basis.extend(columns, negligible)
+        # If nothing is new, what the check sees is the rounding or the tolerance of the solves.
+        if (added := len(self.basis) - before) and self.centre.is_patient:
+            self.centre.prepare(step, theta, self.ensemble, added)
+        return added > 0
+
+    def _moments(self, theta: np.ndarray) -> np.ndarray:
+        if theta is not self._weights[0] or theta.flags.writeable:
+            self._weights = theta, moment_weights(theta)
+        return self._weights[1]
 
     def _errors(
         self, step: Step, t: float, S: np.ndarray, Z: np.ndarray, theta: np.ndarray
@@ -214,30 +237,25 @@ class KeptBasis:
     def _unexplained(self, step: Step, S: np.ndarray) -> np.ndarray:
         """The median norms of what a linear fit leaves, (variables + 1, 1); 0 if there is none."""
         fit = step.tolerance.regression
-        rest = 0 * S[:, :1] if fit is None else S - S @ fit @ fit.T
+        if fit is None:
+            return np.zeros((1, 1))
+        rest = S - S @ fit @ fit.T
         sizes = np.vstack([self._system.norms(rest), self._system.reading_norms(rest)])
-        return np.median(sizes, axis=1, keepdims=True)
+        return np.maximum(sizes, small.middle(sizes))
 
     def state_of(self, S: np.ndarray) -> Factors:
         """Of the columns of a `Curve`."""
-        return Factors(self.basis.matrix.local, S.T)
+        return Factors(self.basis.columns, S.T)
 
     def accept(self, S: np.ndarray, noise: Factors | None) -> None:
         """Take the result of an `attempt`, and then add `noise`."""
         ensemble, basis = self.ensemble, self.basis
-        inner, scaled = (self._allowance.scaled(X, basis.variables) for X in (self._stage, S))
-        used = np.pad(self._used, ((0, 0), (0, len(basis) - self._used.shape[1])))
-        self._used, self._states = (
-            small.triangle(np.vstack([used, inner, scaled])),
-            self._states + 1,
-        )
+        self._usage.add(self._allowance, [self._stage, S], basis.variables)
         ensemble.accept(S)
-        if self._states == 1:
-            # A particle far from W needs more columns to be found than to be held.
-            self._needed = len(basis)
         most = cost.most_columns(self._linear, S.shape[1]) if self.may_give_up else np.inf
-        if len(basis) > min(_GROWTH * self._needed + _SPARE, most):
-            self._truncate(np.vstack([self._used / self._states**0.5, 3 * scaled]))
+        patience = cost.steps_worth_a_column(self._linear, *S.shape)
+        if len(basis) > most or self._usage.is_due(len(basis), patience):
+            self._truncate(3 * self._allowance.scaled(S, basis.variables))
         if noise:
             ensemble.S = ensemble.plus(noise)
         self._require_paying(S.shape[1])
@@ -253,18 +271,13 @@ class KeptBasis:
             raise DoesNotPay(_TOO_DIFFERENT)
 
     def _truncate(self, states: np.ndarray) -> None:
-        """Keep the directions that these rows of coordinates, over their tolerance, need."""
-        basis, blocks, parts = self.basis, [], []
-        order = np.argsort(basis.parts, kind="stable")
-        for part in np.unique(basis.parts):
-            _, sigma, right = small.svd(states[:, basis.parts == part])
-            blocks.append(right[:, sigma > _UNUSED])
-            parts += [part] * blocks[-1].shape[1]
-        rotation = scipy.linalg.block_diag(*blocks)[np.argsort(order)]
-        self.ensemble.S = rotation.T @ self.ensemble.S
-        basis.rotate(rotation, np.array(parts, int))
+        """Keep the directions that the recent states need, and these rows of coordinates."""
+        rotation, parts = self._usage.rotation(self.basis.parts, states, self._linear.is_all)
+        self.ensemble.S = rotation.T @ self.ensemble.padded(self.ensemble.S)
+        self.basis.rotate(rotation, parts)
         self._projection.rotate(rotation)
-        self._used, self._states = np.empty((0, 0)), 0
+        self._usage = Usage()
+        self.centre.forget()
 
     def destroy(self) -> None:
         """PETSc frees parallel objects only when told to."""
@@ -272,11 +285,10 @@ class KeptBasis:
         self.basis.destroy()
 
     def state(self, tolerance: Tolerance) -> dict[str, Any]:
-        return {
+        return self._usage.state() | {
             "projection": self._projection.state(tolerance.probes),
             "probes": tolerance.signature(),
-            "used": self._used,
-            "counts": np.array([self._states, self._needed]),
+            "centre": self.centre.state(),
             "cur": self.cur.state() if self.cur else {},
         }
 
@@ -285,7 +297,8 @@ class KeptBasis:
         before, now = state["probes"], tolerance.signature()
         same = before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=0)
         self._projection.restore(state["projection"] if same else {}, tolerance.probes)
-        self._used = state["used"]
-        self._states, self._needed = state["counts"].tolist()
+        self._usage.restore(state)
+        if "centre" in state:
+            self.centre.restore(state["centre"])
         if self.cur:
             self.cur.restore(state["cur"])

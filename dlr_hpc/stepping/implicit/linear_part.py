@@ -22,6 +22,8 @@ class LinearPart:
     """The Aᵢ: those of the capacity, those of r, and the identity on the held rows.
 
     Attributes:
+        scalars: the factors of the Aᵢ.
+        capacities: the numbers of the capacity's matrices.
         loads: those of r, and the boundary values.
         places: the global rows and columns of the nonlinear terms' `entries`.
         solves: counts the right-hand sides of all solves with its Jacobians.
@@ -37,6 +39,8 @@ class LinearPart:
         self.has_tensors = not self.parabolic and equation.is_quadratic
         self._terms = [equation.capacity.term, *filter(None, [equation.linear])]
         self.matrices = [matrix for term in self._terms for matrix in term.operators.matrices]
+        self.capacities = range(len(equation.capacity.term.operators.matrices))
+        self._recent: list[tuple[float, np.ndarray, tuple[np.ndarray, np.ndarray]]] = []
         self.loads, self.held = list(equation.loads), np.zeros(self.layout.local_size, bool)
         if equation.boundary:
             self.held = equation.boundary.held
@@ -44,7 +48,8 @@ class LinearPart:
             self.loads.append(equation.boundary.values)
         # A mode must keep its boundary values, if it is to keep a constraint.
         self.norm = Norm(self.layout, equation.volumes, self.held & self.parabolic)
-        self.timed = any(term.g.timed for term in self._terms)
+        self.scalars = [term.g for term in self._terms]
+        self.timed = any(g.timed for g in self.scalars)
         self.is_all = not (self.remainder or self.products or self.stored)
         self.is_affine = not (self.products or self.stored) and (
             not self.remainder or self.remainder.affine
@@ -63,13 +68,19 @@ class LinearPart:
         self._blocks = (len(self.layout.blocks) * of_row + of_column).astype(np.int32)
 
     def factors(self, t: float, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """a and c, each (P, matrices). Local."""
-        a, c = np.zeros((2, len(theta), len(self.matrices)))
-        capacity, *linear = (term.g(t, theta) for term in self._terms)
+        """a and c, each (P, matrices) and read-only. Local."""
+        for then, known, found in self._recent:
+            if known is theta and (then == t or not self.timed):
+                return found
+        a, c = np.zeros((2, len(self.matrices), len(theta))).swapaxes(1, 2)
+        capacity, *linear = (g(t, theta) for g in self.scalars)
         first = capacity.shape[1]
         c[:, :first], a[:, first:] = capacity, 1.0
         for g in linear:
             a[:, first : first + g.shape[1]] = -g
+        a.flags.writeable = c.flags.writeable = False
+        if not theta.flags.writeable:
+            self._recent = [(t, theta, (a, c)), *self._recent[:2]]
         return a, c
 
     def diagonal(self, weights: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -131,16 +142,19 @@ class LinearPart:
         rate = np.nan_to_num(-decay[rows] / capacity[rows], posinf=0).max(initial=0)
         return self.layout.comm.allreduce(float(rate), MPI.MAX)
 
-    def coupling(self, t: float, shift: float, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def coupling(
+        self, t: float, shift: float, theta: np.ndarray, mean: Callable[[], np.ndarray]
+    ) -> np.ndarray:
         """At [v, w], the most that a unit of variable w changes another one, v, by in a stage.
 
-        It is for a central particle at the state x, from the sizes of J's blocks. Collective.
+        It is for a central particle at the `mean` state, from the sizes of J's blocks. Collective.
         """
         centre, count = np.median(theta, axis=0, keepdims=True), len(self.layout.blocks)
         a, c = self.factors(t, centre)
         sizes = self._block_sizes @ abs(a + shift * c)[0]
         if not (self.is_all or (self.has_tensors and self.equation.multipliers)):
-            entries = self.entries(t, shift, x[:, None], 0 * x[:, None], centre)[:, 0]
+            x = mean()[:, None]
+            entries = self.entries(t, shift, x, 0 * x, centre)[:, 0]
             squares = np.bincount(self._blocks, np.nan_to_num(entries) ** 2, count**2)
             sizes += total(self.layout.comm, squares.astype(float)).reshape(count, count) ** 0.5
         own, others = sizes.diagonal(), (1 - np.eye(count)) * sizes

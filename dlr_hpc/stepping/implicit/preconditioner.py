@@ -13,7 +13,7 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import require_positive
 
 # W is kept until its diagonal is off by the first factor, or the capacity's share by the second.
-_DRIFT, _DRIFT_OF_SHIFT = 2.5, 5.0
+_DRIFT, DRIFT_OF_SHIFT = 2.5, 5.0
 _ITERATED_TO = 1e-7
 
 
@@ -46,13 +46,25 @@ class Preconditioner:
         self._coupling: PETSc.Mat | None = None
 
     def follow(
-        self, t: float, shift: float, theta: np.ndarray, mean: Callable[[], np.ndarray]
-    ) -> None:
-        """Make W anew if it no longer suits the particles, whose `mean` state is (local rows,)."""
+        self,
+        t: float,
+        shift: float,
+        theta: np.ndarray,
+        mean: Callable[[], np.ndarray],
+        patient: bool = False,
+    ) -> bool:
+        """Make W anew if it no longer suits the particles, whose `mean` state is (local rows,).
+
+        Args:
+            patient: bear with a W that does not suit them, unless it understates their errors.
+
+        Returns:
+            Whether it suits them now.
+        """
         x = np.zeros(self._layout.local_size) if self._linear.is_all else mean()
         centre = Reference(t, shift, np.median(theta, axis=0, keepdims=True), x[:, None])
-        if self.suits(centre):
-            return
+        if (suits := self.suits(centre)) or (patient and self.suits(centre, patient)):
+            return suits
         try:
             self.fit(centre)
         except SolveFailed as failure:
@@ -61,17 +73,21 @@ class Preconditioner:
             nearest = int((abs(theta - centre.theta) / spread).sum(axis=1).argmin())
             raise failure.renumbered([nearest]) from None
         release_free_memory()
+        return True
 
-    def suits(self, centre: Reference) -> bool:
+    def suits(self, centre: Reference, patient: bool = False) -> bool:
         if (at := self.reference) is None:
             return False
         diagonal, capacity = self.diagonals(centre)
-        drift = abs(np.log((diagonal / self.diagonal)[self.regular])).max(initial=0)
+        ratios = (diagonal / self.diagonal)[self.regular]
         has = self.capacity != 0
         shifts = np.append(
             capacity[has] / self.capacity[has], centre.shift / at.shift if at.shift else 1
         )
-        suits = drift <= np.log(_DRIFT) and abs(np.log(shifts)).max() <= np.log(_DRIFT_OF_SHIFT)
+        if patient:
+            suits = min(ratios.min(initial=1), shifts.min()) >= 1 / DRIFT_OF_SHIFT
+        else:
+            suits = _within(ratios, _DRIFT) and _within(shifts, DRIFT_OF_SHIFT)
         if not self._layout.comm.allreduce(bool(suits), MPI.LAND):
             return False
         return self._linear.parabolic or self._linear.is_affine or self._is_secant(centre.x)
@@ -180,3 +196,7 @@ class Preconditioner:
             self.fit(
                 Reference(float(shared["t"]), float(shared["shift"]), shared["theta"], x.copy())
             )
+
+
+def _within(ratios: np.ndarray, factor: float) -> bool:
+    return bool(1 / factor <= ratios.min(initial=1) and ratios.max(initial=1) <= factor)

@@ -6,12 +6,13 @@ vectors Ω in each variable, and along the readings' probes Ψ (Smetana, Zahm an
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dlr_hpc.draws import normal_by_key
-from dlr_hpc.linalg import sparse, tall
+from dlr_hpc.linalg import lazy, sparse, tall
 from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.tall import TallMatrix
@@ -23,7 +24,7 @@ from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 
 PROBES_OF_VARIABLE = 6
 # Images that share one pass over B.
-_COLUMNS_AT_ONCE = 32
+COLUMNS_AT_ONCE = 48
 
 
 class Projection:
@@ -37,9 +38,13 @@ class Projection:
         products, remainder: the terms that have `tensors`, and the rest.
         matrices: ``Tᵀ Aᵢ B``, (s + k, operators, k).
         tensors: ``Tᵀ (w ∘ B_a ∘ B_b)`` for each nodal product, (s + k, k, k).
+        vectors: ``Tᵀ b`` for each load that does not move.
         readings: ``Ψᵀ B``.
+        epoch: changes with the rows of B in `matrices`, unless those have only been bordered.
         slopes: the remainder's Jacobians by the state and by the rate, each times B.
     """
+
+    epoch = 0
 
     def __init__(self, linear: LinearPart, basis: Basis, W: Preconditioner) -> None:
         self._linear, self._basis, self._W, self._comm = linear, basis, W, linear.layout.comm
@@ -48,13 +53,22 @@ class Projection:
         self._reference: Reference | None = None
         self._probes = np.empty((0, 0))
         self.dual = TallMatrix(self._comm, np.empty((linear.layout.local_size, 0)))
+        fixed = {
+            i: load for i, load in enumerate(linear.loads) if load.separable and not load.moving
+        }
+        self._fixed = {i: load.vectors(0.0) for i, load in fixed.items()}
         self.forget()
 
     def forget(self) -> None:
         """B has been replaced."""
         self.matrices = np.zeros((self.checks, len(self.operators), 0))
         self.tensors = [np.zeros((self.checks, 0, 0)) for _ in self.products]
-        self._stale = True
+        self._forget_vectors()
+        self._stale, self.epoch = True, self.epoch + 1
+
+    def _forget_vectors(self) -> None:
+        self.vectors: dict[str, np.ndarray] = {}
+        self.readings = np.empty((self._probes.shape[1], 0))
 
     @property
     def checks(self) -> int:
@@ -87,11 +101,9 @@ class Projection:
     def load(self, number: int, t: float, theta: np.ndarray) -> Factors:
         """One of the loads, tested."""
         load = self._linear.loads[number]
-        if not load.separable:
-            return (whole := load(t, theta)).with_left(self.test(whole.left))
-        if load.moving or number not in self._loads:
-            self._loads[number] = self.test(load.vectors(t))
-        return Factors(self._loads[number], load.g(t, theta))
+        if number in self._fixed:
+            return Factors(self.vectors[str(number)], load.g(t, theta))
+        return (whole := load(t, theta)).with_left(self.test(whole.left))
 
     def update(self, probes: np.ndarray) -> None:
         """Follow W, the readings' `probes`, and the columns that B has gained."""
@@ -103,11 +115,22 @@ class Projection:
         if (known := self.matrices.shape[2]) < len(self._basis):
             self._project_columns(known)
         if self._stale:
-            self._loads: dict[int, np.ndarray] = {}
+            self._project_vectors()
             B, own = self._basis.matrix, self.operators[len(self._linear.matrices) :]
-            self.readings = tall.inner(self._comm, probes, B)
             self.slopes = [sparse.multiply(self._comm, J, B) for J in own]
             self._stale = False
+
+    def _project_vectors(self) -> None:
+        """Add the rows that `vectors` and `readings` lack."""
+        s, known = self.checks, self.readings.shape[1]
+        new = self._basis.matrix.local[:, known:]
+        self.readings = np.hstack([self.readings, tall.inner(self._comm, self._probes, new)])
+        for number, vectors in self._fixed.items():
+            if (old := self.vectors.get(key := str(number))) is None:
+                self.vectors[key] = self.test(vectors)
+            else:
+                new = self.tests.local[:, len(old) - s :]
+                self.vectors[key] = np.vstack([old, tall.inner(self._comm, new, vectors)])
 
     def _rescale(self, probes: np.ndarray) -> None:
         """If each probe is only a multiple of the last, as from pass to pass, D needs no solve."""
@@ -124,7 +147,9 @@ class Projection:
             self.matrices = self.matrices.copy()  # by which others see that it has changed
             for array in (self.matrices, *self.tensors):
                 array[own] *= scale[:, None, None]
-            self._probes, self._stale = probes, True
+            for vectors in self.vectors.values():
+                vectors[own] *= scale[:, None]
+            self._probes, self.readings = probes, scale[:, None] * self.readings
 
     def _make_dual(self, probes: np.ndarray) -> None:
         linear, layout, at = self._linear, self._linear.layout, self._W.reference
@@ -138,6 +163,7 @@ class Projection:
         self.dual.destroy()
         self.dual = TallMatrix(self._comm, self._W.solve_transposed(np.hstack([columns, probes])))
         self._reference, self._probes, self._stale = at, probes, True
+        self._forget_vectors()
         if remainder := self.remainder:
             for old in self.operators[len(linear.matrices) :]:
                 old.destroy()
@@ -152,6 +178,7 @@ class Projection:
         """The rows of D, and all rows of the remainder's Jacobians, for the known columns."""
         k, s, fixed = self.matrices.shape[2], self.checks, len(self._linear.matrices)
         old, before = self.matrices, len(self.matrices) - k
+        self.epoch += len(self.operators) > fixed
         self.matrices = np.zeros((s + k, len(self.operators), k))
         self.matrices[s:, :fixed] = old[before:, :fixed]
         for i, A in enumerate(self.operators if k else ()):
@@ -165,11 +192,18 @@ class Projection:
 
     def _tested(self, tests: tall.Tall, A: PETSc.Mat) -> np.ndarray:
         """``testsᵀ A B``, by a product with the few `tests`."""
-        images = sparse.multiply(self._comm, A, tests, transposed=True)
+        if self._is_symmetric and not (self._basis.parts % 2).any():
+            # PETSc's transposed product is several times slower.
+            images = sparse.multiply(
+                self._comm, A, tall.rows_of(tests) * ~self._linear.held[:, None]
+            )
+        else:
+            images = sparse.multiply(self._comm, A, tests, transposed=True)
         return tall.inner(self._comm, images, self._basis.matrix)
 
-    def _images(self, operators: list[PETSc.Mat], of: TallMatrix, transposed: bool) -> np.ndarray:
-        images = np.empty((len(of.local), of.local.shape[1] * len(operators)), order="F")
+    def _images(self, operators: list[PETSc.Mat], of: tall.Tall, transposed: bool) -> np.ndarray:
+        rows, width = tall.rows_of(of).shape
+        images = np.empty((rows, width * len(operators)), order="F")
         for A, out in zip(operators, np.hsplit(images, len(operators)), strict=True):
             sparse.multiply(self._comm, A, of, out, transposed)
         return images
@@ -185,15 +219,14 @@ class Projection:
         k, new = B.shape[1], TallMatrix(self._comm, B[:, known:])
         more, new_tests = (0, k - known), TallMatrix(self._comm, self.tests.local[:, known:])
         self.matrices = np.pad(self.matrices, (more, (0, 0), more))
-        at_once = max(1, _COLUMNS_AT_ONCE // (k - known))
+        at_once = max(1, COLUMNS_AT_ONCE // (k - known))
         for first in range(0, len(self.operators), at_once):
             some = slice(first, first + at_once)
             shape = (len(self.operators[some]), k - known)
             images = self._images(self.operators[some], new, transposed=False)
             self.matrices[:, some, known:] = self.test(images).reshape(s + k, *shape)
-            images = self._images(self.operators[some], new_tests, transposed=True)
-            tested = tall.inner(self._comm, images, self._basis.matrix).reshape(*shape, k)
-            self.matrices[s + known :, some] = tested.swapaxes(0, 1)
+            if known:
+                self.matrices[s + known :, some, :known] = self._new_rows(some, new_tests)
         new.destroy()
         new_tests.destroy()
         for i, tensor in enumerate(self.tensors):
@@ -201,20 +234,51 @@ class Projection:
             self._fill_tensor(i, known)
         self._stale = True
 
+    def _new_rows(self, some: slice, tests: TallMatrix) -> np.ndarray:
+        """``testsᵀ Aᵢ B`` for the old columns of B, once `matrices` has the new ones."""
+        B, s, width = self._basis.matrix.local, self.checks, tests.local.shape[1]
+        known, operators = B.shape[1] - width, self.operators[some]
+        is_held = self._basis.parts % 2 == 1
+        held = np.flatnonzero(is_held[:known])
+        if not self._is_symmetric or len(held) > width:
+            images = self._images(operators, tests, transposed=True)
+            tested = tall.inner(self._comm, images, B[:, :known])
+            return tested.reshape(len(operators), width, known).swapaxes(0, 1)
+        rows = self.matrices[s : s + known, some, known:].T * ~is_held[known:, None, None]
+        tested = tall.inner(self._comm, tests, self._images(operators, B[:, held], False))
+        rows[:, :, held] = tested.reshape(width, len(operators), len(held))
+        return rows
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        """Whether each operator is, on the rows and columns that are not held."""
+        linear = self._linear
+        plain = linear.parabolic and not self.remainder
+        return plain and all(
+            sparse.is_symmetric(linear.layout, A, ~linear.held) for A in linear.matrices
+        )
+
     def _fill_tensor(self, number: int, known: int) -> None:
         tensor, product = self.tensors[number], self._linear.products[number]
         B, s, k = self._basis.matrix.local, self.checks, len(self._basis)
         a, b, rows = product.a, product.b, product.rows
+
+        def tested(new: slice, others: slice) -> np.ndarray:
+            found = np.zeros((s + k, (k - known) * k))
+            if len(product.weights):
+                pairs = lazy.products(B[new, known:], B[others], product.weights)
+                found = np.vstack([lazy.inner(T[rows], [pairs]) for T in (self.dual.local, B)])
+            return total(self._comm, found).reshape(s + k, k - known, k)
+
+        tensor[:, known:] = tested(a, b)
         # Slices are equal on one process only if that has no rows, so compare the variables.
-        one, all_one = product.variables[0] == product.variables[1], product.is_square
-        for j in range(known, k):
-            tensor[:, j] = self.test_rows((product.weights * B[a, j])[:, None] * B[b], rows)
-            tensor[:, :, j] = (
-                tensor[:, j]
-                if one
-                else self.test_rows((product.weights * B[b, j])[:, None] * B[a], rows)
-            )
-            tensor[s + j] = tensor[s:, j] if all_one else self._slices(number, B[:, [j]], k)[0]
+        one = product.variables[0] == product.variables[1]
+        tensor[:, :, known:] = (tensor[:, known:].copy() if one else tested(b, a)).swapaxes(1, 2)
+        tensor[s + known :] = (
+            tensor[s:, known:].swapaxes(0, 1).copy()
+            if product.is_square
+            else self._slices(number, B[:, known:], k)
+        )
 
     def rotate(self, rotation: np.ndarray) -> None:
         """B has become ``B @ rotation``."""
@@ -225,9 +289,16 @@ class Projection:
                 [array[: self.checks], np.tensordot(rotation.T, array[self.checks :], 1)]
             )
 
-        self.matrices = rotated(self.matrices)
+        s, self.matrices, self.readings = (
+            self.checks,
+            rotated(self.matrices),
+            self.readings @ rotation,
+        )
+        self.vectors = {
+            key: np.vstack([b[:s], rotation.T @ b[s:]]) for key, b in self.vectors.items()
+        }
         self.tensors = [rotation.T @ rotated(tensor) for tensor in self.tensors]
-        self._stale = True
+        self._stale, self.epoch = True, self.epoch + 1
 
     def destroy(self) -> None:
         for owner in (self.dual, *self.operators[len(self._linear.matrices) :]):
@@ -238,7 +309,8 @@ class Projection:
         current = self._reference is not None and self._reference is self._W.reference
         current &= probes is self._probes
         tensors = {str(i): tensor for i, tensor in enumerate(self.tensors)}
-        return {"matrices": self.matrices, "tensors": tensors} if current else {}
+        others = {"tensors": tensors, "vectors": self.vectors, "readings": self.readings}
+        return {"matrices": self.matrices} | others if current else {}
 
     def restore(self, state: Mapping[str, Any], probes: np.ndarray) -> None:
         """After W and B. An empty `state` has everything made anew."""
@@ -248,3 +320,5 @@ class Projection:
             self._make_dual(probes)
             self.matrices = state["matrices"]
             self.tensors = [state["tensors"][str(i)] for i in range(len(self.tensors))]
+            self.vectors = dict(state.get("vectors", {}))
+            self.readings = state.get("readings", self.readings)

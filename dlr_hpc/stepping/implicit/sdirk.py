@@ -4,10 +4,10 @@ They need no earlier state, which an analysis or a jump would spoil.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from dlr_hpc.stepping.implicit.curve import Interpolation, cubic, parabola
 from dlr_hpc.stepping.implicit.inputs import just_before
 from dlr_hpc.stepping.implicit.newton import System, solve_stage
 from dlr_hpc.stepping.implicit.step import SOLVER_SHARE, Particles, Scheme, Stage, Step
@@ -18,31 +18,6 @@ GAMMA = 1 - 0.5**0.5
 _ESTIMATE_SHARE = 0.3
 # A stored quantity is conserved only as well as the stages are solved.
 _OF_CONSERVING = 0.01
-
-
-class Curve(NamedTuple):
-    """States, or linear readings of them, at a step's start, at its first stage and at its end.
-
-    Only those of `ALEXANDER`'s scheme have a curve through them.
-    """
-
-    start: np.ndarray
-    inner: np.ndarray
-    end: np.ndarray
-
-    @property
-    def bend(self) -> np.ndarray:
-        """The unfiltered estimate of the step's error."""
-        return self.end - self.start - (self.inner - self.start) / GAMMA
-
-    def at(self, shares: np.ndarray) -> np.ndarray:
-        """At these shares of the step, along a new first axis.
-
-        The parabola is off by at most an eighth of `bend`. Its exact factor would be 2.41 where
-        the equation is not stiff, and 1.41 where the state follows its inputs at once.
-        """
-        s = shares[:, None, None]
-        return self.end - (1 - s) * (self.end - self.start + 1.91 * s * self.bend)
 
 
 class SDIRK(Scheme):
@@ -58,7 +33,9 @@ class SDIRK(Scheme):
         embedded: Sequence[float] = (),
         order: int = 2,
         lags: Sequence[float] = (),
+        interpolation: Interpolation | None = None,
     ) -> None:
+        self.interpolation = interpolation
         self._rows, self.gamma, self.order, self._lags = rows, rows[0][0], order, lags
         self._differences = [b - other for b, other in zip(rows[-1], embedded, strict=False)]
 
@@ -135,10 +112,15 @@ class SDIRK(Scheme):
 
 # Alexander (1977), of second order. Its estimate, about dt² x_tt / 5, has the order of its error
 # over a whole run, and for a dissipative problem about five times its size.
-ALEXANDER = SDIRK([[GAMMA], [1 - GAMMA, GAMMA]], [1, 0], lags=[GAMMA * (1 - 2**0.5), GAMMA])
+ALEXANDER = SDIRK(
+    [[GAMMA], [1 - GAMMA, GAMMA]],
+    [1, 0],
+    lags=[GAMMA * (1 - 2**0.5), GAMMA],
+    interpolation=parabola(GAMMA),
+)
 # Hairer and Wanner (1996), IV.6, of fourth order: a wave keeps its energy and its phase.
 HAIRER_WANNER = SDIRK(
-    [
+    _ROWS := [
         [1 / 4],
         [1 / 2, 1 / 4],
         [17 / 50, -1 / 25, 1 / 4],
@@ -147,6 +129,7 @@ HAIRER_WANNER = SDIRK(
     ],
     [59 / 48, -17 / 96, 225 / 32, -85 / 12, 0],
     order=4,
+    interpolation=cubic(_ROWS),
 )
 # Two backward Euler steps, to be taken in next to no time. The first meets the constraints, by
 # an impulse of their multipliers, and the second finds those multipliers' own values.

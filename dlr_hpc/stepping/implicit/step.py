@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlr_hpc.stepping.implicit.curve import Interpolation
 from dlr_hpc.stepping.implicit.newton import System
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 
@@ -39,6 +40,7 @@ class Scheme(ABC):
 
     gamma: float
     order: int = 2
+    interpolation: Interpolation | None = None
 
     @abstractmethod
     def stages(
@@ -67,7 +69,7 @@ class Step:
         dt: its length, without the rounding of ``end - t``.
         share: of a tolerance that each step may take for errors that add up.
         growth: the `LinearPart.growth_rate` at its start.
-        strides: whether the states within it are wanted.
+        interpolation: the scheme's, if the states within it are wanted.
     """
 
     t: float
@@ -77,7 +79,13 @@ class Step:
     tolerance: Tolerance
     growth: float
     scheme: Scheme
-    strides: bool = False
+    interpolation: Interpolation | None = None
+
+    def bends(self, stages: Sequence[Stage]) -> np.ndarray:
+        """Of its `Curve`."""
+        if self.interpolation is None:
+            return np.empty((0, *stages[0].X.shape))
+        return self.interpolation.bends([stages[0].Z, *(stage.X for stage in stages)])
 
     @property
     def shift(self) -> float:

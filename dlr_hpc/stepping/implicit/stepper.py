@@ -12,15 +12,17 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.small import NotFinite, span
 from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
 from dlr_hpc.settings import FilterSettings
+from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.control import StepControl
+from dlr_hpc.stepping.implicit.curve import Curve, Interpolation
 from dlr_hpc.stepping.implicit.full_order import FullOrder
 from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before, until_corner
 from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 from dlr_hpc.stepping.implicit.regularity import require_regular
-from dlr_hpc.stepping.implicit.sdirk import ALEXANDER, HAIRER_WANNER, SETTLING, Curve
+from dlr_hpc.stepping.implicit.sdirk import ALEXANDER, HAIRER_WANNER, SDIRK, SETTLING
 from dlr_hpc.stepping.implicit.step import Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
@@ -28,6 +30,7 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 # Errors that add up get their whole share in a run of this many steps, and never less than a part.
 _STEPS_OF_A_RUN, _LEAST_SHARE = 50, 0.03
 _MOST_FAILURES_AT_LOW_RANK = 4
+_FEW_CORNERS = 12
 # Inputs that hold parameters are watched for these; the others rely on the step's error.
 _PARTICLES_WATCHED = 256
 # The estimate of a step's error over the error that it leaves in a dissipative problem.
@@ -42,12 +45,20 @@ _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is 
 
 
 class ImplicitStepper(Stepper):
-    """`scale` multiplies the tolerances."""
+    """`scale` multiplies the tolerances. One that repeats a `leader` takes over its scheme."""
 
     _method: FullOrder | KeptBasis
+    _W: Preconditioner
+    # Whether errors have faded in all steps of this pass; None before the first.
+    _faded: bool | None = None
 
     def __init__(
-        self, dynamics: Dynamics, settings: FilterSettings, sensors: Sensors, scale: float = 1.0
+        self,
+        dynamics: Dynamics,
+        settings: FilterSettings,
+        sensors: Sensors,
+        scale: float = 1.0,
+        leader: "ImplicitStepper | None" = None,
     ) -> None:
         super().__init__(dynamics)
         if not isinstance(equation := dynamics.equation, DifferentiableEquation):
@@ -57,7 +68,12 @@ class ImplicitStepper(Stepper):
             )
         self._settings, self._inputs, self._linear = settings, equation.inputs, LinearPart(equation)
         self._tolerance = Tolerance(equation, sensors, scale)
-        self._sensors, self._scheme = sensors, HAIRER_WANNER if equation.inertial else ALEXANDER
+        self._sensors = sensors
+        self._scheme: SDIRK = leader._scheme if leader else self._best_scheme()
+        if leader:
+            self._tolerance.reach = leader._tolerance.reach
+        at = leader._W.reference if leader else None
+        self._first_shift: float = at.shift if at else np.inf
         self._is_checked = equation.parabolic
         if equation.stored and settings.rank not in ("auto", "full"):
             raise InputError(
@@ -69,6 +85,27 @@ class ImplicitStepper(Stepper):
         self._gave_up, self._spread_then = False, np.empty(0)
         automatic = settings.rank == "auto" and settings.rank_threshold is None
         self._may_switch = automatic and dynamics.full_order_fits
+
+    def _best_scheme(self) -> SDIRK:
+        """The higher order pays where nothing but its error bounds a step, and nothing is rough."""
+        linear, dynamics = self._linear, self.dynamics
+        is_free = self._settings.method == "smoother" and dynamics.time.step is None
+        is_free &= (
+            len(linear.equation.corners) <= _FEW_CORNERS and self._sensors.comm == MPI.COMM_SELF
+        )
+        is_smooth = linear.parabolic and linear.is_affine
+        return HAIRER_WANNER if linear.equation.inertial or (is_free and is_smooth) else ALEXANDER
+
+    @property
+    def _is_dissipative(self) -> bool:
+        linear = self._linear
+        is_plain = len(linear.layout.blocks) == 1 and self._sensors.affine
+        return is_plain and linear.parabolic and linear.is_affine
+
+    @property
+    def is_cheap_alone(self) -> bool:
+        """Whether a single particle is sure to need only a few columns."""
+        return bool(self._kept) and self._linear.is_all and not self.equation.steady
 
     def expect(self, weights: np.ndarray, times: int) -> None:
         self._tolerance.expect(weights, times)
@@ -112,7 +149,8 @@ class ImplicitStepper(Stepper):
             size = self._hold_whole(state)
         else:
             size = self._hold_in_basis(state)
-        self._tolerance.start(size)
+        self._tolerance.start(size, self._faded)
+        self._faded = None
 
     def _shift_at_start(self, t: float) -> float:
         return 1 / self._usual_step(t, np.inf)
@@ -172,6 +210,7 @@ class ImplicitStepper(Stepper):
         if self._kept is None:
             self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics)
             self._kept.may_give_up = self._may_switch
+            self._kept.centre.first_shift = self._first_shift
         size, self._W.secant = self._kept.start(state), _SECANT_OF_BASIS
         self._method, self.ensemble = self._kept, self._kept.ensemble
         return size
@@ -194,31 +233,37 @@ class ImplicitStepper(Stepper):
     ) -> tuple[float, np.ndarray]:
         """Where data comes faster than the steps, its readings are interpolated."""
         near = times[times <= (self._control.reach(t) if stop is None else stop)].tolist()
-        if len(near) < (2 if stop is None else 1) or self._scheme is not ALEXANDER:
+        how = None if self._linear.equation.inertial else self._scheme.interpolation
+        if len(near) < (2 if stop is None else 1) or how is None:
             return super().stride(t, times, theta, sensors, stop)
+
+        def read(X: np.ndarray) -> np.ndarray:
+            return sensors.read(self._method.state_of(X), theta, step.end).whole()
+
         while True:
             within = int(np.searchsorted(near, t + self._longest_stride, side="right"))
             target = near[max(within - 1, 0)] if stop is None else stop
-            step, states, accuracy, worst = self._accurate_step(t, target, theta, strides=True)
-            state_of = self._method.state_of
-            readings = Curve(*(sensors.read(state_of(X), theta, step.end).whole() for X in states))
-            bends = self._tolerance.reading_errors(accuracy, readings.bend) / _MOST_BEND
+            step, states, accuracy, worst = self._accurate_step(t, target, theta, how)
+            readings = states.mapped(read)
+            bends = self._tolerance.reading_errors(accuracy, readings.bends[0]) / _MOST_BEND
             bend = float(np.nan_to_num(bends).max())
-            self._longest_stride = step.dt * min(max(0.9 / (bend + 1e-10) ** 0.5, 0.1), 4.0)
+            self._longest_stride = step.dt * min(
+                max(0.9 / (bend + 1e-10) ** (1 / how.order), 0.1), 4.0
+            )
             if bend <= 1 or step.end <= near[0] or stop is not None:
                 break
             self.repeated += 1
 
         passed = times[times <= step.end]
         shares = (passed - t) / (step.end - t)
-        values = readings.at(shares)
+        values = readings.at(shares, how)
         for i in range(0 if sensors.affine else len(passed)):
-            state = state_of(states.at(shares[i : i + 1])[0])
+            state = self._method.state_of(states.at(shares[i : i + 1], how)[0])
             values[i] = sensors.read(state, theta, float(passed[i])).whole()
         return self._accept(step, states, accuracy, worst, target, near[0]), values
 
     def _accurate_step(
-        self, t: float, stop: float, theta: np.ndarray, strides: bool = False
+        self, t: float, stop: float, theta: np.ndarray, how: Interpolation | None = None
     ) -> tuple[Step, Curve, Accuracy, int | None]:
         """One that is within the tolerance, and the particle that was nearest to failing it."""
         self.equation.check(t, theta)
@@ -230,7 +275,7 @@ class ImplicitStepper(Stepper):
             # The constraints hold an instant later, and a short step would see that as a jump.
             if control.adapts(t) and t < self._settled_at < stop:
                 t = self._settled_at
-            step = replace(self._next_step(t, stop, theta), strides=strides)
+            step = replace(self._next_step(t, stop, theta), interpolation=how)
             first_tried = first_tried or step.dt
             # Half the noise on either side keeps the second order, and the step's error sees it.
             before = self.dynamics.noise(t, step.dt / 2, len(theta), 0)
@@ -256,7 +301,7 @@ class ImplicitStepper(Stepper):
                 cause, particle = "its solution changes ever faster.", int(worst)
                 if control.accepts(t, step.end, float(errors.max())):
                     return step, states, accuracy, particle
-                tolerance.rejected(accuracy)
+                tolerance.rejected(accuracy, self._faded)
                 # After a jump in an input, no step is short enough until the state has followed.
                 if (rejections := rejections + 1) > 1 and not (
                     has_settled or self._linear.parabolic
@@ -304,7 +349,8 @@ class ImplicitStepper(Stepper):
         if adapts:
             watched = theta[:_PARTICLES_WATCHED]
             end = self._watch.end_of_step(lambda s: self._inputs(s, watched), t, end, self._started)
-        growth = self._linear.growth_rate(just_before(end, t), theta, self.ensemble.mean)
+        growth = self._method.growth_rate(just_before(end, t), theta)
+        self._faded = self._faded is not False and growth <= 0 and self._is_dissipative
         if adapts:
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
@@ -315,7 +361,7 @@ class ImplicitStepper(Stepper):
     def _prepare(self, step: Step, theta: np.ndarray) -> None:
         self._tolerance.follow(step.t, theta, self.ensemble.mean)
         if self._tolerance.may_be_zero:
-            at = just_before(step.end, step.t), step.shift, theta, self.ensemble.mean()
+            at = just_before(step.end, step.t), step.shift, theta, self.ensemble.mean
             self._tolerance.coupling = self._linear.coupling(*at)
 
     def _attempt(
@@ -356,6 +402,7 @@ class ImplicitStepper(Stepper):
             "tolerance": self._tolerance.state(),
             "control": self._control.state(),
             "inputs": self._watch.state(),
+            "faded": np.array([] if self._faded is None else [self._faded]),
             "fixed_errors": self._fixed_errors,
             "longest_stride": np.array(self._longest_stride),
             "solves": np.array(self.solves),
@@ -390,6 +437,7 @@ class ImplicitStepper(Stepper):
         self._control.restore(shared["control"])
         self._watch.restore(shared["inputs"])
         self._fixed_errors = shared["fixed_errors"]
+        self._faded = next(map(bool, shared.get("faded", ())), None)
         self._settled, self._is_new = map(bool, shared.get("settled", (True, False)))
         self._settled_at = float(shared.get("settled_at", -np.inf))
         self._longest_stride = float(shared["longest_stride"])

@@ -7,6 +7,7 @@ import numpy as np
 
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.small import middle
 from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
@@ -29,6 +30,7 @@ _OF_DRIVEN = 1e-11
 # A wave's error is that of a step, times this and times that for each radian that it has swung.
 _OF_WAVE, _OF_RADIAN = 10.0, 0.3
 _SIZES = ("_path", "_peak", "_ahead", "_blank")
+_OF_REACH, _FIRST_REACH = 0.5, 20.0
 
 
 class Accuracy(NamedTuple):
@@ -53,10 +55,14 @@ class Tolerance:
         probes: (local rows, at most 8). ``|probesᵀ x|`` is the root mean square of the readings of
             x over their noise; with more readings than that, a random estimate of it.
         coupling: as `LinearPart.coupling`, for the step at hand. Needed if `may_be_zero`.
+        reach: how far each variable moved in the last pass, if errors fade. That is then their
+            measure from the first step on.
         regression: orthonormal columns, (P, any), if only a fit to them is asked of the readings.
     """
 
     regression: np.ndarray | None = None
+    _path: np.ndarray
+    _peak: np.ndarray
 
     def __init__(
         self, equation: DifferentiableEquation, sensors: Sensors, scale: float = 1.0
@@ -66,13 +72,15 @@ class Tolerance:
         self._layout, self._sensors, self.scale = layout, sensors, scale
         self._weights = np.zeros(len(sensors.keys))
         self.probes = np.empty((layout.local_size, 0))
-        self._sensitivity = np.zeros((len(layout.blocks), 1))
+        self._sensitivity, self.reach = np.zeros((2, len(layout.blocks), 1))
         self.coupling = np.zeros((len(layout.blocks),) * 2)
         self._active = self.readings = 0
         self._tangent, self._linearised_at = np.empty(0), np.empty(0)
 
-    def start(self, size: np.ndarray) -> None:
-        """Given the norms of the first states."""
+    def start(self, size: np.ndarray, faded: bool | None = None) -> None:
+        """Given the norms of the first states, and whether errors faded in the last pass."""
+        if faded is not None:
+            self.reach = faded * middle(np.minimum(self._path, self._peak))
         self._path, self._peak, self._ahead = 0 * size, size, 0 * size
         self._blank, self._linearised_at = size == 0, np.empty(0)
 
@@ -135,22 +143,32 @@ class Tolerance:
         Args:
             change, size: the norms of a step of these `particles`, and of its result.
         """
+        return self.sized(particles, change, size)(share)
+
+    def sized(
+        self, particles: np.ndarray | slice, change: np.ndarray, size: np.ndarray
+    ) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:
+        """`allowed` as a function of the share."""
         peak = np.maximum(self._peak[:, particles], size)
         moved = np.minimum(self._path[:, particles] + change, peak)
         moved = np.maximum(moved, self._ahead[:, particles])
-        moved = np.maximum(moved, 1e-3 * _median(moved))
+        moved = np.maximum(moved, np.maximum(1e-3 * middle(moved), _OF_REACH * self.reach))
         # A particle whose readings are far larger than most is far from the data too.
         signal = (self._sensitivity * moved).max(axis=0) + 1e-100
         noise = _STANDARD_DEVIATIONS / max(self.readings, _FEWEST_READINGS) ** 0.5
-        noise = np.maximum(noise * np.maximum(signal / _median(signal), 1), _TIGHTEST * signal)
-        share *= self.scale
-        state = np.maximum(share * np.minimum(noise / signal, _LOOSEST) * moved, _ROUNDING * peak)
+        noise = np.maximum(noise * np.maximum(signal / middle(signal), 1), _TIGHTEST * signal)
+        state, least = np.minimum(noise / signal, _LOOSEST) * moved, _ROUNDING * peak
+        least_read = (self._sensitivity * least).max(axis=0)
         if not self._equation.parabolic:
-            state = np.maximum(state, _OF_DRIVEN * self.coupling @ peak)
-        blank = self._blank[:, particles]
-        zero = _ZERO * self._driven(peak, blank) + 1e-100
-        readings = np.maximum(share * noise, _ROUNDING * (self._sensitivity * peak).max(axis=0))
-        return np.where(blank & (peak < zero), 10 * zero, state), readings
+            least = np.maximum(least, _OF_DRIVEN * self.coupling @ peak)
+        if (blank := self._blank[:, particles]).any():
+            zero = _ZERO * self._driven(peak, blank) + 1e-100
+            is_zero = blank & (peak < zero)
+            state, least = state * ~is_zero, np.where(is_zero, 10 * zero, least)
+        return lambda share: (
+            np.maximum(share * self.scale * state, least),
+            np.maximum(share * self.scale * noise, least_read),
+        )
 
     @property
     def may_be_zero(self) -> bool:
@@ -193,26 +211,28 @@ class Tolerance:
             floor = _NOT_ZERO * self._driven(self._peak, self._blank)
             self._blank = self._blank & (self._peak <= floor)
 
-    def rejected(self, accuracy: Accuracy) -> None:
+    def rejected(self, accuracy: Accuracy, fades: bool | None) -> None:
         """A step that was too long still shows how far the state is about to move.
 
         Without that, the relative error of a start from rest would not fall with the step.
         """
         sound = accuracy.error < 1.5 * accuracy.change  # as it is not near the scheme's pole
         self._ahead = np.fmax(self._ahead, np.where(sound, 0.25 * accuracy.change, 0))
+        if fades and self.regression is not None and not self.reach.any():
+            self.reach = _FIRST_REACH * middle(self._ahead)
 
     def state(self) -> dict[str, np.ndarray]:
         sizes = {name[1:]: getattr(self, name) for name in _SIZES}
-        return sizes | {"tangent": self._tangent, "linearised_at": self._linearised_at}
+        return sizes | {
+            "reach": self.reach,
+            "tangent": self._tangent,
+            "linearised_at": self._linearised_at,
+        }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for name in _SIZES:
             setattr(self, name, state[name[1:]])
+        self.reach = state.get("reach", 0 * self.reach)
         if not self._sensors.linear:
             self._tangent, self._linearised_at = state["tangent"], state["linearised_at"]
             self._make_probes()
-
-
-def _median(a: np.ndarray) -> np.ndarray:
-    middle = a.shape[-1] // 2
-    return np.partition(a, middle, axis=-1)[..., middle : middle + 1]

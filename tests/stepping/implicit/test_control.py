@@ -81,7 +81,7 @@ def test_a_jump_is_found_on_any_slope_and_in_any_units(share, slope, log_time, l
     span, size = 10**log_time, 10**log_size
 
     def inputs(t):
-        return size * np.array([slope * t / span + (t >= share * span)])
+        return size * (slope * t / span + (t >= share * span))[:, None]
 
     end = InputWatch(MPI.COMM_SELF).end_of_step(inputs, 0.0, span, 0.0)
     assert just_before(end, 0.0) < share * span <= end

@@ -149,8 +149,10 @@ class FiniteElementEquation(DifferentiableEquation):
         for balance in self._balances:
             balance.check(t, theta)
 
-    def inputs(self, t: float, theta: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.empty(0), *(np.ravel(f(t, theta)) for f in self._inputs)])
+    def inputs(self, times: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return np.hstack(
+            [np.empty((len(times), 0)), *(f(times[:, None], theta) for f in self._inputs)]
+        )
 
     def warnings(self) -> list[str]:
         return self._data.warnings()

@@ -17,7 +17,7 @@ from dlr_hpc.models.fem.random_fields.symbol import FieldSymbol
 Expr = Any
 """A UFL expression."""
 
-Formula = Callable[[float, np.ndarray], Any]
+Formula = Callable[[Any, np.ndarray], Any]
 """Maps t and θ, (P, n), to a number or to an array whose last axis runs over the particles."""
 
 
@@ -71,6 +71,10 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
 }
+
+
+def _at_each_time(signal: Formula, times: Any, theta: np.ndarray) -> np.ndarray:
+    return np.array([[signal(t, theta)] for t in times[:, 0].tolist()])
 
 
 def terminal_of(expr: Expr) -> tuple[Expr, tuple[int, ...]]:
@@ -169,7 +173,7 @@ class Symbols:
         """Their largest parts in time and parameters alone, their signals, and their switches.
 
         The `known` signals run straight between given corners, so sums and products of them can
-        hide nothing, and are left out.
+        hide nothing, and are left out. The formulas take a column of times.
         """
         found: dict[Expr, None] = {}
         seen: set[tuple[Expr, bool]] = set()
@@ -197,7 +201,14 @@ class Symbols:
 
         for expr in expressions:
             visit(expr, False)
-        return [self.formula(e) for e in found if e is not self.time and not is_plain(e)]
+        many = copy.copy(self)
+        many.scalars = {
+            constant: functools.partial(_at_each_time, value)
+            if constant is not self.time and self.depends(constant) == Depends.TIME
+            else value
+            for constant, value in self.scalars.items()
+        }
+        return [many.formula(e) for e in found if e is not self.time and not is_plain(e)]
 
     def in_order(self, names: Collection[str]) -> list[str]:
         """Each of the names once, in the order that they were declared."""

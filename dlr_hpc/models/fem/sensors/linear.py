@@ -1,5 +1,6 @@
 """Readings that are rows of one matrix."""
 
+import weakref
 from collections.abc import Mapping
 
 import numpy as np
@@ -32,13 +33,21 @@ class Functionals(Sensors):
         if np.prod(H.shape) > _SMALL_MATRIX and len(support) < H.shape[1] / 3:
             self._support, H = support, H[:, support]
         self._H = H.toarray() if np.prod(H.shape) <= max(_SMALL_MATRIX, 24 * H.nnz) else H
+        self._kept: list[tuple[weakref.ref, np.ndarray]] = []
 
     def names(self) -> list[str]:
         return self._names
 
     def times(self, columns: np.ndarray) -> np.ndarray:
-        """``H columns``. Collective."""
-        return total(self._processes, self._H @ columns[self._support])
+        """``H columns``. Collective. That of read-only columns, such as a basis, is kept."""
+        for known, image in self._kept:
+            if known() is columns:
+                return image.copy()
+        image = total(self._processes, self._H @ columns[self._support])
+        if not columns.flags.writeable:
+            alive = [entry for entry in self._kept if entry[0]() is not None]
+            self._kept = [(weakref.ref(columns), image.copy()), *alive]
+        return image
 
     def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         return state.with_left(self.times(state.left))

@@ -290,5 +290,5 @@ class SensorRows:
         if not 0 < largest < np.inf:
             problem = "zero for every state" if largest == 0 else "not finite"
             raise self._error(entry, "name", f"its form is {problem}. Check the model's form.")
-        reached = np.flatnonzero(weights)
+        reached = np.flatnonzero(abs(weights) > 1e-25 * largest)  # as a Gaussian's tails are not
         self._add(entry, self._unknowns.order[reached], weights[reached])

@@ -1,0 +1,64 @@
+"""A small dense system for each of many particles, all factorised at once."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from dlr_hpc.kernels import _native
+
+# Without pivoting, rounding grows by what the elimination takes from the diagonal, over that.
+_MOST_GROWTH = 1e4
+
+
+class SmallSystems:
+    """Particle p has the k × k matrix ``Σₘ weights[m, p] terms[:, m, :]``. All is local.
+
+    A kernel eliminates without pivoting, several particles to a vector. LAPACK takes those for
+    which that is not stable.
+    """
+
+    def __init__(self) -> None:
+        self._kernel = _native.Systems()
+
+    def factorise(
+        self, terms: np.ndarray, weights: np.ndarray, variables: np.ndarray, known: int = 0
+    ) -> np.ndarray:
+        """Gives each matrix's diagonal, (k, P). A singular one gets solutions that are not finite.
+
+        Args:
+            variables: the rows that share a number share their units.
+            known: so many leading rows and columns are as before, and keep their factors.
+        """
+        k, count, _ = terms.shape
+        diagonals = np.einsum("imi->im", terms) @ weights
+        self._kernel.factor(terms.reshape(k * count, k), weights, known, taken := 0 * diagonals)
+        self._pivoted = np.flatnonzero(~(taken < _MOST_GROWTH * abs(diagonals)).all(axis=0))
+        if len(self._pivoted):
+            self._inverses = _inverses(
+                np.tensordot(weights.T[self._pivoted], terms, (1, 1)), variables
+            )
+        return diagonals
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """With a column for each particle."""
+        self._kernel.solve(right, solutions := np.empty(right.shape))
+        if len(some := self._pivoted):
+            solutions[:, some] = (self._inverses @ right.T[some, :, None])[:, :, 0].T
+        return solutions
+
+
+def _inverses(J: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    """Each row is scaled first, so that units do not choose the pivots.
+
+    A variable that is 1e20 times as large as one that drives it would supply that one's pivots,
+    even from its rounding errors.
+    """
+    inverses, same = np.full(J.shape, np.nan), variables[:, None] == variables
+    for own, inverse in zip(J, inverses, strict=True):
+        diagonal, sizes = np.where(own.diagonal(), abs(own.diagonal()), 1.0), np.ones(len(own))
+        coupling = ~same * np.nan_to_num(abs(own) / diagonal[:, None], posinf=0)
+        for _ in np.unique(variables)[1:]:
+            sizes = np.maximum(sizes, (same * (coupling * sizes).max(axis=1)).max(axis=1))
+        with suppress(np.linalg.LinAlgError):
+            inverse[...] = np.linalg.inv(own / (diagonal * sizes)[:, None]) / (diagonal * sizes)
+    return inverses
