@@ -174,6 +174,7 @@ class FilterSettings:
     exact: bool | Literal["auto"] = "auto"
     error_budget: bool = True
     max_failures: Annotated[float, Range(0, 0.5)] = 0.1
+    reuse: Path | None = None
 
 
 @dataclass(frozen=True)

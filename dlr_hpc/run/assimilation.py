@@ -24,6 +24,7 @@ from dlr_hpc.run.history import History, Innovation, by_name
 from dlr_hpc.run.memory import require_memory
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.run.replay import replay
+from dlr_hpc.run.reuse import earlier_basis
 from dlr_hpc.run.warnings import find_warnings
 from dlr_hpc.stepping.stepper import Dynamics
 
@@ -62,6 +63,12 @@ class Assimilation:
         self.fit: Fit | None = None
         self._replayed = math.nan
         self.highest_rank = max(self.cycle.ensemble.ranks())
+        self._earlier = earlier_basis(problem)
+        if not self.cycle.stepper.offer(self._earlier) and case.filter.reuse:
+            self.cycle.stepper.notes["reuse"] = (
+                "filter.reuse saves nothing here: both runs must take implicit steps at low rank, "
+                "of a linear or a steady model."
+            )
         self._begin_pass()
 
     def _begin_pass(self) -> None:

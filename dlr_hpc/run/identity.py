@@ -20,7 +20,7 @@ _REMEDY = "Undo that, or start a new run with another --out or with --overwrite.
 def settings_of(case: Case) -> dict[str, Any]:
     """Every setting that bears on the result, by key. A file stands for its contents. Reads."""
     # The files are compared row by row instead, since rows may be appended.
-    unused = ["output.", *(f"observations.{name}" for name in _READING)]
+    unused = ["output.", "filter.reuse", *(f"observations.{name}" for name in _READING)]
     if case.observations.file:
         unused += ["observations.file", "observations.interval", "observations.columns"]
     settings = {

@@ -35,6 +35,7 @@ _FAILURES_OF_TRIALS = 0.9
 _AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
 _STEPS_OF_STEADY = 10
 _STEPS_PER_LOOK = 32
+_SHARE_TO_REUSE = 0.05
 _OWN = (
     "finished",
     "scale",
@@ -44,6 +45,7 @@ _OWN = (
     "_more_solves",
     "_finer",
     "_was_whole",
+    "_has_reused",
 )
 
 
@@ -67,7 +69,7 @@ class Smoothing(Assimilation):
         self.scale, self._finer = _FIRST_SCALE if settings.error_budget else 1.0, ""
         self.shifts = np.full((3, len(cycle.prior.names)), np.nan)
         self._audit: Audit | None = None
-        self._was_whole = False
+        self._was_whole = self._has_reused = False
         cycle.failures.forget()
         with self.guarded():
             self._launch(0)
@@ -77,6 +79,9 @@ class Smoothing(Assimilation):
         cycle.move_to(smoother.points)
         self._prepare()
         cycle.start_pass(sweep)
+        # An earlier run's basis is that of a posterior, which the first passes drop as needless.
+        if smoother.share > _SHARE_TO_REUSE and not self._has_reused:
+            self._has_reused = cycle.stepper.offer(self._earlier)
         self.t, self.steps, self.next_observation = self.problem.start, 0, 0
         if smoother.stage == "posterior":
             self.diagnostics, self.state_errors = Diagnostics(cycle), np.zeros(2)
@@ -265,6 +270,7 @@ class Smoothing(Assimilation):
         }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        shared = {"has_reused": np.array(False), **shared}
         for name in _OWN:
             value = shared[name.lstrip("_")]
             setattr(self, name, value if value.ndim else value.item())

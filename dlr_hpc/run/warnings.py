@@ -272,7 +272,7 @@ def several_peaks(latent: np.ndarray) -> np.ndarray:
     """Marks the parameters whose particles have a wide gap between them."""
     if len(latent) < 50:
         return np.zeros(latent.shape[1], bool)
-    ends = len(latent) // 25
+    ends = max(len(latent) // 25, 7)
     return np.diff(np.sort(latent, axis=0)[ends:-ends], axis=0).max(axis=0) > 0.7 * latent.std(
         axis=0
     )

@@ -111,6 +111,10 @@ class Stepper(ABC):
             points: a row for each particle, if the readings serve only a linear fit to these.
         """
 
+    def offer(self, columns: np.ndarray) -> bool:
+        """Give it directions that this pass may need, (local rows, any). Whether it takes them."""
+        return False
+
     @property
     def solves(self) -> int:
         """The right-hand sides that were solved with a matrix of the mesh's size. Local."""

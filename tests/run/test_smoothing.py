@@ -80,9 +80,13 @@ def test_the_budget_gives_the_distance_from_the_exact_posterior(
 def test_a_step_that_moves_the_estimates_is_tightened(comm, shared_tmp, monkeypatch):
     monkeypatch.setattr("dlr_hpc.run.smoothing._FIRST_SCALE", 60.0)
     observations, exact = cooling_data(shared_tmp, comm, 4, 0.002)
-    ran, summary = run(
-        lambda: cooling(comm, 128), comm, None, {"observations": observations, "filter": FEW}
-    )
+    # A longest step keeps the scheme to the second order, whose error is large enough.
+    settings = {
+        "observations": observations,
+        "filter": FEW,
+        "time": {"step": 1.0, "adaptive": True},
+    }
+    ran, summary = run(lambda: cooling(comm, 128), comm, None, settings)
     assert ran.tightenings and summary["error_budget"]["step"]["k"] < 0.15
     assert_near(summary["parameters"].values(), *exact, 0.2, 0.1)
 

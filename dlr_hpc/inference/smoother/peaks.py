@@ -15,11 +15,11 @@ POINTS_ON_A_LINE = 10
 
 
 def suspects(prior: np.ndarray, excess: np.ndarray, posterior: Mixture) -> np.ndarray:
-    """Good draws that fit better than their distance allows. `excess` is χ² over the least."""
+    """Which good draws fit better than their distance allows. `excess` is χ² over the least."""
     best = np.argsort(excess)[: max(int(_BEST_SHARE * len(prior)), 3)]
     distances = posterior.distances(prior[best])[0]
     far = distances > 25 + 3 * prior.shape[1]
-    return prior[best[far & (excess[best] < _TOO_GOOD * distances)][:_MOST_SUSPECTS]]
+    return best[far & (excess[best] < _TOO_GOOD * distances)][:_MOST_SUSPECTS]
 
 
 def lines(starts: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -21,8 +21,10 @@ Stage = Literal["tempering", "weights", "peaks", "Monte Carlo", "posterior"]
 
 MOST_TEMPERING_PASSES = 80
 # A pass is solved for data that is this many times as sharp as all that was taken before it, and
-# for at least the least share. It may then take that many times as much again.
-_FORESIGHT, _LEAST_SHARE, _SHARE_FOR_PEAKS = 8.0, 1e-6, 0.01
+# for at least the least share. It takes no more than that.
+_FORESIGHT, _LEAST_SHARE = 8.0, 1e-6
+# A look for peaks tells a χ² of this size from a far larger one, and needs at most this share.
+_CHI_SQUARED_OF_PEAK, _SHARE_FOR_PEAKS = 1000.0, 0.01
 _DRAWS_OF_ROUND, _EFFECTIVE_DRAWS, _MOST_ROUNDS = 200, 300, 12
 # Where weights follow, the passes after the first need only find the way.
 _FEWEST_TEMPERED, _TEMPERED_FOR_A_DIMENSION = 50, 15
@@ -89,10 +91,10 @@ class Smoother:
     def share(self) -> float:
         """Of the likelihood, for which the next pass must be accurate."""
         if self.stage == "peaks":
-            return _SHARE_FOR_PEAKS
+            return self._needed or _SHARE_FOR_PEAKS
         if self.stage != "tempering":
             return 1.0
-        return float(np.clip(max(_FORESIGHT * self.done().max(), self._forgone), _LEAST_SHARE, 1))
+        return float(np.clip(max(_FORESIGHT * self.done().max(), self._needed), _LEAST_SHARE, 1))
 
     @property
     def begins_to_weigh(self) -> bool:
@@ -166,7 +168,7 @@ class Smoother:
 
     def _temper_anew(self) -> None:
         self.taken, self._tempered, self.settled = np.zeros(len(self.levels)), 0, False
-        self.answer, self._forgone = Answer(), 0.0
+        self.answer, self._needed = Answer(), 0.0
         self._ask("tempering" if self._prior.size else "posterior", self._prior)
 
     def _temper(self, misfit: Misfit, sound: np.ndarray) -> None:
@@ -182,8 +184,8 @@ class Smoother:
         # Never less than was taken so far, so that the passes end.
         least = (self.taken[left > 0] / left[left > 0]).min(initial=1.0)
         share = max(tempering.bearable_share(points, rows), least)
-        most = min(1.0, 2 * accurate_for)
-        self._forgone, share = share * (share > most), min(share, most)
+        # A pass that could have taken more is repeated with the accuracy for that.
+        self._needed, share = share * (share > accurate_for), min(share, accurate_for)
         ensemble = np.empty_like(self._wanted)
         ensemble[sound] = points = tempering.updated(points, share**0.5 * rows)
         failed = np.setdiff1d(np.arange(len(ensemble)), sound)
@@ -253,9 +255,10 @@ class Smoother:
             @ (self._prior_squares[nearest, self._noise.counts > 0])
         )
         least = min(chi_squared.min(), self._noise.counts.sum())
-        suspects = peaks.suspects(self._prior, chi_squared - least, posterior)
-        if len(suspects):
-            return self._ask("peaks", peaks.lines(suspects, posterior.means[0]))
+        if len(suspects := peaks.suspects(self._prior, excess := chi_squared - least, posterior)):
+            needed = _CHI_SQUARED_OF_PEAK / max(float(excess[suspects].min()), 1.0)
+            self._needed = min(max(needed, _LEAST_SHARE), _SHARE_FOR_PEAKS)
+            return self._ask("peaks", peaks.lines(self._prior[suspects], posterior.means[0]))
         return self._ask("posterior", self._ensemble)
 
     def _judge_peaks(self, affordable: bool) -> None:
@@ -297,7 +300,7 @@ class Smoother:
         return plain | parts | {"pool": dict(zip(("points", "weights"), self.pool, strict=True))}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        state = {"forgone": np.array(0.0), **state}
+        state = {"needed": np.array(0.0), **state}
         for name in _PLAIN:
             setattr(self, name, _unpacked(state[name.lstrip("_")]))
         for name in _PARTS:
@@ -308,7 +311,7 @@ class Smoother:
 
 _PLAIN = (
     *("stage", "levels", "time", "passes", "taken", "settled", "_time_was_fitted", "_tempered"),
-    *("_wanted", "_values", "_prior_squares", "_ensemble", "_forgone"),
+    *("_wanted", "_values", "_prior_squares", "_ensemble", "_needed"),
 )
 _PARTS = ("answer", "_weighed", "_population")
 

@@ -30,7 +30,7 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import solve_stage
 from dlr_hpc.stepping.implicit.petrov import PetrovProjection
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
-from dlr_hpc.stepping.implicit.projection import Projection
+from dlr_hpc.stepping.implicit.projection import COLUMNS_AT_ONCE, Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
 from dlr_hpc.stepping.implicit.steady import Unconverged
 from dlr_hpc.stepping.implicit.step import Stage, Step
@@ -41,6 +41,8 @@ from dlr_hpc.stepping.stepper import Dynamics
 _ALL = slice(None)
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 _MOST_CONTRAST = 30.0
+# Of a column of norm 1 from another run.
+_NEW_IN_OFFER = 0.01
 # The errors of a linear equation that damps them may be so much larger.
 _OF_FADING = 3.0
 _LEFT_OF_ERROR, _POLISHES = 0.03, 8
@@ -96,6 +98,23 @@ class KeptBasis:
             self.cur.forget()
         self._system.take(np.empty((0, 0)), 0.0)
         return self._system.norms(self.ensemble.S)
+
+    def keep_all(self) -> None:
+        """The next pass is solved more accurately, and may need what the last one did not."""
+        self._usage = Usage()
+
+    def offer(self, columns: np.ndarray) -> bool:
+        """As `Stepper.offer`. A nonlinear equation's basis serves only a short time."""
+        linear, basis, particles = self._linear, self.basis, self.ensemble.S.shape[1]
+        room = cost.most_columns(linear, particles) / 1.5 if self.may_give_up else np.inf
+        if not (
+            0 < columns.shape[1] < room - len(basis) and (linear.is_all or linear.equation.steady)
+        ):
+            return False
+        for first in range(0, columns.shape[1], COLUMNS_AT_ONCE):
+            basis.extend(columns[:, first : first + COLUMNS_AT_ONCE], _NEW_IN_OFFER)
+        self.ensemble.S = self.ensemble.padded(self.ensemble.S)
+        return True
 
     def growth_rate(self, t: float, theta: np.ndarray) -> float:
         """As `LinearPart.growth_rate`."""

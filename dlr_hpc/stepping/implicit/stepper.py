@@ -111,10 +111,15 @@ class ImplicitStepper(Stepper):
         self._tolerance.expect(weights, times)
 
     def loosen(self, scale: float, points: np.ndarray | None = None) -> None:
+        if self._kept and scale < self._tolerance.scale:
+            self._kept.keep_all()
         self._tolerance.scale = scale
         self._tolerance.regression = (
             None if points is None else span(np.c_[np.ones(len(points)), points])
         )
+
+    def offer(self, columns: np.ndarray) -> bool:
+        return self._kept is not None and self._kept.offer(columns)
 
     @property
     def solves(self) -> int:
