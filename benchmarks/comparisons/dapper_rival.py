@@ -32,6 +32,11 @@ def install() -> None:
     (ENVIRONMENT / REQUIREMENT).touch()
 
 
+def variables(folder: str) -> dict[str, str]:
+    """Keep DAPPER's files in this folder, and its windows shut."""
+    return {"DAPPER_DATA_ROOT": folder, "DAPPER_LIVEPLOTTING": "no", "MPLBACKEND": "agg"}
+
+
 class Dapper(Worker):
     def __init__(self, task: Task) -> None:
         install()
@@ -41,9 +46,7 @@ class Dapper(Worker):
             ENVIRONMENT / "bin" / "python",
             "dapper_worker",
             self._folder.name,
-            DAPPER_DATA_ROOT=self._folder.name,
-            DAPPER_LIVEPLOTTING="no",
-            MPLBACKEND="agg",
+            **variables(self._folder.name),
         )
 
     @property

@@ -1,0 +1,125 @@
+"""The contestants' settings, and one trial of each beside a plain run."""
+
+import time
+import warnings
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+import plate
+
+from comparisons import plate_rivals
+from comparisons.plate_loops import Loop, Recipe
+from comparisons.plate_posterior import Moments
+from dlr_hpc import estimate
+from dlr_hpc.stack import MPI
+
+# In each list, the first is the cheapest that came within 0.1 standard deviations, or else the
+# nearest at a bearable cost.
+RIVALS = {
+    "least-squares": [
+        {"method": "dogbox", "ftol": 0.01},
+        *({"method": "dogbox", "max_nfev": count} for count in (3, 4, 5)),
+        *({"method": method, "ftol": 0.01} for method in ("trf", "lm")),
+        {},
+    ],
+    "dapper": [
+        {"particles": particles, "upd_a": "Sqrt", "bundle": bundle, "nIter": iterations}
+        for particles, bundle in ((12, True), (12, False), (16, False), (30, False))
+        for iterations in (5, 3, 4, 6, 8)
+    ],
+    "es-mda": [
+        {"particles": particles, "iterations": iterations, "first": first}
+        for particles, iterations, first in (
+            (400, 8, 1e5),
+            *((p, i, first) for p in (15, 30, 100) for i in (4, 6, 8, 12) for first in (1e4, 1e6)),
+            (200, 8, 1e5),
+            (1000, 8, 1e5),
+        )
+    ],
+}
+OURS = {
+    "defaults": [{}],
+    "approximate": [{"exact": False, "particles": 100}],
+    "full-order": [{"rank": "full", "particles": count} for count in (100, 14, 20, 30, 50, 200)],
+}
+
+
+class Contest:
+    def __init__(self, cells, reference, clock=time.perf_counter):
+        self.cells, self.clock, self.data = cells, clock, np.array(reference["data"])
+        self.exact = Moments(np.array(reference["mean"]), np.array(reference["std"]))
+        recipe = Recipe(**reference["loops"][0]["recipe"])
+        plate.Plain(MPI.COMM_SELF, 3)  # compiles the forms
+        self.loop, self.set_up = self.timed(lambda: Loop(plate.Plain(MPI.COMM_SELF, cells), recipe))
+
+    def timed(self, function):
+        start = self.clock()
+        return function(), self.clock() - start
+
+    def trials(self, name, settings, seeds):
+        """Yields each one's errors and cost. Plain runs before and after it are the unit."""
+        with self._contestant(name) as contestant:
+            for options in settings:
+                for seed in range(1 if name == "least-squares" else seeds):
+                    plain = self._plain_runs()
+                    found = contestant(options, seed)
+                    unit = float(np.median(plain + self._plain_runs()))
+                    yield found | {
+                        "settings": options,
+                        "seed": seed,
+                        "plain seconds": unit,
+                        "timed runs": found["seconds"] / unit,
+                    }
+
+    def _plain_runs(self):
+        return [self.timed(lambda: self.loop(self.exact.mean))[1] for _ in range(3)]
+
+    @contextmanager
+    def _contestant(self, name):
+        if name in OURS:
+            # Compiles the forms, which a user's first run does once for all meshes.
+            self._estimate(plate.build(MPI.COMM_SELF, 3), {"exact": False, "particles": 20}, 0)
+            yield self._ours
+        elif name == "dapper":
+            with plate_rivals.dapper(self.data) as smooth:
+                yield partial(self._rival, smooth)
+        else:
+            method = plate_rivals.es_mda if name == "es-mda" else plate_rivals.least_squares
+            yield partial(self._rival, method)
+
+    def _rival(self, method, options, seed):
+        calls = []
+
+        def model(logarithms):
+            calls.append(None)
+            return self.loop(logarithms)
+
+        found, seconds = self.timed(lambda: method(model, self.data, seed, **options))
+        cost = {"counted runs": len(calls), "seconds": seconds, "set-up": self.set_up}
+        return found.errors(self.exact) | cost
+
+    def _estimate(self, model, options, seed):
+        data = plate.columns(self.data.reshape(plate.STEPS, -1))
+        with warnings.catch_warnings(action="ignore"):
+            return estimate(model, observations={"data": data}, filter=options, seed=seed)
+
+    def _ours(self, options, seed):
+        # A new model each time, so that no trial gains from what an earlier one has kept.
+        model, building = self.timed(lambda: plate.build(MPI.COMM_SELF, self.cells))
+        result, seconds = self.timed(lambda: self._estimate(model, options, seed))
+        phases = result.summary["seconds"]
+        # The phases are in wall time, which the clock need not be.
+        setting_up = seconds * phases["setup"] / phases["total"]
+        estimates = [result.parameters[f"g{i}"] for i in range(plate.PARAMETERS)]
+        mean, std = np.array([(p.mean, p.std) for p in estimates]).T
+        # The logarithms' moments, as for a log-normal. The spreads are under 1%.
+        variance = np.log1p((std / mean) ** 2)
+        found = Moments(np.log(mean) - variance / 2, np.sqrt(variance))
+        return found.errors(self.exact) | {
+            "seconds": seconds - setting_up,
+            "set-up": building + setting_up,
+            "passes": result.summary.get("passes"),
+            "phases": phases,
+            "warnings": result.warnings,
+        }
