@@ -14,28 +14,34 @@ from comparisons.plate_posterior import Moments
 from dlr_hpc import estimate
 from dlr_hpc.stack import MPI
 
-# In each list, the first is the cheapest that came within 0.1 standard deviations, or else the
-# nearest at a bearable cost.
+# A rival's first settings are the cheapest that reached the loop's own accuracy on 24 cells.
+# `finer` multiplies the loop's steps, and with them what each of its runs counts for.
+BUNDLE = {"particles": 12, "upd_a": "Sqrt", "bundle": True}
 RIVALS = {
     "least-squares": [
         {"method": "dogbox", "ftol": 0.01},
-        *({"method": "dogbox", "max_nfev": count} for count in (3, 4, 5)),
+        {"method": "dogbox", "ftol": 0.01, "finer": 2},
+        *({"method": "dogbox", "max_nfev": count} for count in (4, 5)),
         *({"method": method, "ftol": 0.01} for method in ("trf", "lm")),
         {},
     ],
     "dapper": [
-        {"particles": particles, "upd_a": "Sqrt", "bundle": bundle, "nIter": iterations}
-        for particles, bundle in ((12, True), (12, False), (16, False), (30, False))
-        for iterations in (5, 3, 4, 6, 8)
+        *(BUNDLE | {"nIter": count} for count in (5, 3, 4, 6)),
+        BUNDLE | {"nIter": 5, "finer": 2},
+        *(
+            {"particles": particles, "upd_a": "Sqrt", "nIter": count}
+            for particles in (12, 16, 30)
+            for count in (4, 5, 6)
+        ),
     ],
     "es-mda": [
-        {"particles": particles, "iterations": iterations, "first": first}
-        for particles, iterations, first in (
-            (400, 8, 1e5),
-            *((p, i, first) for p in (15, 30, 100) for i in (4, 6, 8, 12) for first in (1e4, 1e6)),
-            (200, 8, 1e5),
-            (1000, 8, 1e5),
-        )
+        {"particles": 400, "iterations": 6, "first": 1e5, "finer": 2},
+        *(
+            {"particles": particles, "iterations": iterations, "first": first}
+            for particles in (20, 30, 50, 100)
+            for iterations, first in ((4, 1e3), (4, 1e4), (6, 1e5), (8, 1e5))
+        ),
+        *({"particles": count, "iterations": 6, "first": 1e5} for count in (200, 400, 1000)),
     ],
 }
 OURS = {
@@ -89,14 +95,15 @@ class Contest:
             yield partial(self._rival, method)
 
     def _rival(self, method, options, seed):
-        calls = []
+        options, calls = dict(options), []
+        finer = options.pop("finer", 1)
 
         def model(logarithms):
-            calls.append(None)
-            return self.loop(logarithms)
+            calls.append(finer)
+            return self.loop(logarithms, finer * self.loop.recipe.steps)
 
         found, seconds = self.timed(lambda: method(model, self.data, seed, **options))
-        cost = {"counted runs": len(calls), "seconds": seconds, "set-up": self.set_up}
+        cost = {"counted runs": sum(calls), "seconds": seconds, "set-up": self.set_up}
         return found.errors(self.exact) | cost
 
     def _estimate(self, model, options, seed):

@@ -23,7 +23,7 @@ def least_squares(model, data, seed, **options):
     return Moments(fit.x, np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac))))
 
 
-def es_mda(model, data, seed, particles, iterations, first, truncation=1.0):
+def es_mda(model, data, seed, particles, iterations, first):
     """The noise's inflation falls geometrically, by the factor `first` in all."""
     from iterative_ensemble_smoother import ESMDA
 
@@ -35,7 +35,7 @@ def es_mda(model, data, seed, particles, iterations, first, truncation=1.0):
         noise = NOISE * random.standard_normal((len(data), particles))
         smoother.prepare_assimilation(
             Y=np.column_stack([model(z) for z in X.T]),
-            truncation=truncation,
+            truncation=1.0,
             observation_perturbations=noise - noise.mean(axis=1, keepdims=True),
         )
         X = smoother.assimilate_batch(X=X)
