@@ -1,6 +1,7 @@
 """Solves with one distributed PETSc matrix, for many right-hand sides."""
 
 import re
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +10,7 @@ from dlr_hpc.draws import generator
 from dlr_hpc.errors import RunError, SolveFailed
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.multigrid import BlockMultigrid
 from dlr_hpc.linalg.options import PREFIX, chosen_solver_prefix, default_options
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.linalg.sparse import diagonal, multiply
@@ -20,6 +22,10 @@ from dlr_hpc.stack import MPI, PETSc
 _MULTIGRID_FROM = 100_000
 # MUMPS is fastest while its copies of the right-hand sides stay in the cache.
 _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
+# MatMatMult gains no more from wider blocks, and multigrid holds five copies of one.
+_MULTIGRID_AT_ONCE = 8
+# Any other option of the iteration, such as a monitor, needs PETSc's own loop.
+_FOLLOWED_IN_BLOCKS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
 # PETSc's own threshold is absolute, and would refuse a model in small units.
 ZERO_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 # Pivots that MUMPS puts off need more room than it foresees.
@@ -50,7 +56,9 @@ class Solver:
     With no `direct_package`, each process factors the whole of a small matrix, and a large one
     takes multigrid in any dimension.
 
-    PETSc options such as ``-dlr_pc_type`` override that, and so do those without the prefix.
+    Conjugate gradients with multigrid take their columns in blocks; other iterations, one by one.
+
+    PETSc options such as ``-dlr_pc_type`` override these, and so do those without the prefix.
 
     Args:
         dimension: of the mesh.
@@ -128,6 +136,8 @@ class Solver:
             raise _failure(f"factorisation, PETSc reason {reason}")
         self._vectors = matrix.createVecs()
         self._of_transpose: Solver | None = None
+        self._multigrid: BlockMultigrid | None = None
+        self._blocks_untried = self._symmetric and _suits_blocks(ksp, prefix)
 
     def __call__(
         self, columns: np.ndarray, out: np.ndarray | None = None, transposed: bool = False
@@ -149,7 +159,7 @@ class Solver:
         in_blocks = getattr(self.ksp, "matSolveTranspose" if transposed else "matSolve", None)
         if self.iterates or not in_blocks or (transposed and not _TRANSPOSES_BLOCKS):
             solution, right = self._vectors
-            for j in range(columns.shape[1]):
+            for j in self._left_by_multigrid(columns, out):
                 right.array_w[:] = columns[:, j]
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(right, solution)
                 self._require_converged(columns)
@@ -165,6 +175,24 @@ class Solver:
             assign(out[:, start:stop], solutions)
         return out
 
+    def _left_by_multigrid(self, columns: np.ndarray, out: np.ndarray) -> Iterator[int]:
+        """Solve what can be in blocks. The KSP takes the other columns, and says why they fail."""
+        width = columns.shape[1]
+        if width > 1 and self._blocks_untried:
+            self._blocks_untried, multigrid = False, BlockMultigrid(self._comm, self.ksp)
+            if multigrid.faithful:
+                self._multigrid = multigrid
+            else:
+                multigrid.destroy()
+        if width < 2 or not self._multigrid:
+            yield from range(width)
+            return
+        for start in range(0, width, _MULTIGRID_AT_ONCE):
+            some = slice(start, start + _MULTIGRID_AT_ONCE)
+            solutions, converged = self._multigrid(columns[:, some])
+            np.copyto(out[:, some], solutions, where=converged)
+            yield from (start + np.flatnonzero(~converged)).tolist()
+
     def _require_converged(self, columns: np.ndarray) -> None:
         if (reason := self.ksp.getConvergedReason()) < 0:
             require_finite(total(self._comm, columns.sum(keepdims=True)))
@@ -174,8 +202,18 @@ class Solver:
         """Free the factorisation now. Collective."""
         if self._of_transpose:
             self._of_transpose.destroy()
+        if self._multigrid:
+            self._multigrid.destroy()
         for owner in (self.ksp, *self._vectors):
             owner.destroy()
+
+
+def _suits_blocks(ksp: PETSc.KSP, prefix: str) -> bool:
+    names = [name.lower() for name in PETSc.Options().getAll()]
+    own = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
+    return (ksp.getType(), ksp.getPC().getType()) == ("cg", "gamg") and all(
+        name in _FOLLOWED_IN_BLOCKS for name in own if name.startswith(("ksp_", "mg_"))
+    )
 
 
 def _name_fields(pc: PETSc.PC, layout: Layout) -> None:
