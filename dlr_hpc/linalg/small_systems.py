@@ -55,10 +55,11 @@ def _inverses(J: np.ndarray, variables: np.ndarray) -> np.ndarray:
     """
     inverses, same = np.full(J.shape, np.nan), variables[:, None] == variables
     for own, inverse in zip(J, inverses, strict=True):
-        diagonal, sizes = np.where(own.diagonal(), abs(own.diagonal()), 1.0), np.ones(len(own))
-        coupling = ~same * np.nan_to_num(abs(own) / diagonal[:, None], posinf=0)
+        rows, sizes = (same * abs(own)).max(axis=1), np.ones(len(own))
+        rows[rows == 0] = 1.0
+        coupling = ~same * np.nan_to_num(abs(own) / rows[:, None], posinf=0)
         for _ in np.unique(variables)[1:]:
             sizes = np.maximum(sizes, (same * (coupling * sizes).max(axis=1)).max(axis=1))
         with suppress(np.linalg.LinAlgError):
-            inverse[...] = np.linalg.inv(own / (diagonal * sizes)[:, None]) / (diagonal * sizes)
+            inverse[...] = np.linalg.inv(own / (rows * sizes)[:, None]) / (rows * sizes)
     return inverses

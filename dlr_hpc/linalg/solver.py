@@ -32,6 +32,8 @@ ZERO_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 PIVOTING = ZERO_PIVOT | {"mat_mumps_icntl_14": "100"}
 # Earlier versions have the call, but refuse it for a matrix that is not symmetric.
 _TRANSPOSES_BLOCKS = PETSc.Sys.getVersion() >= (3, 24)
+# In the plane this ordering is as good as nested dissection, and found in a tenth of the time.
+_MINIMUM_FILL = {"mat_mumps_icntl_7": "2"}
 _DEFAULTS = {
     "lu": ZERO_PIVOT,
     # Scaling does nothing for Cholesky's accuracy, and costs each solve two passes.
@@ -115,7 +117,8 @@ class Solver:
             if kind == "fieldsplit" and layout:
                 _name_fields(ksp.getPC(), layout)
             defaults = PIVOTING if kind in ("cholesky", "lu") and not definite else None
-            with default_options(prefix, defaults or _DEFAULTS.get(kind, {})):
+            ordering = _MINIMUM_FILL if dimension < 3 and comm.size == 1 else {}
+            with default_options(prefix, (defaults or _DEFAULTS.get(kind, {})) | ordering):
                 ksp.setFromOptions()
                 ksp.setUp()
         except PETSc.Error as error:

@@ -35,7 +35,9 @@ _FAILURES_OF_TRIALS = 0.9
 _AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
 _STEPS_OF_STEADY = 10
 _STEPS_PER_LOOK = 32
-_SHARE_TO_REUSE = 0.05
+# The budget measures the last pass, so any that takes this share is solved as accurately.
+_SHARE_SOLVED_IN_FULL = 0.2
+_SHARE_TO_REUSE = 0.02
 _OWN = (
     "finished",
     "scale",
@@ -100,10 +102,11 @@ class Smoothing(Assimilation):
         cycle.failures.limit = _FAILURES_OF_TRIALS if trial else cycle.settings.max_failures
         weights = problem.data.greatest_weights / smoother.levels[self.noise.groups]
         # Data that is tempered to a share s has 1/√s times the noise.
-        early = min(smoother.share**-0.5, _EARLY_SCALE)
+        share = min(smoother.share / _SHARE_SOLVED_IN_FULL, 1.0)
+        early = min(share**-0.5, _EARLY_SCALE)
         fits = smoother.stage == "tempering" and can_regress(smoother.points)
         cycle.stepper.loosen(self.scale * early, smoother.points if fits else None)
-        cycle.expect_only(smoother.share**0.5 * weights, len(self._passage.times))
+        cycle.expect_only(share**0.5 * weights, len(self._passage.times))
         # Whole particles are dear enough to see to the step before many of them are weighed.
         audited = last or (
             smoother.begins_to_weigh and self._was_whole and problem.case.time.adapts

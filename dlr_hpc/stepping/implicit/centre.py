@@ -16,7 +16,7 @@ _OF_FACTOR, _OF_STATE = 0.2, 0.1
 # A new W costs as much as so many columns of a basis.
 _COLUMNS_OF_FIT = 30
 # Steps that adapt tend to grow, so W is made for longer ones. It serves far shorter ones too.
-_FORESIGHT, _SHORTEST = 3.0, 24.0
+_FORESIGHT, _SHORTEST = 3.0, 50.0
 
 
 class Centre:
@@ -79,11 +79,12 @@ class Centre:
         self._follow(step.middle, theta, ensemble)
         shift, at = step.shift / self._foresight, self._W.reference
         known = at.shift if at else self.first_shift
-        if self._foresight > 1 and known < step.shift < _SHORTEST * known:
+        if self._foresight > 1 and known < step.shift < (_SHORTEST * known if at else np.inf):
             shift = known
         ratio = shift / known if known else 1.0
         if not self._suits or ratio > DRIFT_OF_SHIFT:
-            self._borne += columns
+            # A W for shorter steps would soon have to be made anew in its turn.
+            self._borne += columns / (self._foresight if ratio > DRIFT_OF_SHIFT else 1)
         patient = self.is_patient and self._borne < _COLUMNS_OF_FIT
         is_doubtful = np.isnan(self._suits) or ratio < 1 / DRIFT_OF_SHIFT or not at
         if is_doubtful or (not patient and (self._borne or ratio > DRIFT_OF_SHIFT)):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cluster_tools import assert_identical, run, run_until_crash
-from implicit_tools import gap, line, square, wave
+from implicit_tools import LOW, Particles, gap, line, square, wave
 
 # isort: split
 import ufl
@@ -202,3 +202,38 @@ def test_a_forecast_just_after_a_new_sensor_has_joined(comm):
         running.assimilate(0.04, [-0.02, 0.0], std=0.02)
         results.append(running.result())
     assert gap(*results) < 0.01
+
+
+@pytest.mark.mpi
+def test_a_step_that_adds_no_column_leaves_the_unknowns_alone(comm, monkeypatch):
+    from dlr_hpc.linalg import sparse, tall
+    from dlr_hpc.stepping.implicit.linear_part import LinearPart
+
+    model, x = square(comm, 8)
+    u, v, k = model.u, model.v, model.parameter("k")
+    source = ufl.sin(30 * model.t) * x[0]
+    model.equation(((model.u_t - source) * v + k * dot(grad(u), grad(v))) * dx)
+    model.dirichlet(0.0)
+    particles = Particles(model, [[0.5], [1.0], [2.0]], LOW, [(0.4, 0.4)], std=1e-3, step=0.01)
+    stepper, sensors = particles.until(0.5).stepper, particles.sensors
+    sensors.read(stepper.ensemble.state, particles.theta)
+    for owner, name in [(tall, "times"), (tall, "inner"), (sparse, "multiply"), (sensors, "_H")]:
+        monkeypatch.setattr(owner, name, None)
+    for name in ("diagonal", "growth_rate"):
+        monkeypatch.setattr(LinearPart, name, None)
+    readings = sensors.read(particles.until(0.7).stepper.ensemble.state, particles.theta).whole()
+    monkeypatch.undo()
+    whole = Particles(model, particles.theta, "full", [(0.4, 0.4)], std=1e-3, step=0.01)
+    np.testing.assert_allclose(readings, whole.readings(0.7)[0], rtol=1e-3)
+
+
+@pytest.mark.mpi
+def test_each_process_factorises_only_its_share_of_the_particles(comm, monkeypatch):
+    from dlr_hpc.linalg.small_systems import SmallSystems
+
+    counts, factorise = set(), SmallSystems.factorise
+    monkeypatch.setattr(
+        SmallSystems, "factorise", lambda *a: counts.add(a[2].shape[1]) or factorise(*a)
+    )
+    Particles(plate(comm, 4), np.linspace(1, 2, 36).reshape(6, 6), LOW, [(0.4, 0.4)]).until(0.01)
+    assert counts == {6 // comm.size}

@@ -1,0 +1,67 @@
+"""The particles' small systems against LAPACK, and their split over the processes."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dlr_hpc.linalg.small_systems import SmallSystems
+from dlr_hpc.parallel import Shares
+
+
+def drawn(k, particles, seed):
+    rng = np.random.default_rng(seed)
+    terms = rng.standard_normal((k, 3, k))
+    terms[:, 0] += 3 * k * np.eye(k)
+    return terms, rng.uniform(0.5, 1.5, (3, particles)), rng.standard_normal((k, particles))
+
+
+def by_lapack(terms, weights, right):
+    return np.linalg.solve(np.einsum("imj,mp->pij", terms, weights), right.T[:, :, None])[..., 0].T
+
+
+@given(st.integers(0, 30), st.integers(0, 19), st.integers(0, 99))
+def test_each_particle_gets_its_own_solution(vector_width, k, particles, seed):
+    terms, weights, right = drawn(k, particles, seed)
+    systems = SmallSystems()
+    diagonals = systems.factorise(terms, weights, np.zeros(k))
+    np.testing.assert_allclose(diagonals, np.einsum("imi,mp->ip", terms, weights))
+    for order in "CF":
+        found = systems.solve(right.copy(order))
+        np.testing.assert_allclose(found, by_lapack(terms, weights, right), atol=1e-13)
+
+
+@given(st.integers(1, 30), st.integers(0, 12), st.integers(1, 19))
+def test_bordered_factors_are_those_made_anew_to_the_last_bit(vector_width, known, more, particles):
+    terms, weights, right = drawn(k := known + more, particles, 0)
+    bordered, fresh = SmallSystems(), SmallSystems()
+    bordered.factorise(terms[:known, :, :known].copy(), weights, np.zeros(known))
+    fresh.factorise(terms, weights, np.zeros(k))
+    terms[: known - 1, :, : known - 1] *= 1 + 1e-3  # which it must not look at again
+    bordered.factorise(terms, weights, np.zeros(k), known)
+    np.testing.assert_array_equal(bordered.solve(right), fresh.solve(right))
+
+
+@pytest.mark.parametrize("pivot", [0.0, 1e-14])
+def test_a_particle_that_needs_pivoting_gets_it(pivot):
+    terms, weights, right = drawn(5, 11, 1)
+    terms[0, :, 0], weights[:, 7] = (1.0, -1.0, pivot), 1.0
+    systems = SmallSystems()
+    systems.factorise(terms, weights, np.zeros(5))
+    np.testing.assert_allclose(systems.solve(right), by_lapack(terms, weights, right), rtol=1e-9)
+
+
+def test_a_singular_particle_spoils_no_other():
+    terms, weights, right = drawn(4, 9, 2)
+    weights[:, 3], systems = 0.0, SmallSystems()
+    systems.factorise(terms, weights, np.zeros(4))
+    assert np.flatnonzero(~np.isfinite(systems.solve(right)).all(axis=0)).tolist() == [3]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("shape", [(3, 7), (3, 1), (0, 4)])
+def test_the_shares_join_to_all_particles(comm, shape):
+    whole, shares = np.arange(np.prod(shape), dtype=float).reshape(shape), Shares(comm, shape[1])
+    counts = comm.allgather(whole[:, shares.own].shape[1])
+    assert sum(counts) == shape[1] and max(counts) - min(counts) <= 1
+    np.testing.assert_array_equal(shares.joined(whole[:, shares.own]), whole)
