@@ -11,12 +11,12 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
 # At full order, for each unknown, by dimension.
 _WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
-# In a basis of k columns, for each of k².
-_IN_BASIS = 3.0
-# For each unknown, to add a column to a basis.
-_OF_COLUMN = 250.0
-# What updating the basis costs a step, whatever the particles.
-_UPKEEP = 6e6
+# In a basis of k columns, for each of k²; and what updating it costs a step, whatever the particles.
+_IN_BASIS, _UPKEEP = 8.0, 3e6
+# The same for a nonlinear equation, whose particles iterate and whose basis soon ages.
+_NONLINEAR = 50.0, 6e6
+# To add a column to a basis: at least, and for each unknown.
+_OF_UPDATE, _OF_COLUMN = 1e6, 250.0
 _MOST_IN_TENSOR = 150
 _FEWEST_COLUMNS, _COLUMNS_OF_PARAMETER = 30, 10
 
@@ -25,24 +25,29 @@ def _whole(linear: LinearPart) -> float:
     return _WHOLE[linear.equation.dimension] * linear.layout.size
 
 
+def _in_basis(linear: LinearPart) -> tuple[float, float]:
+    return (_IN_BASIS, _UPKEEP) if linear.is_all else _NONLINEAR
+
+
 def most_columns(linear: LinearPart, particles: int) -> float:
     """The basis in which a step costs as much as at full order, where a remainder is dear."""
-    spare = _whole(linear) * (4 if linear.remainder else 1) - _UPKEEP / particles
-    return min(
-        (max(spare, 0.0) / _IN_BASIS) ** 0.5, _MOST_IN_TENSOR if linear.has_tensors else np.inf
-    )
+    each, upkeep = _in_basis(linear)
+    spare = _whole(linear) * (4 if linear.remainder else 1) - upkeep / particles
+    return min((max(spare, 0.0) / each) ** 0.5, _MOST_IN_TENSOR if linear.has_tensors else np.inf)
 
 
 def steps_worth_a_column(linear: LinearPart, columns: int, particles: int) -> float:
     """For so many steps, one more column costs as much to carry as to find again."""
     if linear.remainder or linear.products:
         return 0.0
-    finding = _UPKEEP / 6 + _OF_COLUMN * linear.layout.size
-    return finding / (2 * _IN_BASIS * particles * max(columns, 1))
+    return (_OF_UPDATE + _OF_COLUMN * linear.layout.size) / (
+        _IN_BASIS * particles * max(columns, 1)
+    )
 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
-    return most_columns(linear, particles) < _FEWEST_COLUMNS or particles * _whole(linear) < _UPKEEP
+    is_small = particles * _whole(linear) < _in_basis(linear)[1]
+    return is_small or most_columns(linear, particles) < _FEWEST_COLUMNS
 
 
 def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:
