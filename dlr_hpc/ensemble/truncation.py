@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dlr_hpc.linalg.factors import side_by_side
+from dlr_hpc.linalg.gram import Combined
 from dlr_hpc.linalg.products import DenseProducts
 from dlr_hpc.linalg.small import centre
-from dlr_hpc.linalg.svd import LowRankSVD
+from dlr_hpc.linalg.svd import Basis, LowRankSVD
 from dlr_hpc.linalg.tall import Tall, rows_of
 from dlr_hpc.models.terms import Modes
 
@@ -24,7 +25,7 @@ class Augmented:
         sigma: its singular values over √P, down to rounding.
     """
 
-    def __init__(self, basis: np.ndarray, mean: np.ndarray, deviations: np.ndarray) -> None:
+    def __init__(self, basis: Basis, mean: np.ndarray, deviations: np.ndarray) -> None:
         self.mean, self.svd = mean, LowRankSVD(basis, deviations)
         sigma = self.svd.sigma / math.sqrt(deviations.shape[1])
         values = sigma.tolist()
@@ -48,7 +49,10 @@ def truncate(
         basis, (rotation, Y) = part.svd.basis, part.svd.truncated(own.stop - own.start)
         mean = part.mean + rotation.dot(centre(Y))
         into.Z[:, own] = Y
-        if own.start == 1:  # next to the mean's column, so one pass over the basis makes both
+        if isinstance(basis, Combined):
+            both = side_by_side([mean[:, None], rotation])
+            basis.write(both, [into.V[rows, :1], into.V[rows, own]])
+        elif own.start == 1:  # next to the mean's column, so one pass over the basis makes both
             products.times(
                 basis, side_by_side([mean[:, None], rotation]), out=into.V[rows, : own.stop]
             )

@@ -184,14 +184,15 @@ class Arteries {
     return sweep(everything, rows, values, inlet, {keep, factor});
   }
 
+  // The residual of V Zᵀ on some rows, or on all if none are named.
   Outcome rows(double inlet, In V, In ghosts, In Z, Indices area_columns, Indices velocity_columns,
-               In theta, Indices wanted, Out out) {
+               In theta, std::optional<Indices> some, Out out) {
     require(Z.shape(1) == V.shape(1), "V and Z must have the same columns");
-    require_shape(out, wanted.shape(0), Z.shape(0));
+    require_shape(out, some ? some->shape(0) : net.rows, Z.shape(0));
     if (out.size() == 0) return std::nullopt;
     require(out.shape(1) == 1 || out.stride(1) == 1, "out must be row-major");
     const auto values = parameters(theta, Z.shape(0));
-    SampledRows source{ghosted(V, ghosts), Matrix(Z), {}, place, Matrix(out),
+    SampledRows source{ghosted(V, ghosts), Matrix(Z), {}, nullptr, Matrix(out),
                        aligned(transposed, BATCH * Z.shape(1))};
     for (int variable = 0; variable < 2; ++variable) {
       const Indices& given = variable ? velocity_columns : area_columns;
@@ -199,8 +200,11 @@ class Arteries {
       for (const int j : source.columns[variable])
         require(j >= 0 && j < source.Z.columns, "a column is out of range");
     }
+    if (!some) return sweep(everything, source, values, inlet, {0.0, 1.0});
+    const Indices& wanted = *some;
     plan_sample(wanted);
     place.resize(net.rows, -1);
+    source.place = place.data();
     const int count = wanted.shape(0);
     for (int i = 0; i < count; ++i) place[wanted(i)] = i;
     const Outcome outcome = sweep(sample, source, values, inlet, {0.0, 1.0});
@@ -256,7 +260,7 @@ void bind_arteries(nb::module_& module) {
       .def("update", &Arteries::update, "inlet"_a, "X"_a, "ghosts"_a, "theta"_a, "keep"_a,
            "factor"_a, "out"_a.noconvert())
       .def("rows", &Arteries::rows, "inlet"_a, "V"_a, "ghosts"_a, "Z"_a, "area_columns"_a,
-           "velocity_columns"_a, "theta"_a, "rows"_a, "out"_a.noconvert())
+           "velocity_columns"_a, "theta"_a, "rows"_a.none(), "out"_a.noconvert())
       .def("points", &Arteries::points, "X"_a, "ghosts"_a, "out"_a.noconvert())
       .def("fluxes", &Arteries::fluxes, "inlet"_a, "X"_a, "ghosts"_a, "theta"_a, "differences"_a,
            "out"_a.noconvert());

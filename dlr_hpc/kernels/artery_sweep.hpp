@@ -41,47 +41,89 @@ struct DenseRows {
   Index ahead() const { return 4 * state.owned.row_stride; }
 };
 
-// Rows of V Zᵀ, built as they are asked for, and a result with some rows only.
+// Rows of V Zᵀ, built as they are asked for, and a result with some rows or all.
 struct SampledRows {
   Ghosted V;
   Matrix<const double> Z;
   std::array<std::vector<int>, 2> columns;
-  const std::vector<int>& place;  // of each local row in `out`, or -1
+  const int* place;  // of each local row in `out`, or -1; null if `out` has them all
   Matrix<double> out;
   double* transposed;  // Z's batch: BATCH numbers for each column
   Index start = 0;
   int count = 0;
-  alignas(64) double built[2][BATCH], unwanted[BATCH];
+  // Cells are built a stencil at a time, so that they share the loads of Z.
+  static constexpr int CELLS = 5;
+  int first_built[2], cells_built[2];
+  alignas(64) double built[2][CELLS][BATCH], unwanted[BATCH];
 
   void begin_batch(Index first, int size) {
     start = first;
     count = size;
+    first_built[0] = first_built[1] = cells_built[0] = cells_built[1] = 0;
     for (Index j = 0; j < Z.columns; ++j)
       for (int p = 0; p < size; ++p) transposed[j * BATCH + p] = Z(first + p, j);
   }
-  template <class T>
-  DLR_INLINE const double* build(int variable, const double* row, Index stride) {
-    constexpr int W = lanes::width<T>, TOGETHER = 4;
-    for (int p = 0; p < count; p += TOGETHER * W) {
-      T sums[TOGETHER] = {};
-      for (const int j : columns[variable]) {
-        const double v = row[j * stride], *z = transposed + j * BATCH + p;
-        for (int k = 0; k < TOGETHER; ++k) sums[k] += v * lanes::load<T>(z + k * W);
-      }
-      for (int k = 0; k < TOGETHER; ++k) lanes::store(built[variable] + p + k * W, sums[k]);
+  // M rows that follow each other in memory, for N vectors of particles from p on.
+  template <class T, int M, int N>
+  DLR_INLINE void tile(int variable, const double* row, Index stride, int p) {
+    constexpr int W = lanes::width<T>;
+    if constexpr (N > 1)
+      if (count - p <= (N - 1) * W) return tile<T, M, N - 1>(variable, row, stride, p);
+    T sums[M][N] = {};
+    const double* batch = transposed + p;
+    for (const Index j : columns[variable]) {
+      const double* v = row + j * stride;
+      __builtin_prefetch(v + 3 * M);
+      T z[N];
+      for (int k = 0; k < N; ++k) z[k] = lanes::load<T>(batch + j * BATCH + k * W);
+#pragma GCC unroll 8
+      for (int i = 0; i < M; ++i)
+#pragma GCC unroll 4
+        for (int k = 0; k < N; ++k) sums[i][k] += v[i] * z[k];
     }
-    return built[variable];
+#pragma GCC unroll 8
+    for (int i = 0; i < M; ++i)
+      for (int k = 0; k < N; ++k) lanes::store(built[variable][i] + p + k * W, sums[i][k]);
   }
+  template <class T, int M>
+  DLR_INLINE void build(int variable, const double* row, Index stride) {
+    constexpr int W = lanes::width<T>, N = W == 8 ? 4 : 2;
+    for (int p = 0; p < count; p += N * W) tile<T, M, N>(variable, row, stride, p);
+  }
+  // A function of its own has the registers to itself.
+  struct Build {
+    SampledRows& of;
+    int variable;
+    const double* row;
+    Index stride;
+    bool several;
+
+    template <class T>
+    DLR_INLINE void run() {
+      if (several) of.build<T, CELLS>(variable, row, stride);
+      else of.build<T, 1>(variable, row, stride);
+    }
+  };
   template <class T>
   DLR_INLINE const double* cell(const Network& net, int variable, int cell) {
+    const int at = cell - first_built[variable];
+    if (at >= 0 && at < cells_built[variable]) return built[variable][at];
+    const bool several = net.owns(cell) && net.owns(cell + CELLS - 1) && V.owned.row_stride == 1;
     const Index stride = (net.owns(cell) ? V.owned : V.ghosts).column_stride;
-    return build<T>(variable, &V(net, variable, cell, 0), stride);
+    lanes::dispatch(lanes::width<T>, Build{*this, variable, &V(net, variable, cell, 0), stride, several});
+    first_built[variable] = cell, cells_built[variable] = several ? CELLS : 1;
+    return built[variable][0];
   }
   template <class T>
   DLR_INLINE const double* outlet(int row) {
-    return build<T>(1, &V.owned(row, 0), V.owned.column_stride);
+    lanes::dispatch(lanes::width<T>, Build{*this, 1, &V.owned(row, 0), V.owned.column_stride, false});
+    cells_built[1] = 0;
+    return built[1][0];
   }
-  double* result(int row) { return place[row] < 0 ? unwanted : &out(place[row], start); }
+  double* result(int row) {
+    if (!place) return &out(row, start);
+    return place[row] < 0 ? unwanted : &out(place[row], start);
+  }
   Index ahead() const { return 0; }
 };
 

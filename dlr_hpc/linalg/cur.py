@@ -4,17 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dlr_hpc.draws import generator
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.deim import Selection, select_columns, select_rows
-from dlr_hpc.linalg.factors import Factors, side_by_side
+from dlr_hpc.linalg.factors import Factors, scale_rows, side_by_side
+from dlr_hpc.linalg.gram import combine
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.qr import TSQR
 from dlr_hpc.parallel import total
 
 # Singular values of sampled entries below this share of the entries' size are rounding.
 _NOISE_FLOOR = 1e-13
+# Over its size, so that a variable whose columns are all alike does not drown the others.
+_LEAST_UNIT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,20 @@ def _pseudoinverse(core: np.ndarray, size: float) -> np.ndarray:
     left, sigma, right = small.svd(core)
     rank = np.count_nonzero(sigma > _NOISE_FLOOR * size)
     return (right[:, :rank] / sigma[:rank]) @ left[:, :rank].T
+
+
+def _inverse_of_centred(core: np.ndarray, size: float) -> np.ndarray:
+    """`_pseudoinverse` of columns that sum to zero; by a QR, if no other direction is rounding."""
+    rows, count = core.shape
+    if 1 < count <= rows + 1:
+        r = small.qr_in_place(q := np.array(core[:, 1:], order="F"))
+        root, failed = lapack.dtrtri(r)
+        if not failed and np.vdot(root, root) ** 0.5 * _NOISE_FLOOR * size < 1:
+            inverse = np.zeros((rows, count)).T
+            inverse[1:] = root.dot(q.T)
+            small.centre(inverse)
+            return inverse
+    return _pseudoinverse(core, size)
 
 
 class PaperCUR:
@@ -101,6 +119,9 @@ def _leading(tsqr: TSQR, columns: np.ndarray) -> np.ndarray:
 class AdaptiveCUR:
     """A CUR for a slowly changing matrix, sized by a tolerance, each variable by itself.
 
+    With `jointly`, the variables share their rows and weights, which halves the rows of two that
+    vary alike. Each must still meet the tolerance.
+
     Every few calls it also evaluates some columns that the approximation does not use. Their error,
     relative to how much the columns differ and averaged over the last checks, is `error`. While it
     is within the tolerance the rows and columns stay; if not they are chosen anew, and if that is
@@ -117,10 +138,15 @@ class AdaptiveCUR:
     # Calls after which the sample is tried one column smaller.
     _PATIENCE = 200
 
-    def __init__(self, layout: Layout, tolerance: float, seed: int, most: int = 126) -> None:
+    def __init__(
+        self, layout: Layout, tolerance: float, seed: int, most: int = 126, jointly: bool = False
+    ) -> None:
         """Collective."""
         self._layout, self.tolerance, self._seed, self._most = layout, tolerance, seed, most
-        self._tsqr = [TSQR(layout.comm, rows.stop - rows.start) for rows in layout.blocks]
+        self._jointly = jointly
+        self._groups = (slice(0, layout.local_size),) if jointly else layout.blocks
+        self._tsqr = [TSQR(layout.comm, rows.stop - rows.start) for rows in self._groups]
+        self._set_units(np.ones(len(layout.blocks)))
         self._order = np.zeros(0, dtype=np.intp)
         self.forget()
 
@@ -182,29 +208,50 @@ class AdaptiveCUR:
         layout, count = self._layout, len(self.columns)
         C = matrix.columns(np.concatenate([self.columns, probes]))
         if count == matrix.width:
-            self.rows = [Selection.of_keys(layout.keys[:0], layout.keys)] * len(layout.blocks)
+            self.rows = [Selection.of_keys(layout.keys[:0], layout.keys)] * len(self._groups)
             return [Factors(C[rows], np.eye(count)[:, self.columns]) for rows in layout.blocks], 0.0
         if renew:
-            self.rows = []
-            for tsqr, rows in zip(self._tsqr, layout.blocks, strict=True):
-                basis = _leading(tsqr, C[rows, :count])
-                extra = int(self._EXTRA_ROWS * basis.shape[1])
-                self.rows.append(select_rows(layout.comm, basis, layout.keys[rows], extra))
+            self._choose_rows(C[:, :count])
 
-        pairs = list(zip(layout.blocks, self.rows, strict=True))
-        sampled = matrix.rows(np.concatenate([rows.start + own.rows for rows, own in pairs]))
-        factors, sums = [], np.empty((len(pairs), 3))
-        for v, (rows, own) in enumerate(pairs):
-            R, sampled = sampled[: len(own.rows)], sampled[len(own.rows) :]
-            weights = self._interpolate(own.gather(layout.comm, R))
-            factors.append(Factors(C[rows, :count], weights.T))
-            if len(probes):
-                sums[v] = _misfit(C[rows], weights[:, probes])
+        pairs = list(zip(layout.blocks, self._weights(matrix), strict=True))
+        factors = [Factors(C[rows, :count], weights.T) for rows, weights in pairs]
         if not len(probes):
             return factors, np.nan
+        sums = np.array([_misfit(C[rows], weights[:, probes]) for rows, weights in pairs])
         misfit, spread, size = np.sqrt(total(layout.comm, sums)).T
         small.require_finite(misfit)
         return factors, float((misfit / (spread + 1e4 * _NOISE_FLOOR * size + 1e-300)).max())
+
+    def _choose_rows(self, C: np.ndarray) -> None:
+        layout, self.rows = self._layout, []
+        if self._jointly:
+            # In these units each variable's error counts as it does in `error`.
+            squares = [
+                (np.var(C[rows], axis=1).sum(), np.sum(C[rows] ** 2)) for rows in layout.blocks
+            ]
+            spread, size = np.sqrt(total(layout.comm, np.array(squares))).T
+            self._set_units(np.where(size > 0, spread + _LEAST_UNIT * size, 1.0))
+            C = C * self._scale[:, None]
+        for tsqr, rows in zip(self._tsqr, self._groups, strict=True):
+            basis = _leading(tsqr, C[rows])
+            extra = int(self._EXTRA_ROWS * basis.shape[1])
+            self.rows.append(select_rows(layout.comm, basis, layout.keys[rows], extra))
+
+    def _set_units(self, units: np.ndarray) -> None:
+        counts = [rows.stop - rows.start for rows in self._layout.blocks]
+        self._units, self._scale = units, np.repeat(1 / units, counts if self._jointly else 0)
+
+    def _weights(self, matrix: Entries) -> list[np.ndarray]:
+        """Each variable's, (sampled columns, all columns)."""
+        pairs, found = zip(self._groups, self.rows, strict=True), []
+        wanted = np.concatenate([rows.start + own.rows for rows, own in pairs])
+        sampled = matrix.rows(wanted)
+        if self._jointly:
+            scale_rows(sampled, self._scale[wanted])
+        for own in self.rows:
+            R, sampled = sampled[: len(own.rows)], sampled[len(own.rows) :]
+            found.append(self._interpolate(own.gather(self._layout.comm, R)))
+        return found * len(self._units) if self._jointly else found
 
     def _interpolate(self, R: np.ndarray) -> np.ndarray:
         """Weights of the sampled columns, for every column. They sum to one. Overwrites R.
@@ -213,9 +260,9 @@ class AdaptiveCUR:
         """
         core = R[:, self.columns]
         size, centre = np.vdot(core, core) ** 0.5, small.centre(core.T)
-        inverse = _pseudoinverse(core, size)
+        inverse = _inverse_of_centred(core, size)
         R -= centre[:, None]
-        weights = inverse @ R
+        weights = combine(np.asfortranarray(R.T), inverse.T).T
         weights += 1 / len(weights) - small.column_mean(weights)
         return weights
 
@@ -227,6 +274,7 @@ class AdaptiveCUR:
             "calls": np.array(self._calls),
             "error": np.array(self.error),
             **rows,
+            **({"units": self._units} if self._jointly else {}),
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
@@ -234,9 +282,13 @@ class AdaptiveCUR:
         self.error = float(state["error"])
         self.rows = [
             Selection.of_keys(state[f"rows_{v}"], self._layout.keys[rows])
-            for v, rows in enumerate(self._layout.blocks)
+            for v, rows in enumerate(self._groups)
             if f"rows_{v}" in state
         ]
+        if "units" in state:
+            self._set_units(np.array(state["units"]))
+        elif self._jointly:  # Those rows were chosen for each variable by itself.
+            self.rows = []
 
 
 def _misfit(C: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:

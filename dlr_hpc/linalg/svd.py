@@ -1,8 +1,13 @@
 """The singular value decomposition of a distributed matrix that is held in factors."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from dlr_hpc.linalg import small
+from dlr_hpc.linalg.gram import Combined
+
+Basis: TypeAlias = np.ndarray | Combined
 
 
 class LowRankSVD:
@@ -11,7 +16,7 @@ class LowRankSVD:
     The singular vectors stay as products, so that truncation forms only those it keeps.
     """
 
-    def __init__(self, basis: np.ndarray, coordinates: np.ndarray) -> None:
+    def __init__(self, basis: Basis, coordinates: np.ndarray) -> None:
         """Local."""
         self.basis, self._coordinates, self.columns = basis, coordinates, coordinates.shape[1]
         self._rotation, self.sigma = small.left_singular(coordinates)

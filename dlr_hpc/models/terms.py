@@ -58,6 +58,10 @@ class Term(ABC):
     def add_to(self, residual: np.ndarray, t: float, X: np.ndarray, theta: np.ndarray) -> None:
         residual += self.evaluate(t, X, theta)
 
+    def of_modes(self, t: float, state: Modes, theta: np.ndarray) -> np.ndarray | None:
+        """`evaluate` for a few particles in factors, if the term need not have them whole."""
+        return None
+
     def forcing(self, t: float, theta: np.ndarray) -> np.ndarray | None:
         """The factors g(θ) of summands ``g(θ) b(t)``, (P, any), if there are any. Local."""
         return None
@@ -76,7 +80,14 @@ class FactoredTerm(Term):
 
 
 class SampledTerm(Term):
-    """A term that is rebuilt from a few particles and a few rows (CUR)."""
+    """A term that is rebuilt from a few particles and a few rows (CUR).
+
+    Attributes:
+        coupled: whether its variables vary alike among the particles, so that the rows of all may
+            be fitted at once.
+    """
+
+    coupled = False
 
     @abstractmethod
     def rows(self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -32,9 +32,11 @@ from dlr_hpc.stack import MPI
 class FiniteVolumes(SampledTerm):
     """The whole residual: fluxes, friction and the outlets' own states."""
 
+    coupled = True
+
     def __init__(self, grid: Grid, parameters: Parameters, fused: bool) -> None:
         self.kernel = build_kernel(grid, parameters)
-        self._grid, self._inlet = grid, grid.network.inlet
+        self._grid, self._inlet, self._fused = grid, grid.network.inlet, fused
         owner = np.searchsorted(grid.bounds, grid.ghosts, side="right") - 1
         areas = grid.layout.offsets[owner] + grid.ghosts - grid.bounds[owner]
         wanted = np.concatenate([areas, areas + np.diff(grid.bounds)[owner]])
@@ -71,11 +73,20 @@ class FiniteVolumes(SampledTerm):
             inlet = self._inlet(t + self._lead)
             self._settle(t, self.kernel.update(inlet, X, self._ghosts(X), theta, 1.0, dt, X))
 
+    def of_modes(self, t: float, state: Modes, theta: np.ndarray) -> np.ndarray | None:
+        if not self._fused:
+            return None
+        return self._from_modes(t, state, theta, None, np.empty((len(state.V), len(theta))))
+
     def rows(self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         out = np.empty((len(rows), len(theta)))
+        return self._from_modes(t, state, theta, np.asarray(rows, dtype=np.int64), out)
+
+    def _from_modes(
+        self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray | None, out: np.ndarray
+    ) -> np.ndarray:
         inlet, ghosts = self._inlet(t + self._lead), self._ghosts(state.V)
         area, velocity = state.columns
-        rows = np.asarray(rows, dtype=np.int64)
         self._settle(
             t, self.kernel.rows(inlet, state.V, ghosts, state.Z, area, velocity, theta, rows, out)
         )

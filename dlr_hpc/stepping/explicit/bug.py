@@ -6,15 +6,19 @@ whole: it is only (2R+2) × P, so the projection would cost a QR and add an erro
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from dlr_hpc.ensemble.truncation import Augmented, modes_of
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors, side_by_side
+from dlr_hpc.linalg.gram import Combined, Gram, combine, orthonormalise
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.options import kernels_allowed
 from dlr_hpc.linalg.qr import TSQR
 from dlr_hpc.linalg.small import centre
+from dlr_hpc.linalg.svd import Basis
 from dlr_hpc.models.terms import Modes
 from dlr_hpc.parallel import total
 from dlr_hpc.stepping.explicit.mass import Mass
@@ -37,6 +41,8 @@ class BUG:
         """Collective."""
         self.layout, self._mean_in_basis = layout, mean_in_basis
         self._tsqr = [TSQR(layout.comm, rows.stop - rows.start) for rows in layout.blocks]
+        self._grams = [Gram(layout.comm, rows.stop - rows.start) for rows in layout.blocks]
+        self._kernels = kernels_allowed()
 
     def expand(self, state: Factors) -> list[Augmented]:
         """Any state in factors, ready for truncation. Collective."""
@@ -66,6 +72,10 @@ class BUG:
             Each variable in its basis Ū, (its local rows, about 2R + 2). Valid until the next step.
         """
         blocks = self.layout.blocks
+        if self._kernels and mass.is_identity and noise is None and len(slopes) == 1:
+            found = [self._by_gram(state, *slopes[0], v) for v in range(len(blocks))]
+            if None not in found:
+                return cast(list[Augmented], found)
         K = [[slope.r[v].times(slope.Z0[v]) for _, slope in slopes] for v in range(len(blocks))]
         if not mass.is_identity:
             K = self._solve(mass, K)
@@ -90,6 +100,31 @@ class BUG:
             parts.append(self._part(basis, R[:, 0] + drift, S))
         return parts
 
+    def _by_gram(self, state: Modes, h: float, slope: Slope, v: int) -> Augmented | None:
+        """The same step for ``r = L Gᵀ`` and W = I, from the Gram matrix of ``A = [V, L]`` alone.
+
+        None if r has another form, or a Cholesky QR would be unsafe.
+        """
+        r, Z0 = slope.r[v].stored(), slope.Z0[v]
+        if r is None or slope.state is not state or r.left.shape[1] < Z0.shape[1]:
+            return None
+        Y = state.Z[:, modes_of(state, v)]
+        own = 1 + Y.shape[1]
+        A, gram = self._grams[v]([*_own(state, self.layout.blocks[v], v), r.left], origin=own)
+        # X + h r = A [1, Y, h G]ᵀ, once the first column of G makes up for A's origin.
+        right = side_by_side([state.Z[:, :1], Y, cast(np.ndarray, r.right)])
+        G = right[:, own:]
+        G[:, 0] = G.sum(axis=1)
+
+        chosen = np.eye(len(gram), own + Z0.shape[1])
+        chosen[own:, own:] = G.T.dot(Z0)
+        if (found := orthonormalise(gram, chosen)) is None:
+            return None
+        T, R = found
+        coordinates = np.concatenate([R[:, :own].T, h * gram[own:].dot(T)])
+        S = combine(right[:, 1:], coordinates[1:])
+        return self._part(Combined(A, T), coordinates[0] + centre(S), S.T)
+
     def _inverse_gram(self, mass: Mass, basis: np.ndarray, rows: slice) -> np.ndarray:
         """``(ŪᵀWŪ)⁻¹`` for the basis of the variable in `rows`."""
         if mass.is_identity:
@@ -100,7 +135,7 @@ class BUG:
             columns[rows] = basis
         return small.inverse_positive(total(self.layout.comm, mass.gram(columns, rows)))
 
-    def _part(self, basis: np.ndarray, mean: np.ndarray, deviations: np.ndarray) -> Augmented:
+    def _part(self, basis: Basis, mean: np.ndarray, deviations: np.ndarray) -> Augmented:
         if self._mean_in_basis:
             return Augmented(basis, mean, deviations)
         # The mean is then truncated along with the rest.

@@ -22,12 +22,15 @@ def evaluate_on(
     blocks: Sequence[slice],
 ) -> np.ndarray:
     """The term for a few particles of a low-rank state with these `blocks` of rows. Collective."""
-    X, Z = np.empty((len(state.V), len(particles))), state.Z[particles]
-    for rows, own in zip(blocks, state.columns, strict=True):
-        used = own[-1] + 1  # Later columns belong to other variables.
-        product(state.V[rows, :used], Z[:, :used].T, out=X[rows])
+    Z, theta = state.Z[particles], theta[particles]
     try:
-        return term.evaluate(t, X, theta[particles])
+        if (values := term.of_modes(t, Modes(state.matrix, Z, state.columns), theta)) is not None:
+            return values
+        X = np.empty((len(state.V), len(particles)))
+        for rows, own in zip(blocks, state.columns, strict=True):
+            used = own[-1] + 1  # Later columns belong to other variables.
+            product(state.V[rows, :used], Z[:, :used].T, out=X[rows])
+        return term.evaluate(t, X, theta)
     except ParticleError as error:
         raise error.renumbered(particles) from None
 
@@ -57,8 +60,10 @@ def hyper_reduction(
     layout: Layout, terms: Sequence[Term], settings: FilterSettings, seed: int
 ) -> HyperReduction | None:
     """None if the terms need none, or the settings turn it off. Collective."""
-    if settings.hyper_reduction == "off" or not any(isinstance(x, SampledTerm) for x in terms):
+    sampled = next((term for term in terms if isinstance(term, SampledTerm)), None)
+    if settings.hyper_reduction == "off" or sampled is None:
         return None
     if settings.hyper_reduction == "paper":
         return HyperReduction(PaperCUR(layout), layout.blocks)
-    return HyperReduction(AdaptiveCUR(layout, settings.hyper_tolerance, seed), layout.blocks)
+    cur = AdaptiveCUR(layout, settings.hyper_tolerance, seed, jointly=sampled.coupled)
+    return HyperReduction(cur, layout.blocks)

@@ -106,6 +106,11 @@ class Residual:
             result += summand.project(self.comm, basis, test)
         return result
 
+    def stored(self) -> Factors | None:
+        """L and G, if r is one product of two arrays. Local."""
+        first, *others = self.summands
+        return Factors(first.L, first.G) if isinstance(first, _Product) and not others else None
+
     def copy(self) -> "Residual":
         return Residual(self.comm, [summand.copy() for summand in self.summands])
 

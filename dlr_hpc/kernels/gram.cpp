@@ -1,0 +1,168 @@
+// The two passes of a Cholesky QR over a tall column-major matrix: its Gram matrix, and its product
+// with a small one. The lanes are rows, so no width wastes any of them.
+#include <vector>
+
+#include "householder.hpp"
+
+namespace {
+
+using namespace lanes;
+
+// Rows that stay in the cache while every tile passes over them.
+constexpr Index block = 128;
+
+// Adds to `sums`, which has a vector for each entry of each tile on or above the diagonal.
+template <class T, int N>
+DLR_INLINE void add_tiles(Columns<double> a, Index first, Index last, double* sums) {
+  constexpr int w = width<T>;
+  for (Index top = 0; top < a.columns; top += N)
+    for (Index left = top; left < a.columns; left += N, sums += N * N * w) {
+      const double *x[N], *y[N];
+      T sum[N][N];
+      for (int i = 0; i < N; ++i) {
+        x[i] = a[std::min(top + i, a.columns - 1)], y[i] = a[std::min(left + i, a.columns - 1)];
+        for (int j = 0; j < N; ++j) sum[i][j] = load<T>(sums + (i * N + j) * w);
+      }
+      for (Index row = first; row < last; row += w) {
+        T held[N];
+#pragma GCC unroll 8
+        for (int i = 0; i < N; ++i) held[i] = load<T>(x[i] + row);
+#pragma GCC unroll 8
+        for (int j = 0; j < N; ++j) {
+          const T other = load<T>(y[j] + row);
+#pragma GCC unroll 8
+          for (int i = 0; i < N; ++i) sum[i][j] += held[i] * other;
+        }
+      }
+      for (int i = 0; i < N; ++i)
+        for (int j = 0; j < N; ++j) store(sums + (i * N + j) * w, sum[i][j]);
+    }
+}
+
+// Joins the parts in `a`, subtracts the column `origin` from those after it, and gives a' a.
+struct Gram {
+  const std::vector<Input>& parts;
+  Index origin;
+  Output a, out;
+
+  DLR_INLINE void fill(Index first, Index count) const {
+    Output to = a.from_row(first, count);
+    for (const Input& part : parts) {
+      to.columns = part.columns;
+      copy(part.from_row(first, count), to);
+      to.data += part.columns * to.across;
+    }
+    for (Index j = origin + 1; j < a.columns; ++j) {
+      double *x = &a(first, j), *from = &a(first, origin);
+#pragma omp simd
+      for (Index i = 0; i < count; ++i) x[i] -= from[i];
+    }
+  }
+
+  template <class T>
+  DLR_INLINE void run() {
+    constexpr int w = width<T>, N = w == 8 ? 5 : 3;
+    static thread_local Scratch memory;
+    const Columns<double> columns = a.by_column();
+    const Index k = a.columns, tiles = (k + N - 1) / N, whole = a.rows / w * w;
+    const Index size = tiles * (tiles + 1) / 2 * N * N * w;
+    double* sums = memory(size);
+    std::fill_n(sums, size, 0.0);
+    for (Index first = 0; first < a.rows; first += block) {
+      fill(first, std::min(block, a.rows - first));
+      add_tiles<T, N>(columns, first, std::min(first + block, whole), sums);
+    }
+    for (Index top = 0; top < k; top += N)
+      for (Index left = top; left < k; left += N, sums += N * N * w)
+        for (Index i = top; i < std::min(top + N, k); ++i)
+          for (Index j = std::max(left, i); j < std::min(left + N, k); ++j) {
+            double sum = across(load<T>(sums + ((i - top) * N + j - left) * w));
+            for (Index row = whole; row < a.rows; ++row) sum += a(row, i) * a(row, j);
+            out(i, j) = out(j, i) = sum;
+          }
+  }
+};
+
+// The columns `out` become a b, for a row-major b.
+struct Combine {
+  Columns<const double> a;
+  const double* b;
+  const std::vector<double*>& out;
+
+  // M vectors of rows, by the N columns from `left` on.
+  template <class T, int M, int N>
+  DLR_INLINE void tile(Index row, Index left) const {
+    constexpr int w = width<T>;
+    const Index count = out.size();
+    T sum[N][M] = {};
+    const double *x = a.data + row, *factors = b + left;
+    for (Index l = 0; l < a.columns; ++l, x += a.stride, factors += count) {
+      T held[M];
+      for (int i = 0; i < M; ++i) {
+        held[i] = load<T>(x + i * w);
+        // The hardware does not follow so many columns at once.
+        if (i * w % 8 == 0) __builtin_prefetch(x + (2 * M + i) * w);
+      }
+#pragma GCC unroll 12
+      for (int j = 0; j < N; ++j)
+#pragma GCC unroll 4
+        for (int i = 0; i < M; ++i) sum[j][i] += factors[j] * held[i];
+    }
+#pragma GCC unroll 12
+    for (int j = 0; j < N; ++j)
+      for (int i = 0; i < M; ++i) store(out[left + j] + row + i * w, sum[j][i]);
+  }
+
+  template <class T, int N>
+  DLR_INLINE void strip(Index first, Index last, Index left, Index count) const {
+    if constexpr (N > 1)
+      if (count < N) return strip<T, N - 1>(first, last, left, count);
+    // The last tile overlaps the one before it instead of being partly empty.
+    for (Index row = first; row < last; row += 2 * width<T>)
+      tile<T, 2, N>(std::min(row, a.rows - 2 * width<T>), left);
+  }
+
+  template <class T>
+  DLR_INLINE void run() {
+    constexpr int N = width<T> == 8 ? 12 : 6;
+    const Index count = out.size();
+    for (Index left = 0; a.rows == 1 && left < count; ++left) tile<double, 1, 1>(0, left);
+    for (Index first = 0; a.rows > 1 && first < a.rows; first += block)
+      for (Index left = 0; left < count; left += N)
+        strip<T, N>(first, std::min(first + block, a.rows), left, count - left);
+  }
+};
+
+void gram(const nb::list& given, Index origin, Output a, Output out) {
+  std::vector<Input> parts;
+  Index k = 0;
+  for (const nb::handle item : given) {
+    parts.push_back(nb::cast<Input>(item));
+    require(parts.back().rows == a.rows, "the rows differ");
+    k += parts.back().columns;
+  }
+  require(a.columns == k && out.rows == k && out.columns == k && origin >= 0, "the shapes do not fit");
+  require(a.by_columns(), "columns must be contiguous");
+  dispatch(8, Gram{parts, origin, a, out});
+}
+
+void combine(Input a, Input b, const nb::list& targets) {
+  static thread_local Scratch memory;
+  std::vector<double*> out;
+  for (const nb::handle item : targets) {
+    const Columns<double> part = nb::cast<Output>(item).by_column();
+    require(part.rows == a.rows, "the rows differ");
+    for (Index j = 0; j < part.columns; ++j) out.push_back(part[j]);
+  }
+  require(b.rows == a.columns && b.columns == Index(out.size()), "the shapes do not fit");
+  const Output packed{memory(b.rows * b.columns), b.rows, b.columns, b.columns, 1};
+  copy(b, packed);
+  dispatch(a.rows / 2, Combine{a.by_column(), packed.data, out});
+}
+
+}  // namespace
+
+void bind_gram(nb::module_& module) {
+  module.def("gram", &gram);
+  module.def("combine", &combine);
+}
