@@ -7,7 +7,7 @@ import numpy as np
 
 from dlr_hpc.ensemble.base import Ensemble, Update
 from dlr_hpc.ensemble.rank import AutoRank, RankRule
-from dlr_hpc.ensemble.truncation import Augmented, empty_modes, truncate
+from dlr_hpc.ensemble.truncation import Augmented, empty_modes, modes_of, truncate
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.factors import Factors, side_by_side
 from dlr_hpc.linalg.layout import Layout
@@ -103,7 +103,9 @@ class LowRankEnsemble(Ensemble):
         change = update.change(Y)
         shift = small.centre(change)
         Y += change
-        V[:, 0] += V[:, 1:].dot(shift)
+        for v, rows in enumerate(self._blocks):
+            own = modes_of(self.modes, v)
+            V[rows, 0] += V[rows, own] @ shift[own.start - 1 : own.stop - 1]
 
     def mix(self, mixer: Callable[[np.ndarray], np.ndarray]) -> None:
         self.modes.Z[:, 1:] = mixer(self.modes.Z[:, 1:])

@@ -30,6 +30,7 @@ struct DenseRows {
   Index start = 0;
 
   void begin_batch(Index first, int) { start = first; }
+  void read_up_to(int) {}
   template <class T>
   DLR_INLINE const double* cell(const Network& net, int variable, int cell) {
     return &state(net, variable, cell, start);
@@ -53,7 +54,7 @@ struct SampledRows {
   int count = 0;
   // Cells are built a stencil at a time, so that they share the loads of Z.
   static constexpr int CELLS = 5;
-  int first_built[2], cells_built[2];
+  int first_built[2], cells_built[2], needed;
   alignas(64) double built[2][CELLS][BATCH], unwanted[BATCH];
 
   void begin_batch(Index first, int size) {
@@ -61,8 +62,10 @@ struct SampledRows {
     count = size;
     first_built[0] = first_built[1] = cells_built[0] = cells_built[1] = 0;
     for (Index j = 0; j < Z.columns; ++j)
-      for (int p = 0; p < size; ++p) transposed[j * BATCH + p] = Z(first + p, j);
+      if (Z.row_stride == 1) std::copy_n(&Z(first, j), size, transposed + j * BATCH);
+      else for (int p = 0; p < size; ++p) transposed[j * BATCH + p] = Z(first + p, j);
   }
+  void read_up_to(int end) { needed = end; }
   // M rows that follow each other in memory, for N vectors of particles from p on.
   template <class T, int M, int N>
   DLR_INLINE void tile(int variable, const double* row, Index stride, int p) {
@@ -96,11 +99,12 @@ struct SampledRows {
     int variable;
     const double* row;
     Index stride;
-    bool several;
+    int cells;
 
     template <class T>
     DLR_INLINE void run() {
-      if (several) of.build<T, CELLS>(variable, row, stride);
+      if (cells == CELLS) of.build<T, CELLS>(variable, row, stride);
+      else if (cells == 3) of.build<T, 3>(variable, row, stride);
       else of.build<T, 1>(variable, row, stride);
     }
   };
@@ -108,15 +112,16 @@ struct SampledRows {
   DLR_INLINE const double* cell(const Network& net, int variable, int cell) {
     const int at = cell - first_built[variable];
     if (at >= 0 && at < cells_built[variable]) return built[variable][at];
-    const bool several = net.owns(cell) && net.owns(cell + CELLS - 1) && V.owned.row_stride == 1;
+    int cells = needed - cell > 3 ? CELLS : needed - cell > 1 ? 3 : 1;
+    if (!(net.owns(cell) && net.owns(cell + cells - 1) && V.owned.row_stride == 1)) cells = 1;
     const Index stride = (net.owns(cell) ? V.owned : V.ghosts).column_stride;
-    lanes::dispatch(lanes::width<T>, Build{*this, variable, &V(net, variable, cell, 0), stride, several});
-    first_built[variable] = cell, cells_built[variable] = several ? CELLS : 1;
+    lanes::dispatch(lanes::width<T>, Build{*this, variable, &V(net, variable, cell, 0), stride, cells});
+    first_built[variable] = cell, cells_built[variable] = cells;
     return built[variable][0];
   }
   template <class T>
   DLR_INLINE const double* outlet(int row) {
-    lanes::dispatch(lanes::width<T>, Build{*this, 1, &V.owned(row, 0), V.owned.column_stride, false});
+    lanes::dispatch(lanes::width<T>, Build{*this, 1, &V.owned(row, 0), V.owned.column_stride, 1});
     cells_built[1] = 0;
     return built[1][0];
   }
@@ -198,6 +203,7 @@ class Sweep {
     for (int e = node.first_end; e < node.first_end + node.ends; ++e) {
       const End& end = net.ends[e];
       const Stretch vessel = net.stretches[end.stretch];
+      rows.read_up_to(vessel.centre(end.cell) + 2);
       enter(vessel, end.cell);
       for (int b = 0; b < blocks; ++b) {
         const Sides<T> both = sides(vessel, end.cell, b);
@@ -288,6 +294,7 @@ class Sweep {
     const int from = opens ? run.first : run.first - 1;
     const bool plain = vessel.stiffness.column < 0 && net.widening[from] == 0.0;
     const int needed = std::min(run.last + 2, vessel.end);
+    rows.read_up_to(needed);
     enter(vessel, from);
     int next = vessel.centre(from) + 2;
     if (next < needed) read(next++);

@@ -11,32 +11,30 @@ using namespace lanes;
 // Rows that stay in the cache while every tile passes over them.
 constexpr Index block = 128;
 
-// Adds to `sums`, which has a vector for each entry of each tile on or above the diagonal.
-template <class T, int N>
-DLR_INLINE void add_tiles(Columns<double> a, Index first, Index last, double* sums) {
+// Adds the products of N columns from `top` on and N from `left` on to `sums`, a vector for each.
+template <class T, int N, bool DIAGONAL>
+DLR_INLINE void add_tile(Columns<double> a, Index top, Index left, Index first, Index last, double* sums) {
   constexpr int w = width<T>;
-  for (Index top = 0; top < a.columns; top += N)
-    for (Index left = top; left < a.columns; left += N, sums += N * N * w) {
-      const double *x[N], *y[N];
-      T sum[N][N];
-      for (int i = 0; i < N; ++i) {
-        x[i] = a[std::min(top + i, a.columns - 1)], y[i] = a[std::min(left + i, a.columns - 1)];
-        for (int j = 0; j < N; ++j) sum[i][j] = load<T>(sums + (i * N + j) * w);
-      }
-      for (Index row = first; row < last; row += w) {
-        T held[N];
+  const double *x[N], *y[N];
+  T sum[N][N];
+  for (int i = 0; i < N; ++i) {
+    x[i] = a[std::min(top + i, a.columns - 1)], y[i] = a[std::min(left + i, a.columns - 1)];
+    for (int j = 0; j < N; ++j) sum[i][j] = load<T>(sums + (i * N + j) * w);
+  }
+  for (Index row = first; row < last; row += w) {
+    T held[N];
 #pragma GCC unroll 8
-        for (int i = 0; i < N; ++i) held[i] = load<T>(x[i] + row);
+    for (int i = 0; i < N; ++i) held[i] = load<T>(x[i] + row);
 #pragma GCC unroll 8
-        for (int j = 0; j < N; ++j) {
-          const T other = load<T>(y[j] + row);
+    for (int j = 0; j < N; ++j) {
+      const T other = DIAGONAL ? held[j] : load<T>(y[j] + row);
 #pragma GCC unroll 8
-          for (int i = 0; i < N; ++i) sum[i][j] += held[i] * other;
-        }
-      }
       for (int i = 0; i < N; ++i)
-        for (int j = 0; j < N; ++j) store(sums + (i * N + j) * w, sum[i][j]);
+        if (!DIAGONAL || i <= j) sum[i][j] += held[i] * other;
     }
+  }
+  for (int i = 0; i < N; ++i)
+    for (int j = 0; j < N; ++j) store(sums + (i * N + j) * w, sum[i][j]);
 }
 
 // Joins the parts in `a`, subtracts the column `origin` from those after it, and gives a' a.
@@ -59,6 +57,20 @@ struct Gram {
     }
   }
 
+  // A column of the next block with each tile: the hardware does not follow so many at once.
+  DLR_INLINE void prefetch(Index first, Index column) const {
+    if (first + block > a.rows || column >= a.columns) return;
+    for (Index i = 0; i < block; i += 8) __builtin_prefetch(&a(first + i, column), 1, 2);
+    for (const Input& part : parts) {
+      if (column < part.columns) {
+        const double* from = part.down == 1 ? &part(first, column) : &part(first) + column * block;
+        for (Index i = 0; i < block; i += 8) __builtin_prefetch(from + i, 0, 2);
+        return;
+      }
+      column -= part.columns;
+    }
+  }
+
   template <class T>
   DLR_INLINE void run() {
     constexpr int w = width<T>, N = w == 8 ? 5 : 3;
@@ -70,7 +82,14 @@ struct Gram {
     std::fill_n(sums, size, 0.0);
     for (Index first = 0; first < a.rows; first += block) {
       fill(first, std::min(block, a.rows - first));
-      add_tiles<T, N>(columns, first, std::min(first + block, whole), sums);
+      const Index last = std::min(first + block, whole);
+      double* tile = sums;
+      for (Index top = 0, done = 0; top < k; top += N)
+        for (Index left = top; left < k; left += N, tile += N * N * w) {
+          prefetch(first + block, done++);
+          if (left == top) add_tile<T, N, true>(columns, top, left, first, last, tile);
+          else add_tile<T, N, false>(columns, top, left, first, last, tile);
+        }
     }
     for (Index top = 0; top < k; top += N)
       for (Index left = top; left < k; left += N, sums += N * N * w)

@@ -169,6 +169,8 @@ class AdaptiveCUR:
         # The first calls are all checked: the matrix changes fastest while the rank grows.
         if not renew and self._calls % self._CALLS_PER_CHECK and self._calls > self._PATIENCE:
             return self.unchecked(matrix)
+        # A sample that has lasted is seldom short of much, and sheds a surplus only slowly.
+        more = 2 if self._calls > self._PATIENCE else most
         while True:
             if renew:
                 self.columns = self._choose_columns(matrix, count)
@@ -180,7 +182,7 @@ class AdaptiveCUR:
             if renew:
                 if count == most:
                     return factors
-                count = min(count + max(2, count // 4), most)
+                count, more = min(count + min(more, max(2, count // 4)), most), 2 * more
             renew = True
 
     def unchecked(self, matrix: Entries) -> list[Factors]:

@@ -5,9 +5,11 @@ from typing import TypeAlias
 import numpy as np
 
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.gram import Combined
+from dlr_hpc.linalg.gram import Combined, combine
 
 Basis: TypeAlias = np.ndarray | Combined
+# From here on the kernel is faster than a call of BLAS.
+_MANY_COLUMNS = 256
 
 
 class LowRankSVD:
@@ -27,4 +29,6 @@ class LowRankSVD:
         Y fixes each mode's sign, since all processes share it.
         """
         rotation = self._rotation[:, :rank]
+        if self.columns >= _MANY_COLUMNS and self._coordinates.flags.c_contiguous:
+            return rotation, combine(self._coordinates.T, rotation)
         return rotation, rotation.T.dot(self._coordinates).T
