@@ -1,5 +1,7 @@
 """Small models with known answers, written straight against the model protocol."""
 
+from unittest.mock import patch
+
 import numpy as np
 import scipy.sparse
 
@@ -12,6 +14,11 @@ from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
 SPLITS = ("even", "one process empty", "one process short")
+
+
+def low_rank_only():
+    """Within it, an automatic rank does not go to full order, and so is put to the test."""
+    return patch("dlr_hpc.run.problem.full_order_fits", lambda *_: False)
 
 
 def own_rows(comm, size, split="even"):

@@ -10,7 +10,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander2d
 
 from comparisons.findings import Agreement, Figure, Findings
 from comparisons.ours import OurFilter, Simulation, shared_problem
-from comparisons.timing import Entry, race
+from comparisons.timing import Entry, cpu_clock, race
 from dlr_hpc.inference.priors import Prior
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.run.problem import Problem
@@ -22,6 +22,9 @@ _ROUNDS = 7
 _BLOCK = 128
 _STEPS_TO_SETTLE = 384
 _DEGREE = 5
+_WHOLE_TARGETS = {100: 1, 1000: 8}
+_TURN = 200
+_STAGES = ("in the spin-up", "with data")
 
 
 def spun_up(problem: Problem, particles: int) -> Callable[[np.ndarray], Factors]:
@@ -99,22 +102,29 @@ def break_even(particles: Sequence[int], gains: Sequence[float]) -> str:
 
 
 def whole_experiment(*overrides: str) -> Findings:
-    """The case as it stands, spin-up included, both ways. They take turns of 200 steps."""
+    """The case as it stands, spin-up included, both ways. They take turns, timed by CPU time."""
     problem = shared_problem("arteries", *overrides)
     low, full = OurFilter(problem), OurFilter(problem, rank="full")
     prior, steps = low.theta, round((problem.end - problem.start) / problem.grid.step)
-    seconds = {low: 0.0, full: 0.0}
-    for done in range(0, steps, 200):
-        block = min(200, steps - done)
-        for ours in seconds:
-            seconds[ours] += block * ours.advance(block)
-            ours.thetas.clear()
+    # Each one's seconds in the spin-up, and after it.
+    seconds = {low: np.zeros(2), full: np.zeros(2)}
+    with cpu_clock():
+        for done in range(0, steps, _TURN):
+            turn, stage = min(_TURN, steps - done), int(low.run.t >= 0)
+            for ours, sums in seconds.items():
+                sums[stage] += turn * ours.advance(turn)
+                ours.thetas.clear()
     found = Findings(_title(f"arteries, all {steps:,} steps at P = {len(prior)}", problem))
+    gain = seconds[full].sum() / seconds[low].sum()
     found.figures = [
-        Figure("low rank", [seconds[low]], " s"),
-        Figure("full order", [seconds[full]], " s"),
-        Figure("full order / low rank", [seconds[full] / seconds[low]]),
+        Figure("low rank", [seconds[low].sum()], " s"),
+        Figure("full order", [seconds[full].sum()], " s"),
+        Figure("full order / low rank", [gain], at_least=_WHOLE_TARGETS.get(len(prior))),
     ]
+    for name, above, below in zip(_STAGES, seconds[full], seconds[low], strict=True):
+        found.figures += [Figure(name, [above / below])] if below else []
+    recorded = [ours.seconds + ours.run.stopwatch.seconds["output"] for ours in (full, low)]
+    found.figures.append(Figure("with history and diagnostics", [recorded[0] / recorded[1]]))
     found.agreements = [Agreement.of("full order", low.position, prior, low.theta, full.theta)]
     return found
 

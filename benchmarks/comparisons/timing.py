@@ -3,12 +3,20 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import TypeVar
+from unittest.mock import patch
 
 import numpy as np
 
 Name = TypeVar("Name", bound=Hashable)
+
+
+def cpu_clock() -> AbstractContextManager:
+    """Within it, a run's stopwatch leaves out the time that other programs take from it."""
+    return patch("dlr_hpc.run.clock.time", SimpleNamespace(perf_counter=time.process_time))
 
 
 class Contender(ABC):

@@ -85,9 +85,12 @@ class SampledTerm(Term):
     Attributes:
         coupled: whether its variables vary alike among the particles, so that the rows of all may
             be fitted at once.
+        work: about the nanoseconds that it takes for an unknown of a whole particle, if that is
+            so little that full order may be the faster.
     """
 
     coupled = False
+    work: float | None = None
 
     @abstractmethod
     def rows(self, t: float, state: Modes, theta: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -24,7 +24,8 @@ def particle_stepper(
 ) -> Stepper:
     """Collective."""
     if dynamics.time.scheme == "explicit":
-        return ExplicitStepper(dynamics, settings, share_seen)
+        readings = sensors.comm.allreduce(len(sensors.keys))
+        return ExplicitStepper(dynamics, settings, share_seen, readings)
     return _implicit(dynamics)(dynamics, settings, sensors)
 
 

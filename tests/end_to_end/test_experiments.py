@@ -7,13 +7,14 @@ from functools import cache
 import numpy as np
 import pytest
 from launch import launch
+from toy_models import low_rank_only
 
 from dlr_hpc import estimate
 
 
 @cache
 def fisher(name, rank):
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), low_rank_only():
         return estimate(name, filter={"rank": rank})
 
 

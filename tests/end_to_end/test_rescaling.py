@@ -1,6 +1,7 @@
 """A change of units must leave the posterior as it was."""
 
 import re
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
+from toy_models import low_rank_only
 
 from dlr_hpc import TimeStepper, WeakForm, estimate
 from dlr_hpc.errors import InputError
@@ -101,9 +103,10 @@ def posterior(way, units):
     """The means and the spreads, (2, parameters), without their units."""
     build, scheme, step, table = WAYS[way]
     time = {"scheme": scheme, "end": 0.4 * units.time, "step": step and step * units.time}
-    result = estimate(
-        build(units), time=time, observations={"interval": 0.1 * units.time}, filter=table
-    )
+    with low_rank_only() if way == "explicit" else nullcontext():
+        result = estimate(
+            build(units), time=time, observations={"interval": 0.1 * units.time}, filter=table
+        )
     found = [(e.mean, e.std) for e in result.parameters.values()]
     return np.array(found).T / (units.D, units.k)
 

@@ -99,6 +99,29 @@ def test_adaptive_cur_meets_its_tolerance_from_few_entries(comm, split, toleranc
     assert max(family.columns_read) < 30 and max(family.rows_read) < 100
 
 
+def test_variables_that_share_their_rows_each_meet_the_tolerance(comm, split):
+    families = apart, shared = Counted(comm, split), Counted(comm, split)
+    for family, jointly in zip(families, (False, True), strict=True):
+        cur = AdaptiveCUR(family.layout, 1e-5, seed=0, jointly=jointly)
+        for _ in range(30):
+            factors = cur(family.entries())
+    assert max(shared.errors(factors)) < 3e-5
+    assert shared.rows_read[-1] < 0.7 * apart.rows_read[-1]
+
+
+@pytest.mark.parametrize("jointly", [False, True])
+def test_shared_rows_go_on_from_a_state_of_either_kind(comm, split, jointly):
+    family = Counted(comm, split)
+    before = AdaptiveCUR(family.layout, 1e-5, seed=0, jointly=jointly)
+    after = AdaptiveCUR(family.layout, 1e-5, seed=0, jointly=True)
+    before(family.entries())
+    after.restore(before.state())
+    factors = after(family.entries())
+    assert max(family.errors(factors)) < 1e-4
+    if jointly:
+        assert np.array_equal(factors[0].right, before(family.entries())[0].right)
+
+
 def test_adaptive_cur_notices_when_its_rows_go_stale(comm, split):
     before, after = Counted(comm, split, centre=0.2), Counted(comm, split, centre=0.8)
     cur = AdaptiveCUR(before.layout, 1e-4, seed=0)

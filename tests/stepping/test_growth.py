@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from implicit_tools import wave
-from toy_models import Linear
+from toy_models import Linear, low_rank_only
 
 import dlr_hpc
 
@@ -15,7 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.slow
 def test_an_explicit_wave_is_refused_or_stopped(comm, rank, step):
     time = {"scheme": "explicit", "step": step, "end": 25.0}
-    with pytest.raises((dlr_hpc.InputError, dlr_hpc.RunError), match=f"{step} is unstable"):
+    errors = (dlr_hpc.InputError, dlr_hpc.RunError)
+    with pytest.raises(errors, match=f"{step} is unstable"), low_rank_only():
         dlr_hpc.estimate(wave(comm), time=time, filter={"particles": 20, "rank": rank})
 
 

@@ -28,6 +28,8 @@ from dlr_hpc.parallel import together
 from dlr_hpc.settings import SensorSettings
 from dlr_hpc.stack import MPI
 
+_FUSED_WORK = 0.95
+
 
 class FiniteVolumes(SampledTerm):
     """The whole residual: fluxes, friction and the outlets' own states."""
@@ -45,6 +47,7 @@ class FiniteVolumes(SampledTerm):
         self._operators = (
             None if fused or not len(grid.owned) else StencilOperators(grid, self.kernel)
         )
+        self.work = _FUSED_WORK if fused else None
         self._lead = 0.0
         self._failed = np.zeros(1, dtype=np.intc)
 

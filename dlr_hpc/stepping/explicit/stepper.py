@@ -13,6 +13,7 @@ from dlr_hpc.ensemble.rank import AutoRank, rank_rule
 from dlr_hpc.ensemble.truncation import Augmented, modes_of
 from dlr_hpc.errors import ParticleFailed
 from dlr_hpc.linalg import small
+from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.linalg.factors import Factors, side_by_side
 from dlr_hpc.linalg.products import DenseProducts
 from dlr_hpc.linalg.small import column_mean
@@ -20,6 +21,7 @@ from dlr_hpc.models.terms import FactoredTerm, Modes, SampledTerm, Term
 from dlr_hpc.parallel import total
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.explicit.bug import BUG, Slope
+from dlr_hpc.stepping.explicit.cost import Balance, share_with_data
 from dlr_hpc.stepping.explicit.growth import GrowthWatch
 from dlr_hpc.stepping.explicit.hyper_reduction import HyperReduction, hyper_reduction
 from dlr_hpc.stepping.explicit.limit import step_limit
@@ -30,6 +32,7 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
 # Looking for trouble costs a pass over the ensemble.
 _STEPS_PER_LOOK = 32
+_STEPS_PER_COUNT = 16
 
 
 class ExplicitStepper(Stepper):
@@ -38,8 +41,13 @@ class ExplicitStepper(Stepper):
     ensemble: DenseEnsemble | LowRankEnsemble
 
     def __init__(
-        self, dynamics: Dynamics, settings: FilterSettings, share_seen: ShareSeen | None = None
+        self,
+        dynamics: Dynamics,
+        settings: FilterSettings,
+        share_seen: ShareSeen | None = None,
+        readings: int = 0,
     ) -> None:
+        """`readings` is how many an analysis has, on all processes together."""
         super().__init__(dynamics)
         self._settings, self._share_seen, self._layout = settings, share_seen, self.equation.layout
         self._dt = cast(float, dynamics.time.step)
@@ -50,18 +58,24 @@ class ExplicitStepper(Stepper):
         self._bug, self._products = BUG(self._layout, settings.mean_in_basis), DenseProducts()
         self._hyper: HyperReduction | None = None
         self._opaque = not any(isinstance(term, FactoredTerm | SampledTerm) for term in self._terms)
+        self._automatic = settings.rank == "auto" and settings.rank_threshold is None
+        self._balance = Balance(self.scheme, self._terms, settings, readings)
+        self._counts = self._automatic and dynamics.full_order_fits and self._balance.known
 
     def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
         self._watch, self._steps = GrowthWatch(self.scheme, self._dt), 0
         self.equation.check(t, theta, self._dt)
         if self._limit:
             self._limit.check(t, state, theta)
-        automatic = self._settings.rank == "auto" and self._settings.rank_threshold is None
+        self._balance.open(len(theta))
         if self._settings.rank == "full":
             self._hold_whole(state)
-        elif self._opaque and automatic:
+        elif self._opaque and self._automatic:
             self._hold_whole(state)
             self._note_full_order(t, "this model steps every particle whole anyway")
+        elif self._counts and self._balance.hopeless():
+            self._hold_whole(state)
+            self._note_full_order(t, "on so small a problem that is faster")
         else:
             self._hold_modes(state)
             self._reconsider_rank(t, state)
@@ -87,6 +101,7 @@ class ExplicitStepper(Stepper):
         else:
             self._low_rank_step(self.ensemble, t, dt, theta, noise)
             self._reconsider_rank(end)
+            self._reconsider_cost(end)
         self._steps += 1
         if self._steps % _STEPS_PER_LOOK == 0:
             self.finish(end, theta)
@@ -124,6 +139,24 @@ class ExplicitStepper(Stepper):
                 'filter.rank = "auto" went past filter.max_rank, as full order would not fit in '
                 "the memory."
             )
+
+    def _reconsider_cost(self, t: float) -> None:
+        ensemble, balance = self.ensemble, self._balance
+        if not self._counts or isinstance(ensemble, DenseEnsemble):
+            return
+        if ensemble.steps % _STEPS_PER_COUNT:
+            return
+        cur = self._hyper.cur if self._hyper else None
+        samples = len(cur.columns) if isinstance(cur, AdaptiveCUR) else 0
+        balance.add_steps(_STEPS_PER_COUNT, ensemble.ranks(), samples)
+        if t <= 0:  # A spin-up does not show how often data will come.
+            balance.add_analyses(_STEPS_PER_COUNT * share_with_data(self.dynamics.time))
+        if balance.saved < 0:
+            self._hold_whole(ensemble.state)
+            self._note_full_order(t, f"that is faster than rank {max(ensemble.ranks())}")
+
+    def unsettle(self) -> None:
+        self._balance.add_analyses(1)
 
     def _low_rank_step(
         self,
@@ -194,7 +227,8 @@ class ExplicitStepper(Stepper):
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         rows, shared = super().snapshot()
-        return rows, shared | {"cur": self._hyper.cur.state() if self._hyper else {}}
+        cur = self._hyper.cur.state() if self._hyper else {}
+        return rows, shared | {"cur": cur, "saved": np.array(self._balance.saved)}
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
         held = shared["ensemble"]
@@ -205,4 +239,5 @@ class ExplicitStepper(Stepper):
         self.ensemble.restore(rows, held)
         if self._hyper:
             self._hyper.cur.restore(shared["cur"])
+        self._balance.saved = float(shared.get("saved", 0.0))
         super().restore(rows, shared)

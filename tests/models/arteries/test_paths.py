@@ -109,6 +109,8 @@ def test_sampled_rows_equal_the_residual(comm, whole, cuts, particles, lanes, co
     term.kernel.lanes = lanes
     rows = local_rows(model, whole)
     mine = Modes(np.asfortranarray(state.V[rows]), state.Z, state.columns)
+    if (everywhere := term.of_modes(0.1, mine, theta)) is not None:
+        assert_same(everywhere, expected, rows, whole)
     drawn = np.random.default_rng(count).integers(0, whole.layout.size, count)
     some = np.array([np.flatnonzero(rows == row)[0] for row in drawn if row in rows], dtype=int)
     for wanted in (some, np.arange(len(rows))):
