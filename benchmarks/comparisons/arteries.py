@@ -101,32 +101,49 @@ def break_even(particles: Sequence[int], gains: Sequence[float]) -> str:
     return f"Low rank wins already at P = {particles[0]}."
 
 
-def whole_experiment(*overrides: str) -> Findings:
-    """The case as it stands, spin-up included, both ways. They take turns, timed by CPU time."""
+def whole_experiment(*overrides: str, share: float = 1.0) -> Findings:
+    """The case as it stands, spin-up included, both ways. They take turns, timed by CPU time.
+
+    With a `share` under 1, full order takes only that much of each turn, from the low-rank
+    particles, and its time is scaled up. The agreement is then that of the worst turn.
+    """
     problem = shared_problem("arteries", *overrides)
     low, full = OurFilter(problem), OurFilter(problem, rank="full")
     prior, steps = low.theta, round((problem.end - problem.start) / problem.grid.step)
-    # Each one's seconds in the spin-up, and after it.
-    seconds = {low: np.zeros(2), full: np.zeros(2)}
+    # At low rank and at full order; in the spin-up and after it; the filter and the records.
+    seconds, agreements, longest = np.zeros((2, 2, 2)), [], round(_TURN / share)
     with cpu_clock():
-        for done in range(0, steps, _TURN):
-            turn, stage = min(_TURN, steps - done), int(low.run.t >= 0)
-            for ours, sums in seconds.items():
-                sums[stage] += turn * ours.advance(turn)
-                ours.thetas.clear()
+        for done in range(0, steps, longest):
+            turn, stage, start = min(longest, steps - done), int(low.run.t >= 0), low.position
+            full = full if share == 1 else low.at_full_order()
+            seconds[0, stage] += turn * _time_a_step(low, turn)
+            seconds[1, stage] += turn * _time_a_step(full, min(_TURN, turn))
+            if share < 1 and stage:
+                agreements.append(low.agreement("full order, in the worst turn", full, start))
+            for ours in (low, full):
+                ours.thetas = {ours.position: ours.theta}
+    if share == 1:
+        agreements.append(Agreement.of("full order", low.position, prior, low.theta, full.theta))
+
     found = Findings(_title(f"arteries, all {steps:,} steps at P = {len(prior)}", problem))
-    gain = seconds[full].sum() / seconds[low].sum()
+    (ours, theirs), target = seconds[..., 0], _WHOLE_TARGETS.get(len(prior))
     found.figures = [
-        Figure("low rank", [seconds[low].sum()], " s"),
-        Figure("full order", [seconds[full].sum()], " s"),
-        Figure("full order / low rank", [gain], at_least=_WHOLE_TARGETS.get(len(prior))),
+        Figure("low rank", [ours.sum()], " s"),
+        Figure("full order", [theirs.sum()], " s"),
+        Figure("full order / low rank", [theirs.sum() / ours.sum()], at_least=target),
+        *(Figure(name, [theirs[i] / ours[i]]) for i, name in enumerate(_STAGES) if ours[i]),
+        Figure("with history and diagnostics", [seconds[1].sum() / seconds[0].sum()]),
     ]
-    for name, above, below in zip(_STAGES, seconds[full], seconds[low], strict=True):
-        found.figures += [Figure(name, [above / below])] if below else []
-    recorded = [ours.seconds + ours.run.stopwatch.seconds["output"] for ours in (full, low)]
-    found.figures.append(Figure("with history and diagnostics", [recorded[0] / recorded[1]]))
-    found.agreements = [Agreement.of("full order", low.position, prior, low.theta, full.theta)]
+    found.agreements = sorted(agreements, key=lambda each: (not each.holds, each.gap))[-1:]
+    found.notes += [f"Full order took {share:.0%} of the steps."] * (share < 1)
     return found
+
+
+def _time_a_step(ours: OurFilter, steps: int) -> np.ndarray:
+    """Over the next `steps`: that of the filter, and that of its records."""
+    phases = ours.run.stopwatch.seconds
+    before = phases["output"]
+    return np.array([ours.advance(steps), (phases["output"] - before) / steps])
 
 
 def _title(name: str, problem: Problem) -> str:
