@@ -10,7 +10,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander2d
 
 from comparisons.findings import Agreement, Figure, Findings
 from comparisons.ours import OurFilter, Simulation, shared_problem
-from comparisons.timing import Entry, race
+from comparisons.timing import Entry, cpu_clock, race
 from dlr_hpc.inference.priors import Prior
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.run.problem import Problem
@@ -22,6 +22,9 @@ _ROUNDS = 7
 _BLOCK = 128
 _STEPS_TO_SETTLE = 384
 _DEGREE = 5
+_WHOLE_TARGETS = {100: 1, 1000: 8}
+_TURN = 200
+_STAGES = ("in the spin-up", "with data")
 
 
 def spun_up(problem: Problem, particles: int) -> Callable[[np.ndarray], Factors]:
@@ -98,25 +101,49 @@ def break_even(particles: Sequence[int], gains: Sequence[float]) -> str:
     return f"Low rank wins already at P = {particles[0]}."
 
 
-def whole_experiment(*overrides: str) -> Findings:
-    """The case as it stands, spin-up included, both ways. They take turns of 200 steps."""
+def whole_experiment(*overrides: str, share: float = 1.0) -> Findings:
+    """The case as it stands, spin-up included, both ways. They take turns, timed by CPU time.
+
+    With a `share` under 1, full order takes only that much of each turn, from the low-rank
+    particles, and its time is scaled up. The agreement is then that of the worst turn.
+    """
     problem = shared_problem("arteries", *overrides)
     low, full = OurFilter(problem), OurFilter(problem, rank="full")
     prior, steps = low.theta, round((problem.end - problem.start) / problem.grid.step)
-    seconds = {low: 0.0, full: 0.0}
-    for done in range(0, steps, 200):
-        block = min(200, steps - done)
-        for ours in seconds:
-            seconds[ours] += block * ours.advance(block)
-            ours.thetas.clear()
+    # At low rank and at full order; in the spin-up and after it; the filter and the records.
+    seconds, agreements, longest = np.zeros((2, 2, 2)), [], round(_TURN / share)
+    with cpu_clock():
+        for done in range(0, steps, longest):
+            turn, stage, start = min(longest, steps - done), int(low.run.t >= 0), low.position
+            full = full if share == 1 else low.at_full_order()
+            seconds[0, stage] += turn * _time_a_step(low, turn)
+            seconds[1, stage] += turn * _time_a_step(full, min(_TURN, turn))
+            if share < 1 and stage:
+                agreements.append(low.agreement("full order, in the worst turn", full, start))
+            for ours in (low, full):
+                ours.thetas = {ours.position: ours.theta}
+    if share == 1:
+        agreements.append(Agreement.of("full order", low.position, prior, low.theta, full.theta))
+
     found = Findings(_title(f"arteries, all {steps:,} steps at P = {len(prior)}", problem))
+    (ours, theirs), target = seconds[..., 0], _WHOLE_TARGETS.get(len(prior))
     found.figures = [
-        Figure("low rank", [seconds[low]], " s"),
-        Figure("full order", [seconds[full]], " s"),
-        Figure("full order / low rank", [seconds[full] / seconds[low]]),
+        Figure("low rank", [ours.sum()], " s"),
+        Figure("full order", [theirs.sum()], " s"),
+        Figure("full order / low rank", [theirs.sum() / ours.sum()], at_least=target),
+        *(Figure(name, [theirs[i] / ours[i]]) for i, name in enumerate(_STAGES) if ours[i]),
+        Figure("with history and diagnostics", [seconds[1].sum() / seconds[0].sum()]),
     ]
-    found.agreements = [Agreement.of("full order", low.position, prior, low.theta, full.theta)]
+    found.agreements = sorted(agreements, key=lambda each: (not each.holds, each.gap))[-1:]
+    found.notes += [f"Full order took {share:.0%} of the steps."] * (share < 1)
     return found
+
+
+def _time_a_step(ours: OurFilter, steps: int) -> np.ndarray:
+    """Over the next `steps`: that of the filter, and that of its records."""
+    phases = ours.run.stopwatch.seconds
+    before = phases["output"]
+    return np.array([ours.advance(steps), (phases["output"] - before) / steps])
 
 
 def _title(name: str, problem: Problem) -> str:

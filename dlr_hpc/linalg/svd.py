@@ -1,8 +1,15 @@
 """The singular value decomposition of a distributed matrix that is held in factors."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from dlr_hpc.linalg import small
+from dlr_hpc.linalg.gram import Combined, combine
+
+Basis: TypeAlias = np.ndarray | Combined
+# From here on the kernel is faster than a call of BLAS.
+_MANY_COLUMNS = 256
 
 
 class LowRankSVD:
@@ -11,7 +18,7 @@ class LowRankSVD:
     The singular vectors stay as products, so that truncation forms only those it keeps.
     """
 
-    def __init__(self, basis: np.ndarray, coordinates: np.ndarray) -> None:
+    def __init__(self, basis: Basis, coordinates: np.ndarray) -> None:
         """Local."""
         self.basis, self._coordinates, self.columns = basis, coordinates, coordinates.shape[1]
         self._rotation, self.sigma = small.left_singular(coordinates)
@@ -22,4 +29,6 @@ class LowRankSVD:
         Y fixes each mode's sign, since all processes share it.
         """
         rotation = self._rotation[:, :rank]
+        if self.columns >= _MANY_COLUMNS and self._coordinates.flags.c_contiguous:
+            return rotation, combine(self._coordinates.T, rotation)
         return rotation, rotation.T.dot(self._coordinates).T
