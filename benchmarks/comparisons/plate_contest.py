@@ -41,7 +41,7 @@ RIVALS = {
             for particles in (20, 30, 50, 100)
             for iterations, first in ((4, 1e3), (4, 1e4), (6, 1e5), (8, 1e5))
         ),
-        *({"particles": count, "iterations": 6, "first": 1e5} for count in (200, 400, 1000)),
+        *({"particles": count, "iterations": 6, "first": 1e5} for count in (200, 400)),
     ],
 }
 OURS = {
