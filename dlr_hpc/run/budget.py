@@ -1,9 +1,9 @@
 """What the step, the basis and the mesh each move the estimates by.
 
-Single whole particles run beside the posterior's last pass, with the parameters of its most central
-particle. The first takes the same steps, the second halves them, and the third has a finer mesh. An
-error δ in the readings multiplies the likelihood of a particle with residuals r by ``exp(−δᵀr)``,
-and so moves the mean of θ by the covariance of θ with ``δᵀr``.
+Single particles run beside the posterior's last pass, with the parameters of its most central
+particle, and far more accurately in space. The first takes the same steps, the second halves them,
+and the third has a finer mesh. An error δ in the readings multiplies the likelihood of a particle
+with residuals r by ``exp(−δᵀr)``, and so moves the mean of θ by the covariance of θ with ``δᵀr``.
 """
 
 from dataclasses import dataclass, replace
@@ -46,14 +46,21 @@ class Audit:
         particle: the one that the companions repeat.
         ends: of the steps so far, which a resume has them repeat.
         finer: how the mesh was refined.
+        hints: the ensemble's `Stepper.hints`.
     """
 
     def __init__(
-        self, problem: Problem, passage: Passage, cycle: Cycle, scale: float, mesh: bool
+        self,
+        problem: Problem,
+        passage: Passage,
+        cycle: Cycle,
+        scale: float,
+        hints: np.ndarray,
+        mesh: bool,
     ) -> None:
         """For the cycle's particles, before their first step."""
         self._problem, self._passage, self._scale = problem, passage, scale
-        self._leader, points = cycle.stepper, cycle.standard()
+        self._leader, self.hints, points = cycle.stepper, hints, cycle.standard()
         distances = ((points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)) ** 2
         self.particle = int(distances.sum(axis=1).argmin())
         self._theta = cycle.prior.to_user(cycle.latent[[self.particle]])
@@ -72,7 +79,10 @@ class Audit:
             ]
 
     def _start(self, dynamics: Dynamics, sensors: Sensors, parts: int) -> _Companion | None:
-        problem, stepper = self._problem, following_stepper(self._leader, dynamics, sensors, parts)
+        problem, stepper = (
+            self._problem,
+            following_stepper(self._leader, self.hints, dynamics, sensors, parts),
+        )
         stepper.loosen(_SOLVER_SHARE * self._scale)
         try:
             state = dynamics.equation.initial_state(

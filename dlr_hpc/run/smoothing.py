@@ -79,7 +79,7 @@ class Smoothing(Assimilation):
     def _launch(self, sweep: int) -> None:
         smoother, cycle = self.smoother, self.cycle
         cycle.move_to(smoother.points)
-        self._prepare()
+        self._prepare(cycle.stepper.hints())
         cycle.start_pass(sweep)
         # An earlier run's basis is that of a posterior, which the first passes drop as needless.
         if smoother.share > _SHARE_TO_REUSE and not self._has_reused:
@@ -92,7 +92,7 @@ class Smoothing(Assimilation):
         if smoother.stage in ("tempering", "posterior"):
             self.mark()
 
-    def _prepare(self) -> None:
+    def _prepare(self, hints: np.ndarray) -> None:
         """Set up the pass that the smoother asks for, once the cycle has its particles."""
         smoother, cycle, problem = self.smoother, self.cycle, self.problem
         last, trial = (
@@ -117,7 +117,7 @@ class Smoothing(Assimilation):
         self._audit = None
         if audited and not self.finished:
             with self.stopwatch("budget"):
-                self._audit = Audit(problem, self._passage, cycle, self.scale, mesh=last)
+                self._audit = Audit(problem, self._passage, cycle, self.scale, hints, mesh=last)
                 self._audit.expect(weights, len(self._passage.times))
 
     def expected_passes(self) -> float:
@@ -270,6 +270,7 @@ class Smoothing(Assimilation):
             "misfit": self._misfit.state(),
             "fit": self.fit.state() if self.fit else {},
             "ends": np.array(self._audit.ends if self._audit else []),
+            "hints": self._audit.hints if self._audit else np.empty(0),
         }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
@@ -279,7 +280,7 @@ class Smoothing(Assimilation):
             setattr(self, name, value if value.ndim else value.item())
         self.smoother.restore(shared["smoother"])
         self.cycle.move_to(self.smoother.points)
-        self._prepare()
+        self._prepare(shared.get("hints", np.empty(0)))
         self.cycle.start_pass(0)  # for the number of particles that this pass has
         super().restore(rows, shared)
         self._misfit.restore(shared["misfit"])

@@ -111,6 +111,10 @@ class Stepper(ABC):
             points: a row for each particle, if the readings serve only a linear fit to these.
         """
 
+    def hints(self) -> np.ndarray:
+        """What the last pass has shown of how to step one of its particles cheaply, if anything."""
+        return np.empty(0)
+
     def offer(self, columns: np.ndarray) -> bool:
         """Give it directions that this pass may need, (local rows, any). Whether it takes them."""
         return False

@@ -1,5 +1,6 @@
 """A run that begins with the basis of an earlier one."""
 
+import cluster_tools
 import numpy as np
 import pytest
 from implicit_tools import gap, square
@@ -8,6 +9,7 @@ from implicit_tools import gap, square
 import ufl
 
 from dlr_hpc import InputError, estimate
+from dlr_hpc.stepping.implicit import cost
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 QUICK = {"rank": 30, "particles": 30, "exact": False, "error_budget": False}
@@ -60,3 +62,20 @@ def test_a_directory_that_does_not_fit_is_refused(comm, shared_tmp):
     run(comm, {}, shared_tmp / "first", cells=4)
     with pytest.raises(InputError, match=r"filter.reuse.*another mesh"):
         run(comm, {"reuse": shared_tmp / "first"}, cells=5)
+
+
+def test_a_smoother_at_low_rank_resumes_to_the_last_bit_in_any_pass(comm, shared_tmp, monkeypatch):
+    # So that the budget's companions keep bases too.
+    monkeypatch.setattr(cost, "too_small_for_low_rank", lambda *_: False)
+    monkeypatch.setattr(cost, "most_columns", lambda *_: 1e3)
+    run(comm, {}, shared_tmp / "first", cells=6)
+    model, observations = halves(comm, 6)
+    own = {"particles": 10, "exact": False, "reuse": shared_tmp / "first"}
+    settings = {"observations": observations, "filter": own}
+    unbroken = cluster_tools.run(model, comm, None, settings)
+    total = unbroken[0].total_steps
+    for steps in (total // 3, total - unbroken[0].steps, total - 3):
+        cluster_tools.run_until_crash(model, comm, out := shared_tmp / str(steps), settings, steps)
+        resumed = cluster_tools.run(model, comm, out, settings, resume=True)
+        cluster_tools.assert_identical(unbroken, resumed)
+        assert resumed[1]["error_budget"] == unbroken[1]["error_budget"]

@@ -11,7 +11,7 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
 # At full order, for each unknown, by dimension.
 _WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
-# In a basis of k columns, for each of k²; and what updating it costs a step, whatever the particles.
+# In a basis of k columns, for each of k²; and what updates cost a step, whatever the particles.
 _IN_BASIS, _UPKEEP = 8.0, 3e6
 # The same for a nonlinear equation, whose particles iterate and whose basis soon ages.
 _NONLINEAR = 50.0, 6e6

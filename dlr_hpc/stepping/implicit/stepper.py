@@ -1,6 +1,6 @@
 """Implicit steps of an ensemble: chosen, tried, and shortened until they are accurate."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -45,10 +45,9 @@ _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is 
 
 
 class ImplicitStepper(Stepper):
-    """`scale` multiplies the tolerances. One that repeats a `leader` takes over its scheme."""
+    """`scale` multiplies the tolerances. The `hints` are another stepper's, for the same model."""
 
     _method: FullOrder | KeptBasis
-    _W: Preconditioner
     # Whether errors have faded in all steps of this pass; None before the first.
     _faded: bool | None = None
 
@@ -58,7 +57,8 @@ class ImplicitStepper(Stepper):
         settings: FilterSettings,
         sensors: Sensors,
         scale: float = 1.0,
-        leader: "ImplicitStepper | None" = None,
+        scheme: SDIRK | None = None,
+        hints: Sequence[float] = (),
     ) -> None:
         super().__init__(dynamics)
         if not isinstance(equation := dynamics.equation, DifferentiableEquation):
@@ -69,11 +69,9 @@ class ImplicitStepper(Stepper):
         self._settings, self._inputs, self._linear = settings, equation.inputs, LinearPart(equation)
         self._tolerance = Tolerance(equation, sensors, scale)
         self._sensors = sensors
-        self._scheme: SDIRK = leader._scheme if leader else self._best_scheme()
-        if leader:
-            self._tolerance.reach = leader._tolerance.reach
-        at = leader._W.reference if leader else None
-        self._first_shift: float = at.shift if at else np.inf
+        self.scheme, self._first_shift = scheme or self._best_scheme(), np.inf
+        if hints:
+            self._first_shift, self._tolerance.reach = hints[0], np.array(hints[1:])[:, None]
         self._is_checked = equation.parabolic
         if equation.stored and settings.rank not in ("auto", "full"):
             raise InputError(
@@ -102,10 +100,11 @@ class ImplicitStepper(Stepper):
         is_plain = len(linear.layout.blocks) == 1 and self._sensors.affine
         return is_plain and linear.parabolic and linear.is_affine
 
-    @property
-    def is_cheap_alone(self) -> bool:
-        """Whether a single particle is sure to need only a few columns."""
-        return bool(self._kept) and self._linear.is_all and not self.equation.steady
+    def hints(self) -> np.ndarray:
+        """W's shift and each variable's reach, if a single particle needs only a few columns."""
+        if not (self._kept and self._faded and self._linear.is_all and self._W.reference):
+            return super().hints()
+        return np.r_[self._W.reference.shift, self._tolerance.reach[:, 0]]
 
     def expect(self, weights: np.ndarray, times: int) -> None:
         self._tolerance.expect(weights, times)
@@ -127,7 +126,7 @@ class ImplicitStepper(Stepper):
 
     def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
         self.equation.check(t, theta)
-        self._started, self._control = t, StepControl(self.dynamics.time, self._scheme.order)
+        self._started, self._control = t, StepControl(self.dynamics.time, self.scheme.order)
         self._watch = InputWatch(self.equation.layout.comm)
         self._longest_stride, self._spread = 0.0, theta.std(axis=0)
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
@@ -238,7 +237,7 @@ class ImplicitStepper(Stepper):
     ) -> tuple[float, np.ndarray]:
         """Where data comes faster than the steps, its readings are interpolated."""
         near = times[times <= (self._control.reach(t) if stop is None else stop)].tolist()
-        how = None if self._linear.equation.inertial else self._scheme.interpolation
+        how = None if self._linear.equation.inertial else self.scheme.interpolation
         if len(near) < (2 if stop is None else 1) or how is None:
             return super().stride(t, times, theta, sensors, stop)
 
@@ -360,7 +359,7 @@ class ImplicitStepper(Stepper):
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
-        self._prepare(step := Step(t, end, dt, share, self._tolerance, growth, self._scheme), theta)
+        self._prepare(step := Step(t, end, dt, share, self._tolerance, growth, self.scheme), theta)
         return step
 
     def _prepare(self, step: Step, theta: np.ndarray) -> None:
