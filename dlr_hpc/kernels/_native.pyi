@@ -143,6 +143,11 @@ class Arteries:
 
 class Systems:
     def factor(
-        self, terms: np.ndarray, weights: np.ndarray, known: int, growth: np.ndarray
+        self,
+        terms: np.ndarray,
+        weights: np.ndarray,
+        own: np.ndarray,
+        known: int,
+        growth: np.ndarray,
     ) -> None: ...
     def solve(self, right: np.ndarray, out: np.ndarray) -> None: ...

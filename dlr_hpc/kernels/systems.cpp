@@ -46,10 +46,10 @@ struct Systems {
   }
 };
 
-// Doolittle's method on the sum of weights(m, particle) terms[i, m, j] over m.
+// Doolittle's method on the sum of weights(m, particle) terms[i, m, j] over m, plus own[i, j, particle].
 struct Factor {
   const Systems& systems;
-  Input terms, weights;
+  Input terms, weights, own_entries;
   Index known;
   Output growth;
 
@@ -60,6 +60,8 @@ struct Factor {
     for (Index i = top; i < k; ++i) {
       double* own = systems.row(group, i);
       T sum[N] = {};
+      if (own_entries.rows)
+        for (int j = 0; j < N; ++j) sum[j] = of_particles<T>(own_entries, i * k + left + j, group * w);
       for (Index m = 0; m < count; ++m) {
         const double* term = &terms(i * count + m, left);
         for (int j = 0; j < N; ++j) sum[j] += load<T>(weight + m * w) * term[j];
@@ -145,16 +147,16 @@ void bind_systems(nb::module_& module) {
   nb::class_<Systems>(module, "Systems")
       .def(nb::init<>())
       .def("factor",
-           [](Systems& systems, Input terms, Input weights, Index known, Output growth) {
+           [](Systems& systems, Input terms, Input weights, Input own, Index known, Output growth) {
              const Index k = terms.columns, particles = weights.columns;
              require(terms.by_rows() && terms.rows == k * weights.rows && growth.rows == k &&
-                         growth.columns == particles,
+                         growth.columns == particles && (!own.rows || (own.rows == k * k && own.columns == particles)),
                      "the shapes do not fit");
              require(!known || (known <= std::min(k, systems.size) && particles == systems.particles),
                      "those factors are not known");
              if (!known) systems.particles = particles, systems.lanes = particles > 1 ? widest() : 1;
              systems.resize(k, known);
-             dispatch(systems.lanes, Factor{systems, terms, weights, known, growth});
+             dispatch(systems.lanes, Factor{systems, terms, weights, own, known, growth});
            })
       .def("solve", [](const Systems& systems, Input right, Output out) {
         for (const Input& x : {right, Input(out)})

@@ -21,22 +21,32 @@ class SmallSystems:
         self._kernel = _native.Systems()
 
     def factorise(
-        self, terms: np.ndarray, weights: np.ndarray, variables: np.ndarray, known: int = 0
+        self,
+        terms: np.ndarray,
+        weights: np.ndarray,
+        variables: np.ndarray,
+        known: int = 0,
+        own: np.ndarray | None = None,
     ) -> np.ndarray:
         """Gives each matrix's diagonal, (k, P). A singular one gets solutions that are not finite.
 
         Args:
             variables: the rows that share a number share their units.
             known: so many leading rows and columns are as before, and keep their factors.
+            own: a further summand for each, (k, k, P).
         """
         k, count, _ = terms.shape
         diagonals = np.einsum("imi->im", terms) @ weights
-        self._kernel.factor(terms.reshape(k * count, k), weights, known, taken := 0 * diagonals)
-        self._pivoted = np.flatnonzero(~(taken < _MOST_GROWTH * abs(diagonals)).all(axis=0))
-        if len(self._pivoted):
-            self._inverses = _inverses(
-                np.tensordot(weights.T[self._pivoted], terms, (1, 1)), variables
-            )
+        entries = np.empty((0, 0)) if own is None else own.reshape(k * k, weights.shape[1])
+        if own is not None:
+            diagonals += np.einsum("iip->ip", own)
+        taken = np.zeros(diagonals.shape)
+        self._kernel.factor(terms.reshape(k * count, k), weights, entries, known, taken)
+        self._pivoted = some = np.flatnonzero(~(taken < _MOST_GROWTH * abs(diagonals)).all(axis=0))
+        if len(some):
+            J = np.tensordot(weights.T[some], terms, (1, 1))
+            J += 0.0 if own is None else np.moveaxis(own[..., some], 2, 0)
+            self._inverses = _inverses(J, variables)
         return diagonals
 
     def solve(self, right: np.ndarray) -> np.ndarray:

@@ -272,9 +272,10 @@ class Remainder(ABC):
         places: the global rows and columns of this process's entries of the Jacobians. They may
             repeat, and lie in other processes' rows.
         affine: whether the Jacobians depend on θ alone.
+        linear: whether it is their product with the state and its rate.
     """
 
-    affine = False
+    affine = linear = False
     places: tuple[np.ndarray, np.ndarray]
 
     @abstractmethod

@@ -36,7 +36,7 @@ class Centre:
         self, linear: LinearPart, W: Preconditioner, factors: Sequence[Scalars] | None, adapts: bool
     ) -> None:
         self._linear, self._W, self._factors = linear, W, factors
-        self._may_move = not linear.is_all or linear.timed
+        self._may_move = not linear.has_fixed_matrices or linear.timed
         self.is_patient = linear.parabolic and factors is not None
         self._foresight = _FORESIGHT if self.is_patient and adapts else 1.0
         self.first_shift, self._borne = np.inf, 0.0
@@ -54,7 +54,7 @@ class Centre:
             return None
         self._theta, g = theta, np.hstack([g(t, theta) for g in self._factors])
         values = column_mean(g)
-        mean = np.empty(0) if self._linear.is_all else column_mean(ensemble.S.T)
+        mean = np.empty(0) if self._linear.has_fixed_matrices else column_mean(ensemble.S.T)
         if len(values) == len(self._values):
             change, variables = mean.copy(), ensemble.basis.variables[: len(mean)]
             change[: len(self._mean)] -= self._mean

@@ -17,6 +17,7 @@ _OF_MOMENTS, _OF_GROWING_MOMENTS = 0.3, 3e-3
 _NEGLIGIBLE = 0.03
 # An update is to leave this share of it.
 _LEFT = 0.25
+_WORST = 24
 # The smoother tempers the noise until it covers what its fit leaves. That is then a tolerance too.
 _OF_UNEXPLAINED = 2.0
 
@@ -71,13 +72,11 @@ class Allowance(NamedTuple):
             [each / each.shape[1] ** 0.5, S @ self.weights / self.moments[variables]]
         ).T
 
-    def is_exceeded(self, errors: np.ndarray, softness: np.ndarray) -> bool:
-        """By ``Dᵀ ρ``, (s, P), which understates each particle's error by its `softness`."""
+    def excess(self, errors: np.ndarray, softness: np.ndarray) -> float:
+        """The most that ``Dᵀ ρ``, (s, P), has of what is allowed. It understates by `softness`."""
         variables = len(self.moments) - 1
-        return bool(
-            (softness * norms(errors, variables) > self.particles).any()
-            or (norms(errors @ self.weights, variables) > self.moments).any()
-        )
+        of_moments = norms(errors @ self.weights, variables) / self.moments
+        return max((softness * norms(errors, variables) / self.particles).max(), of_moments.max())
 
     def directions(self, errors: np.ndarray, softness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The combinations of particles whose errors are too large.
@@ -103,6 +102,15 @@ class Allowance(NamedTuple):
             Z0 = np.dstack([Z0, self.weights @ right.reshape(points, -1, right.shape[1])])
             tolerances = np.c_[tolerances, self.moments.repeat(right.shape[1], axis=1)]
         return Z0, _NEGLIGIBLE * tolerances[:-1]
+
+    def with_worst(
+        self, Z0: np.ndarray, negligible: np.ndarray, errors: np.ndarray, softness: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `directions` at one point, and the single particles whose errors are largest."""
+        allowed = self.particles / softness
+        worst = np.argsort(-(norms(errors, len(allowed) - 1) / allowed).max(axis=0))[:_WORST]
+        marks = np.arange(len(softness))[None, :, None] == worst
+        return np.dstack([Z0, marks]), np.c_[negligible, _LEFT / 2 * allowed[:-1, worst]]
 
 
 def _leading(errors: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ their ratios matter.
 import numpy as np
 
 from dlr_hpc.linalg.cur import AdaptiveCUR
+from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
 # At full order, for each unknown, by dimension.
@@ -25,6 +26,12 @@ def _whole(linear: LinearPart) -> float:
     return _WHOLE[linear.equation.dimension] * linear.layout.size
 
 
+def takes_own_matrices(linear: LinearPart, settings: FilterSettings) -> bool:
+    """Whether each particle's remainder is projected once. The parameters must last a pass."""
+    is_suited = linear.has_fixed_matrices and linear.parabolic and not linear.equation.steady
+    return bool(linear.remainder) and is_suited and settings.method == "smoother"
+
+
 def _in_basis(linear: LinearPart) -> tuple[float, float]:
     return (_IN_BASIS, _UPKEEP) if linear.is_all else _NONLINEAR
 
@@ -36,10 +43,10 @@ def most_columns(linear: LinearPart, particles: int) -> float:
     return min((max(spare, 0.0) / each) ** 0.5, _MOST_IN_TENSOR if linear.has_tensors else np.inf)
 
 
-def steps_worth_a_column(linear: LinearPart, columns: int, particles: int) -> float:
+def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: bool) -> float:
     """For so many steps, one more column costs as much to carry as to find again."""
-    if linear.remainder or linear.products:
-        return 0.0
+    if not linear.is_all:
+        return np.inf if own else 0.0
     return (_OF_UPDATE + _OF_COLUMN * linear.layout.size) / (
         _IN_BASIS * particles * max(columns, 1)
     )

@@ -13,6 +13,7 @@ from dlr_hpc.models.terms import NodalProduct
 from dlr_hpc.parallel import Shares
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
+from dlr_hpc.stepping.implicit.own_matrices import OwnMatrices
 from dlr_hpc.stepping.implicit.preconditioner import Reference
 from dlr_hpc.stepping.implicit.projection import COLUMNS_AT_ONCE, Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
@@ -46,10 +47,12 @@ class Galerkin(System):
         basis: Basis,
         projection: Projection,
         sampled: SampledRemainder | None,
+        own: OwnMatrices | None,
     ) -> None:
         super().__init__(linear.equation)
         self._linear, self._basis, self._projection = linear, basis, projection
-        self._sampled, self.exact, self.own_jacobians = sampled, linear.is_all, sampled is None
+        self._sampled, self._own = sampled, own
+        self.exact, self.own_jacobians = linear.is_all or own is not None, sampled is None
         self._solver, self._shares = SmallSystems(), Shares(linear.layout.comm, 0)
         # The projection's `epoch`, the weights and the columns for which the factors hold.
         self._factorised: tuple[int, np.ndarray, int] = (-1, np.empty(0), 0)
@@ -85,17 +88,25 @@ class Galerkin(System):
         a, c = self._projection.factors(t, self._theta, self.strength)
         return a + self.shift * c
 
+    def _with_shift(self, parts: np.ndarray, shift: float | None = None) -> np.ndarray:
+        """A Jacobian, from the part of the state and perhaps that of the rate."""
+        shift = self.shift if shift is None else shift
+        return parts[0] if len(parts) == 1 else parts[0] + shift * parts[1]
+
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         projection, own, weights = self._projection, self._shares.own, self._weights(t).T
         epoch, before, known = self._factorised
+        if self._own and self._own.update(self._theta, projection.centre, self._shares):
+            epoch = -1
         if projection.tensors or epoch != projection.epoch or not np.array_equal(weights, before):
             known = 0
         elif known == len(X):
             return
         self._factorised = (-1, weights, 0)
         slopes = [product.g(t, self._theta)[own, 0] * X[:, own] for product in projection.products]
+        more = self._with_shift(self._own.matrices[:, projection.checks :]) if self._own else None
         diagonals = self._solver.factorise(
-            self._terms, np.vstack([weights[:, own], *slopes]), self._basis.variables, known
+            self._terms, np.vstack([weights[:, own], *slopes]), self._basis.variables, known, more
         )
         signed = diagonals if self._linear.parabolic else abs(diagonals)
         least = np.where(signed < np.inf, signed, -1.0).min(axis=0, initial=1.0, keepdims=True)
@@ -115,6 +126,8 @@ class Galerkin(System):
         right = self._loads(t, tests)
         for i in self._linear.capacities:
             right += matrices[:, i] @ (c[own, i] * start)
+        for C in self._own.matrices[1:] if self._own else ():
+            right += np.einsum("ijp,jp->ip", C[tests], start)
         return self._shares.joined(self._solver.solve(right)) - X
 
     def _operands(self, t: float, S: np.ndarray, rate: np.ndarray, some: slice) -> np.ndarray:
@@ -140,6 +153,8 @@ class Galerkin(System):
         (rows, operators, k), particles = matrices.shape, defect.shape[1]
         operands = self._operands(t, S, rate, own).reshape(operators * k, particles)
         defect -= matrices.reshape(rows, operators * k) @ operands
+        if self._own:
+            defect -= self._own.times(tests, S[:, own], rate[:, own])
         for product, packed in zip(projection.products, self._packed, strict=True):
             if k and particles:
                 g = np.ascontiguousarray(product.g(t, theta)[own, 0])
@@ -177,8 +192,8 @@ class Galerkin(System):
             defect[product.rows] += self._combined(product, np.sum(moments, axis=0))
         for point, z in pairs:
             loads = [(slice(None), load(point.t, theta)) for load in linear.loads]
-            sampled = self._sampled.parts(*point, theta) if self._sampled else ()
-            for rows, term in chain(loads, sampled):
+            rest = self._sampled or self._own
+            for rows, term in chain(loads, rest.parts(*point, theta) if rest else ()):
                 defect[rows] += tall.times(term.left, np.transpose(np.asarray(term.right)) @ z)
         return defect
 
@@ -198,5 +213,9 @@ class Galerkin(System):
         own = diagonals @ self._weights(t)[self._shares.own].T
         a, c = self._projection.factors(reference.t, reference.theta)
         central = diagonals @ (a + reference.shift * c).T
+        if self._own:
+            galerkin = self._own.matrices[:, self._projection.checks :]
+            own += self._with_shift(np.einsum("aiip->aip", galerkin))
+            central += self._with_shift(self._own.central, reference.shift)[:, None]
         ratios = abs(central) / np.maximum(abs(own), 1e-300)
         return self._shares.joined(ratios.max(axis=0, initial=0.1, keepdims=True))[0].clip(max=1e6)

@@ -28,6 +28,7 @@ from dlr_hpc.stepping.implicit.full_order import Sharing, is_small
 from dlr_hpc.stepping.implicit.galerkin import Galerkin, Point
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import solve_stage
+from dlr_hpc.stepping.implicit.own_matrices import OwnMatrices
 from dlr_hpc.stepping.implicit.petrov import PetrovProjection
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
 from dlr_hpc.stepping.implicit.projection import COLUMNS_AT_ONCE, Projection
@@ -41,6 +42,8 @@ from dlr_hpc.stepping.stepper import Dynamics
 _ALL = slice(None)
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 _MOST_CONTRAST = 30.0
+# Within this multiple of its tolerance, a basis shows whether the step is too long.
+_NEARLY = 10.0
 # Of a column of norm 1 from another run.
 _NEW_IN_OFFER = 0.01
 # The errors of a linear equation that damps them may be so much larger.
@@ -66,9 +69,14 @@ class KeptBasis:
         self._linear, self._W, self._settings = linear, W, settings
         # A constant in a floating variable would make the small equations singular.
         self.basis, self.may_give_up = Basis(linear.norm, linear.centred), False
-        self._projection = (Projection if linear.parabolic else PetrovProjection)(
-            linear, self.basis, W
+        own = linear.remainder if cost.takes_own_matrices(linear, settings) else None
+        self._projection = (
+            Projection(linear, self.basis, W, with_remainder=not own)
+            if linear.parabolic
+            else PetrovProjection(linear, self.basis, W)
         )
+        self._own = OwnMatrices(own, self.basis, self._projection) if own else None
+        self._is_linear = linear.is_all or own is not None
         self._end, self.sampled = dynamics.time.end or np.inf, None
         if remainder := self._projection.remainder:
             off = settings.hyper_reduction == "off"
@@ -76,7 +84,7 @@ class KeptBasis:
                 None if off else AdaptiveCUR(linear.layout, settings.hyper_tolerance, dynamics.seed)
             )
             self.sampled = SampledRemainder(remainder, self.basis, self._projection, W, cur)
-        self._system = Galerkin(linear, self.basis, self._projection, self.sampled)
+        self._system = Galerkin(linear, self.basis, self._projection, self.sampled, self._own)
         factors = (
             None if self.sampled else [*linear.scalars, *(p.g for p in self._projection.products)]
         )
@@ -108,7 +116,7 @@ class KeptBasis:
         linear, basis, particles = self._linear, self.basis, self.ensemble.S.shape[1]
         room = cost.most_columns(linear, particles) / 1.5 if self.may_give_up else np.inf
         if not (
-            0 < columns.shape[1] < room - len(basis) and (linear.is_all or linear.equation.steady)
+            0 < columns.shape[1] < room - len(basis) and (self._is_linear or linear.equation.steady)
         ):
             return False
         for first in range(0, columns.shape[1], COLUMNS_AT_ONCE):
@@ -202,11 +210,11 @@ class KeptBasis:
         first, last = stages[0], stages[-1]
         change, size = system.norms(last.X - first.Z), system.norms(last.X)
         softness = system.softness(last.t, reference)
-        if self.centre.is_patient and self._linear.is_all and not growth and step.dt:
+        if self.centre.is_patient and self._is_linear and not growth and step.dt:
             # A W of longer steps shows what the errors of these add up to.
             longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
             softness = np.maximum(softness, np.minimum(longer * softness, 1))
-            step = replace(step, share=_OF_FADING * longer * step.share)
+            step = replace(step, share=_OF_FADING * step.fading * longer * step.share)
         points = [Point(t, S, step.shift * (S - Z)) for t, S, Z, *_ in (first, last)[: len(stages)]]
         small.require_finite(errors := np.array([system.missed(*point) for point in points]))
         # Where the basis has nothing yet, the error is the only measure of the state.
@@ -215,8 +223,9 @@ class KeptBasis:
         allowance = self._allowance = Allowance.of(
             step, self._moments(theta), change + missed, size + missed, growth, unexplained
         )
-        failed = [i for i, own in enumerate(errors) if allowance.is_exceeded(own, softness)]
-        if not failed:
+        excess = np.array([allowance.excess(own, softness) for own in errors])
+        failed = np.flatnonzero(excess > 1).tolist()
+        if not failed or (excess.max() < _NEARLY and self._is_too_long(step, stages)):
             return False
         before = len(self.basis)
         if self._linear.has_tensors:
@@ -225,15 +234,24 @@ class KeptBasis:
             some, negligible = single_particles(Z0[0], negligible)
             columns = self._errors(step, t, S[:, some], Z[:, some], theta[some])
         else:
-            if self.sampled:
+            if self.sampled or self._own:
                 points, errors = [points[failed[0]]], errors[failed[:1]]
             Z0, negligible = allowance.directions(errors, softness)
+            if self._own:  # An update visits every particle, so it had better be large.
+                Z0, negligible = allowance.with_worst(Z0, negligible, errors[0], softness)
             columns = self._W.solve(system.whole_defect(points, Z0))
         self.basis.extend(columns, negligible)
         # If nothing is new, what the check sees is the rounding or the tolerance of the solves.
         if (added := len(self.basis) - before) and self.centre.is_patient:
             self.centre.prepare(step, theta, self.ensemble, added)
         return added > 0
+
+    def _is_too_long(self, step: Step, stages: Sequence[Stage]) -> bool:
+        """Whether it is sure to be repeated, so that columns for it may never be needed."""
+        if not (step.adapts and self._system.exact and self._linear.parabolic):
+            return False
+        accuracy = step.scheme.accuracy(self._system, step, stages, _ALL)
+        return bool(step.tolerance.errors(accuracy).max() > 1.5 * step.fading)
 
     def _moments(self, theta: np.ndarray) -> np.ndarray:
         if theta is not self._weights[0] or theta.flags.writeable:
@@ -272,7 +290,7 @@ class KeptBasis:
         self._usage.add(self._allowance, [self._stage, S], basis.variables)
         ensemble.accept(S)
         most = cost.most_columns(self._linear, S.shape[1]) if self.may_give_up else np.inf
-        patience = cost.steps_worth_a_column(self._linear, *S.shape)
+        patience = cost.steps_worth_a_column(self._linear, *S.shape, bool(self._own))
         if len(basis) > most or self._usage.is_due(len(basis), patience):
             self._truncate(3 * self._allowance.scaled(S, basis.variables))
         if noise:
@@ -291,7 +309,7 @@ class KeptBasis:
 
     def _truncate(self, states: np.ndarray) -> None:
         """Keep the directions that the recent states need, and these rows of coordinates."""
-        rotation, parts = self._usage.rotation(self.basis.parts, states, self._linear.is_all)
+        rotation, parts = self._usage.rotation(self.basis.parts, states, self._is_linear)
         self.ensemble.S = rotation.T @ self.ensemble.padded(self.ensemble.S)
         self.basis.rotate(rotation, parts)
         self._projection.rotate(rotation)

@@ -26,6 +26,7 @@ class LinearPart:
         capacities: the numbers of the capacity's matrices.
         loads: those of r, and the boundary values.
         places: the global rows and columns of the nonlinear terms' `entries`.
+        has_fixed_matrices: whether it is linear, and any remainder is a matrix for each θ.
         solves: counts the right-hand sides of all solves with its Jacobians.
     """
 
@@ -54,6 +55,8 @@ class LinearPart:
         self.is_affine = not (self.products or self.stored) and (
             not self.remainder or self.remainder.affine
         )
+
+        self.has_fixed_matrices = self.is_affine and (not self.remainder or self.remainder.linear)
 
         first, none = int(self.layout.offsets[self.layout.comm.rank]), np.empty(0, int)
         places = [(none, none), *(product.places(first) for product in self.products)]
@@ -135,8 +138,9 @@ class LinearPart:
         if not self.is_all:
             x = mean()[:, None]
             entries = self.entries(t, 0.0, x, 0 * x, centre)[:, 0] * self._within
-            sums = np.bincount(self._rows, entries, self._ghosts.size).astype(float)
-            decay += self._ghosts.collected(sums[:, None])
+            both = [np.bincount(self._rows, e, self._ghosts.size) for e in (entries, abs(entries))]
+            sums, sizes = self._ghosts.collected(np.column_stack(both).astype(float)).T
+            decay[:, 0] += np.where(abs(sums) < 1e-13 * sizes, 0.0, sums)
         # The rows of a quadratic triangle's vertices have no capacity in their sum.
         rows = capacity > 0.5 * self.diagonal(c)
         rate = np.nan_to_num(-decay[rows] / capacity[rows], posinf=0).max(initial=0)

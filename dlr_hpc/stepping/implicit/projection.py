@@ -40,15 +40,20 @@ class Projection:
         tensors: ``Tᵀ (w ∘ B_a ∘ B_b)`` for each nodal product, (s + k, k, k).
         vectors: ``Tᵀ b`` for each load that does not move.
         readings: ``Ψᵀ B``.
-        epoch: changes with the rows of B in `matrices`, unless those have only been bordered.
+        epoch: changes with the rows of B in `matrices` or the size of D, but not as B grows.
         slopes: the remainder's Jacobians by the state and by the rate, each times B.
     """
 
     epoch = 0
 
-    def __init__(self, linear: LinearPart, basis: Basis, W: Preconditioner) -> None:
+    def __init__(
+        self, linear: LinearPart, basis: Basis, W: Preconditioner, with_remainder: bool = True
+    ) -> None:
         self._linear, self._basis, self._W, self._comm = linear, basis, W, linear.layout.comm
-        self.operators, self.remainder = list(linear.matrices), linear.remainder
+        self.operators, self.remainder = (
+            list(linear.matrices),
+            linear.remainder if with_remainder else None,
+        )
         self.products: Sequence[NodalProduct | Quadratic] = linear.products
         self._reference: Reference | None = None
         self._probes = np.empty((0, 0))
@@ -74,6 +79,12 @@ class Projection:
     def checks(self) -> int:
         """s."""
         return self.dual.local.shape[1]
+
+    @property
+    def centre(self) -> np.ndarray:
+        """W's parameters, (1, n)."""
+        assert self._reference
+        return self._reference.theta
 
     @property
     def tests(self) -> TallMatrix:
@@ -149,6 +160,7 @@ class Projection:
                 array[own] *= scale[:, None, None]
             for vectors in self.vectors.values():
                 vectors[own] *= scale[:, None]
+            self.epoch += 1
             self._probes, self.readings = probes, scale[:, None] * self.readings
 
     def _make_dual(self, probes: np.ndarray) -> None:

@@ -69,6 +69,8 @@ class Step:
         dt: its length, without the rounding of ``end - t``.
         share: of a tolerance that each step may take for errors that add up.
         growth: the `LinearPart.growth_rate` at its start.
+        adapts: whether it is repeated if its error is too large.
+        fading: by which its errors will have shrunk when the state is next wanted.
         interpolation: the scheme's, if the states within it are wanted.
     """
 
@@ -79,6 +81,8 @@ class Step:
     tolerance: Tolerance
     growth: float
     scheme: Scheme
+    adapts: bool = False
+    fading: float = 1.0
     interpolation: Interpolation | None = None
 
     def bends(self, stages: Sequence[Stage]) -> np.ndarray:

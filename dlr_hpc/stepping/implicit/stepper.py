@@ -16,7 +16,7 @@ from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.control import StepControl
 from dlr_hpc.stepping.implicit.curve import Curve, Interpolation
-from dlr_hpc.stepping.implicit.full_order import FullOrder
+from dlr_hpc.stepping.implicit.full_order import FullOrder, is_small
 from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before, until_corner
 from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
@@ -31,6 +31,7 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 _STEPS_OF_A_RUN, _LEAST_SHARE = 50, 0.03
 _MOST_FAILURES_AT_LOW_RANK = 4
 _FEW_CORNERS = 12
+_MOST_FADING = 3.0
 # Inputs that hold parameters are watched for these; the others rely on the step's error.
 _PARTICLES_WATCHED = 256
 # The estimate of a step's error over the error that it leaves in a dissipative problem.
@@ -82,6 +83,9 @@ class ImplicitStepper(Stepper):
         self._full: FullOrder | None = None
         self._gave_up, self._spread_then = False, np.empty(0)
         automatic = settings.rank == "auto" and settings.rank_threshold is None
+        self._samples = is_small(self._linear) or not cost.takes_own_matrices(
+            self._linear, settings
+        )
         self._may_switch = automatic and dynamics.full_order_fits
 
     def _best_scheme(self) -> SDIRK:
@@ -146,7 +150,7 @@ class ImplicitStepper(Stepper):
         elif self._may_switch and cost.too_small_for_low_rank(self._linear, len(theta)):
             size = self._hold_whole(state)
             self._note_full_order(t, "on so small a problem that is faster")
-        elif self._may_switch and cost.too_many_parameters(self._linear, theta):
+        elif self._may_switch and self._samples and cost.too_many_parameters(self._linear, theta):
             size = self._hold_whole(state)
             self._note_full_order(t, "a term without factors has too many parameters to be sampled")
         elif self._gave_up and not self._has_narrowed():
@@ -247,7 +251,7 @@ class ImplicitStepper(Stepper):
         while True:
             within = int(np.searchsorted(near, t + self._longest_stride, side="right"))
             target = near[max(within - 1, 0)] if stop is None else stop
-            step, states, accuracy, worst = self._accurate_step(t, target, theta, how)
+            step, states, accuracy, worst = self._accurate_step(t, target, theta, how, near[0])
             readings = states.mapped(read)
             bends = self._tolerance.reading_errors(accuracy, readings.bends[0]) / _MOST_BEND
             bend = float(np.nan_to_num(bends).max())
@@ -267,7 +271,12 @@ class ImplicitStepper(Stepper):
         return self._accept(step, states, accuracy, worst, target, near[0]), values
 
     def _accurate_step(
-        self, t: float, stop: float, theta: np.ndarray, how: Interpolation | None = None
+        self,
+        t: float,
+        stop: float,
+        theta: np.ndarray,
+        how: Interpolation | None = None,
+        due: float = np.inf,
     ) -> tuple[Step, Curve, Accuracy, int | None]:
         """One that is within the tolerance, and the particle that was nearest to failing it."""
         self.equation.check(t, theta)
@@ -279,7 +288,7 @@ class ImplicitStepper(Stepper):
             # The constraints hold an instant later, and a short step would see that as a jump.
             if control.adapts(t) and t < self._settled_at < stop:
                 t = self._settled_at
-            step = replace(self._next_step(t, stop, theta), interpolation=how)
+            step = replace(self._next_step(t, stop, min(due, stop), theta), interpolation=how)
             first_tried = first_tried or step.dt
             # Half the noise on either side keeps the second order, and the step's error sees it.
             before = self.dynamics.noise(t, step.dt / 2, len(theta), 0)
@@ -303,7 +312,7 @@ class ImplicitStepper(Stepper):
                 shares = accuracy.error / (accuracy.error.max(axis=1, keepdims=True) + 1e-300)
                 worst = shares.max(axis=0).argmax()
                 cause, particle = "its solution changes ever faster.", int(worst)
-                if control.accepts(t, step.end, float(errors.max())):
+                if control.accepts(t, step.end, float(errors.max()) / step.fading):
                     return step, states, accuracy, particle
                 tolerance.rejected(accuracy, self._faded)
                 # After a jump in an input, no step is short enough until the state has followed.
@@ -347,7 +356,7 @@ class ImplicitStepper(Stepper):
         except DoesNotPay as reason:
             self._switch(step.end, str(reason))
 
-    def _next_step(self, t: float, stop: float, theta: np.ndarray) -> Step:
+    def _next_step(self, t: float, stop: float, due: float, theta: np.ndarray) -> Step:
         adapts = self._control.adapts(t)
         end = self._control.end_of_step(t, until_corner(self._corners, t, stop) if adapts else stop)
         if adapts:
@@ -359,7 +368,12 @@ class ImplicitStepper(Stepper):
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
-        self._prepare(step := Step(t, end, dt, share, self._tolerance, growth, self.scheme), theta)
+        step = Step(t, end, dt, share, self._tolerance, growth, self.scheme, adapts)
+        if self._faded and self._settings.method == "smoother":
+            # A sudden start leaves its errors in a thin layer, and diffusion spreads them out.
+            ages = (due - self._started) / (end - self._started)
+            step = replace(step, fading=min(max(ages, 1.0) ** 0.25, _MOST_FADING))
+        self._prepare(step, theta)
         return step
 
     def _prepare(self, step: Step, theta: np.ndarray) -> None:

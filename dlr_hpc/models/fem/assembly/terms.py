@@ -186,6 +186,8 @@ class LinearRemainder(GeneralRemainder):
     kept while there is room, and a product with them replaces each assembly.
     """
 
+    linear = True
+
     def __init__(self, loop: ElementLoop, symbols: Symbols, forms: Sequence[ufl.Form]) -> None:
         super().__init__(loop, symbols, forms)
         self._kept: dict[bytes, list[np.ndarray]] = {}

@@ -1,0 +1,111 @@
+"""The plate's cost on a finer mesh, on two processes, and in a second run.
+
+    ./dev python benchmarks/plate_growth.py [mesh] [processes] [reuse] [--cells 270]
+
+Every run is a process of its own, with 100 particles, `exact = false` and no error budget. Its
+time leaves out the set-up. The data comes from a coarse mesh, so no accuracy is measured here.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from statistics import median
+
+QUICK = {"exact": False, "particles": 100, "error_budget": False}
+# The fastest loop that `rivals.py` finds.
+RECIPE = "Crank-Nicolson", 190
+
+
+def one_run(cells, settings=(), out=None, seed=0, plain=False):
+    import numpy as np
+    import plate
+    from comparisons.plate_loops import Loop, Recipe
+
+    from dlr_hpc import estimate
+    from dlr_hpc.stack import MPI
+
+    random = np.random.default_rng(seed)
+    truth = np.random.default_rng(0).standard_normal(plate.PARAMETERS)
+    readings = plate.Plain(MPI.COMM_SELF, 48)(truth, steps=8)
+    data = plate.columns(readings + plate.NOISE * random.standard_normal(readings.shape))
+    with warnings.catch_warnings(action="ignore"):
+        model, chosen = plate.build(MPI.COMM_WORLD, cells), QUICK | dict(settings)
+        found = estimate(model, observations={"data": data}, filter=chosen, out=out, seed=seed)
+    summary = found.summary
+    if plain:
+        loop, start = Loop(plate.Plain(MPI.COMM_SELF, cells), Recipe(*RECIPE)), time.perf_counter()
+        loop(truth)
+        summary["seconds"]["plain"] = time.perf_counter() - start
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(summary))
+
+
+def start(processes=1, **arguments):
+    """Gives the function that waits for the summary. This process never loads the stack."""
+    command = [sys.executable, __file__, "--one", json.dumps(arguments)]
+    launcher = ["mpiexec", "-n", str(processes)] * (processes > 1)
+    job = subprocess.Popen([*launcher, *command], stdout=subprocess.PIPE)
+    return lambda: json.loads(job.communicate()[0] or sys.exit("a run has failed"))
+
+
+def seconds(summary):
+    return summary["seconds"]["filter"]
+
+
+def mesh(cells):
+    for count in (cells, round(cells * 10**0.5)):
+        run = start(cells=count, plain=True)()
+        print(
+            f"{run['unknowns']:,} unknowns: {seconds(run):.1f} s, "
+            f"{seconds(run) / run['seconds']['plain']:.1f} plain runs, {run['solves']} solves, "
+            f"{run['peak_memory_mb']:.0f} MB",
+            flush=True,
+        )
+
+
+def processes(cells, rounds=3):
+    """Against two runs side by side, each with half the unknowns and half the particles."""
+    for size, particles in (cells, 100), (cells // 6, 10_000):
+        shares, half = [], {"cells": round(size / 2**0.5), "settings": {"particles": particles // 2}}
+        for _ in range(rounds if particles == 100 else 1):
+            pair = [start(**half), start(**half)]
+            apart = sum(seconds(wait()) for wait in pair) / 2
+            joint = start(2, cells=size, settings={"particles": particles})()
+            shares.append(apart / seconds(joint))
+        each = ", ".join(f"{share:.0%}" for share in shares)
+        print(
+            f"{joint['unknowns']:,} unknowns, {particles:,} particles: two processes reach "
+            f"{median(shares):.0%} of two independent halves ({each})",
+            flush=True,
+        )
+
+
+def reuse(cells):
+    with tempfile.TemporaryDirectory() as out:
+        start(cells=cells, out=out)()
+        for name, settings in {"alone": {}, "with filter.reuse": {"reuse": out}}.items():
+            run = start(cells=cells, seed=1, settings=settings)()
+            print(f"a second data set {name}: {seconds(run):.1f} s, {run['solves']} solves")
+
+
+def main():
+    studies = {study.__name__: study for study in (mesh, processes, reuse)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("studies", nargs="*", metavar="STUDY", default=list(studies))
+    parser.add_argument("--cells", type=int, default=270, help="270 give 73,000 unknowns")
+    parser.add_argument("--one", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.one:
+        return one_run(**options.one)
+    if unknown := set(options.studies) - set(studies):
+        parser.error(f"there is no study {min(unknown)!r}. Choose from {', '.join(studies)}")
+    for name in options.studies:
+        studies[name](options.cells)
+
+
+if __name__ == "__main__":
+    main()
