@@ -34,10 +34,10 @@ def gather(files):
 
 
 def front(rows):
-    """Those whose means no cheaper setting betters."""
+    """Those whose means are clearly better than with any cheaper settings."""
     best = []
     for row in sorted(rows, key=lambda row: (cost(row), row["mean error"])):
-        if not best or row["mean error"] < best[-1]["mean error"]:
+        if not best or row["mean error"] < 0.95 * best[-1]["mean error"]:
             best.append(row)
     return best
 

@@ -14,7 +14,7 @@ from comparisons.plate_posterior import Moments
 from dlr_hpc import estimate
 from dlr_hpc.stack import MPI
 
-# A rival's first settings are the cheapest that reached the loop's own accuracy on 24 cells.
+# The first settings of a sweep are the cheapest that came within 0.1 std on 24 cells.
 # `finer` multiplies the loop's steps, and with them what each of its runs counts for.
 BUNDLE = {"particles": 12, "upd_a": "Sqrt", "bundle": True}
 RIVALS = {
@@ -47,7 +47,7 @@ RIVALS = {
 OURS = {
     "defaults": [{}],
     "approximate": [{"exact": False, "particles": 100}],
-    "full-order": [{"rank": "full", "particles": count} for count in (100, 14, 20, 30, 50, 200)],
+    "full-order": [{"rank": "full", "particles": count} for count in (70, 20, 50, 100)],
 }
 
 
