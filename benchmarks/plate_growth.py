@@ -70,7 +70,10 @@ def mesh(cells):
 def processes(cells, rounds=3):
     """Against two runs side by side, each with half the unknowns and half the particles."""
     for size, particles in (cells, 100), (cells // 6, 10_000):
-        shares, half = [], {"cells": round(size / 2**0.5), "settings": {"particles": particles // 2}}
+        shares, half = (
+            [],
+            {"cells": round(size / 2**0.5), "settings": {"particles": particles // 2}},
+        )
         for _ in range(rounds if particles == 100 else 1):
             pair = [start(**half), start(**half)]
             apart = sum(seconds(wait()) for wait in pair) / 2

@@ -24,8 +24,9 @@ class Particles:
     ):
         self.model, self.theta = model, np.array(theta, float, ndmin=2)
         self.sensors = model.sensors(sensors or [SensorSettings(f"{at}", at) for at in points])
+        method = {"method": time.pop("method", "filter")}
         dynamics = Dynamics(model.discretise(), TimeSettings(**{"scheme": "implicit", **time}))
-        settings = FilterSettings(rank=rank, hyper_reduction="off" if off else "adaptive")
+        settings = FilterSettings(rank=rank, hyper_reduction="off" if off else "adaptive", **method)
         self.stepper, self.times = particle_stepper(dynamics, settings, self.sensors), [0.0]
         start = dynamics.equation.initial_state(0.0, self.theta, np.random.default_rng(0))
         self.stepper.start(0.0, start, self.theta)

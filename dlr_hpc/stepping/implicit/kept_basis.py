@@ -309,7 +309,9 @@ class KeptBasis:
 
     def _truncate(self, states: np.ndarray) -> None:
         """Keep the directions that the recent states need, and these rows of coordinates."""
-        rotation, parts = self._usage.rotation(self.basis.parts, states, self._is_linear)
+        # A linear equation will want its columns again, and own matrices make them dear to find.
+        sparing = 0.12 if self._own else 0.5 * self._is_linear
+        rotation, parts = self._usage.rotation(self.basis.parts, states, sparing)
         self.ensemble.S = rotation.T @ self.ensemble.padded(self.ensemble.S)
         self.basis.rotate(rotation, parts)
         self._projection.rotate(rotation)

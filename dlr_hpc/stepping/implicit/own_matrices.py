@@ -1,10 +1,12 @@
 """Each particle's own small matrices, for a linear remainder such as that of ``exp(field)``."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 import scipy.sparse
 
+from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg import tall
 from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.factors import Factors
@@ -13,7 +15,7 @@ from dlr_hpc.models.terms import Remainder
 from dlr_hpc.parallel import Shares, total
 from dlr_hpc.stepping.implicit.projection import Projection
 
-_PARTICLES_AT_ONCE = 8
+_PARTICLES_AT_ONCE, _COLUMNS_AT_ONCE = 8, 48
 
 
 class OwnMatrices:
@@ -35,8 +37,10 @@ class OwnMatrices:
         starts = np.searchsorted(rows[self._order], np.arange(ghosts.size + 1))
         pattern = np.zeros(len(rows)), columns[self._order], starts
         self._matrix = scipy.sparse.csr_matrix(pattern, (ghosts.size, ghosts.size))
+        probe = normal_by_key(self._layout.keys, 0, "symmetry") * (basis.norm.parts % 2 == 0)
+        self._probe = ghosts.extended(probe[:, None])[:, 0]
         self._made_for: tuple[object, ...] = (None, None, -1)
-        self.matrices = np.empty((0, 0, 0, 0))
+        self.matrices, self.central = np.empty((0, 0, 0, 0)), np.empty((0, 0))
 
     def update(self, theta: np.ndarray, centre: np.ndarray, shares: Shares) -> bool:
         """Follow θ, W's `centre` and the projection. Whether the matrices were made anew."""
@@ -47,36 +51,57 @@ class OwnMatrices:
         if same and known == k:
             return False
         T = self._ghosts.extended(np.hstack([projection.dual.local, self._basis.matrix.local]))
-        B, new = (np.ascontiguousarray(T[:, first:]) for first in (s, s + known))
-        central = self._tested(centre, T, B, B, 0)[:, s:, :, 0]
-        self.central, own = np.einsum("aii->ai", central), shares.own
+        chunks = [slice(j, min(j + _COLUMNS_AT_ONCE, k)) for j in range(known, k, _COLUMNS_AT_ONCE)]
+        columns = [np.ascontiguousarray(T[:, s:][:, chunk]) for chunk in chunks]
+        B, own = np.ascontiguousarray(T[:, s + known :]), shares.own
+        diagonals = [np.einsum("ij,ij->j", B, A @ B) for A in self._sparse(centre)]
+        central = total(self._layout.comm, np.reshape(diagonals, (len(diagonals), k - known)))
+        self.central = np.hstack([self.central, central]) if known else central
         self.matrices = np.empty((len(central), s + k, k, own.stop - own.start))
         if known:
             self.matrices[:, : s + known, :known] = old
         for first in range(0, len(theta), _PARTICLES_AT_ONCE):
-            tested = self._tested(theta[first : first + _PARTICLES_AT_ONCE], T, B, new, known)
-            low, high = max(own.start, first), min(own.stop, first + _PARTICLES_AT_ONCE)
+            some = theta[first : first + _PARTICLES_AT_ONCE]
+            tested = np.zeros((len(some), len(central), s + k, k))
+            for A, out in zip(self._sparse(some), chain(*tested), strict=True):
+                self._border(A, T, zip(chunks, columns, strict=True), out)
+            tested = np.moveaxis(total(self._layout.comm, tested), 0, -1)
+            low, high = max(own.start, first), min(own.stop, first + len(some))
             if low < high:
-                tested = tested[..., low - first : high - first]
                 mine = self.matrices[..., low - own.start : high - own.start]
-                mine[:, :, known:] = tested[:, : s + k]
-                mine[:, s + known :, :known] = tested[:, s + k :].swapaxes(1, 2)
+                for border in np.s_[:, :, known:], np.s_[:, s + known :, :known]:
+                    mine[border] = tested[..., low - first : high - first][border]
         return not same
 
-    def _tested(
-        self, theta: np.ndarray, T: np.ndarray, B: np.ndarray, new: np.ndarray, known: int
-    ) -> np.ndarray:
-        """``Tᵀ A new`` above ``Bᵀ Aᵀ new`` for the `known` columns: (1 or 2, any, new, P)."""
-        none, A = np.zeros((self._layout.local_size, len(theta))), self._matrix
+    def _sparse(self, theta: np.ndarray) -> Iterator[scipy.sparse.csr_matrix]:
+        """Each particle's A and C in turn, from this process's cells, with ghost rows."""
+        none = np.zeros((self._layout.local_size, len(theta)))
         jacobians = [J for J in self._remainder.jacobians(0.0, none, none, theta) if J is not None]
-        tested = np.empty((len(jacobians), len(theta), T.shape[1] + known, new.shape[1]))
-        for entries, results in zip(jacobians, tested, strict=True):
-            for values, result in zip(entries.T, results, strict=True):
-                A.data = -values[self._order]
-                result[: T.shape[1]] = T.T @ (A @ new)
-                if known:
-                    result[T.shape[1] :] = B[:, :known].T @ (A.T @ new)
-        return np.moveaxis(total(self._layout.comm, tested), 1, -1)
+        for particle in range(len(theta)):
+            for entries in jacobians:
+                self._matrix.data = -entries[self._order, particle]
+                yield self._matrix
+
+    def _border(
+        self,
+        A: scipy.sparse.csr_matrix,
+        T: np.ndarray,
+        chunks: Iterable[tuple[slice, np.ndarray]],
+        out: np.ndarray,
+    ) -> None:
+        """Add the rows and columns of ``Tᵀ A B`` for chunks of B. Symmetry saves half. Local."""
+        s, is_held = self._projection.checks, self._basis.parts % 2 == 1
+        skew = (A @ self._probe - A.T @ self._probe)[self._probe != 0]
+        is_symmetric = abs(skew).max(initial=0) <= 1e-13 * abs(A.data).max(initial=0)
+        for chunk, new in chunks:
+            old, rows = chunk.start, slice(s + chunk.start, s + chunk.stop)
+            out[: rows.stop, chunk] = T[:, : rows.stop].T @ (A @ new)
+            if not is_symmetric:
+                out[rows, :old] = (A.T @ new).T @ T[:, s : s + old]
+                continue
+            out[rows, :old] = out[s : s + old, chunk].T * ~is_held[chunk, None]
+            held = np.flatnonzero(is_held[:old])
+            out[rows, held] = new.T @ (A @ T[:, s + held])
 
     def times(self, tests: slice, *fields: np.ndarray) -> np.ndarray:
         """``A x + C x_t`` in some rows, for the own particles' coordinates and rates."""

@@ -48,15 +48,20 @@ class Usage:
         return self._steps
 
     def rotation(
-        self, parts: np.ndarray, more: np.ndarray, sparing: bool
+        self, parts: np.ndarray, more: np.ndarray, sparing: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Onto the directions that they and `more` rows need, and the parts of those.
 
         Args:
-            sparing: keep what any one step needed, and not only what they did on average.
+            sparing: keep what any one step needed to this share of the usual threshold. With 0,
+                keep only what the steps needed on average.
         """
         rows = np.pad(self._rows, ((0, 0), (0, len(parts) - self._rows.shape[1])))
-        rows, blocks, kept = np.vstack([rows * (2 if sparing else self._steps**-0.5), more]), [], []
+        rows, blocks, kept = (
+            np.vstack([rows * (1 / sparing if sparing else self._steps**-0.5), more]),
+            [],
+            [],
+        )
         for part in np.unique(parts):
             _, sigma, right = small.svd(rows[:, parts == part])
             blocks.append(right[:, sigma > _UNUSED])

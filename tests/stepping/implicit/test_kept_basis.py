@@ -237,3 +237,40 @@ def test_each_process_factorises_only_its_share_of_the_particles(comm, monkeypat
     )
     Particles(plate(comm, 4), np.linspace(1, 2, 36).reshape(6, 6), LOW, [(0.4, 0.4)]).until(0.01)
     assert counts == {6 // comm.size}
+
+
+def layered(comm, flow, cells=8):
+    """A random conductivity, and with a `flow` also a random capacity and speed."""
+    model, x = square(comm, cells)
+    u, v, g = model.u, model.v, ufl.exp(model.random_field("g", std=0.7, length=0.4, modes=5))
+    form = model.u_t * v * dx + g * dot(grad(u), grad(v)) * dx(degree=2)
+    model.equation(form + g * (model.u_t + 2 * u.dx(1)) * v * dx(degree=2) if flow else form)
+    model.dirichlet(ufl.sin(3 * x[1] + 20 * model.t) + 1, on=lambda x: x[0] == 0)
+    for i, at in enumerate(np.random.default_rng(0).uniform(0.1, 0.7, (6, 2))):
+        model.sensor(f"s{i}", at=at.tolist(), std=0.02)
+    model.set_defaults(time={"end": 0.1}, observations={"interval": 0.02})
+    return model
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("flow", [False, True])
+def test_own_matrices_are_each_particles_projected_jacobian(comm, flow):
+    model = layered(comm, flow, 1 if comm.size == 3 and flow else 8)
+    theta = np.random.default_rng(0).standard_normal((11, 5))
+    points, time = [(0.3, 0.4)], {"std": 1e-3, "step": 0.01, "adaptive": False}
+    low = Particles(model, theta, LOW, points, method="smoother", **time)
+    whole = Particles(model, theta, "full", points, **time)
+    np.testing.assert_allclose(low.readings(0.05), whole.readings(0.05), atol=2e-4)
+    kept, remainder = low.stepper._kept, low.stepper.equation.remainder
+    B, own = kept.basis.matrix.local, kept._system._shares.own
+    T, S = np.hstack([kept._projection.dual.local, B]), np.cos(np.arange(2 * len(B.T) * 11))
+    S, rate = S.reshape(2, -1, 11)
+    expected = -comm.allreduce(T.T @ remainder.evaluate(0.0, B @ S, B @ rate, theta))
+    found = kept._own.times(slice(None), S[:, own], rate[:, own])
+    np.testing.assert_allclose(found, expected[:, own], atol=1e-11 * abs(expected).max())
+
+
+@pytest.mark.mpi
+def test_a_random_field_gives_the_posterior_of_full_order(comm):
+    settings = {"method": "smoother", "exact": False, "error_budget": False}
+    assert assert_agrees(layered(comm, False), filter=settings)._run.cycle.stepper._kept._own
