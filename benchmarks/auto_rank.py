@@ -1,17 +1,20 @@
 """Whether filter.rank = "auto" is as fast as the faster of low rank and full order.
 
-    ./dev python benchmarks/auto_rank.py [NAME...] [--data DIR] [--repeats 3] [--set KEY=VALUE]
+    ./dev python benchmarks/auto_rank.py [NAME...] [--data DIR] [--low RANK] [--set KEY=VALUE]
 
 A NAME is an example, a built-in case, "explicit" or "implicit". DIR holds the folders field,
 openbf and scratch_assay, without which the runs that read them are left out. Low rank is "auto"
-that may not go to full order. A time is the least CPU time of the forecasts and analyses.
+that may not go to full order. The three take turns, and a time is the CPU time of the forecasts
+and analyses.
 """
 
 import argparse
+import re
 import tomllib
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -20,9 +23,16 @@ from comparisons.timing import cpu_clock
 from field_data import EXAMPLES, SETS, builder
 from gallery import ENTRIES
 
-from dlr_hpc import estimate
+from dlr_hpc.cases.finding import find_case
+from dlr_hpc.io.case.source import case_from_mapping
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.outputs import write_results
+from dlr_hpc.run.problem import set_up
+from dlr_hpc.run.smoothing import start_run
+from dlr_hpc.stack import MPI
 
 TARGET = 1.2
+_TURNS, _STEPS_TO_WARM = 100, 20
 
 
 class Run(NamedTuple):
@@ -81,32 +91,45 @@ RUNS = {
 }
 
 
-def measure(run, kind, data, changes):
+def started(run, kind, data, changes):
     problem, settings = run.given(data)
+    named = isinstance(problem, str | Path)
+    source = find_case(str(problem)) if named else case_from_mapping({})
     rank = run.low_rank if kind == "low" else kind
-    for changed in (*changes, {"filter": {"rank": rank}}):
-        settings = settings | {key: settings.get(key, {}) | own for key, own in changed.items()}
-    with patch("dlr_hpc.run.problem.full_order_fits", lambda *_: kind != "low"), cpu_clock():
-        return estimate(problem, **settings)
+    for changed in (settings, *changes, {"filter": {"rank": rank}}):
+        source = source.changed(changed)
+    with patch("dlr_hpc.run.problem.full_order_fits", lambda *_: kind != "low"):
+        return start_run(set_up(source, MPI.COMM_SELF, None if named else problem), Stopwatch())
+
+
+def finish_in_turns(runs):
+    """Whichever is furthest behind goes next, so that a slow moment hits them all."""
+    going = {run: run.run() for run in runs}
+    while going:
+        run = min(going, key=lambda each: each.progress())
+        until = run.progress() + 1 / _TURNS
+        if not any(run.progress() >= until for _ in going[run]):
+            del going[run]
 
 
 def row(name, options):
-    run = RUNS[name]._replace(low_rank=options.low) if options.low else RUNS[name]
-    seconds, results = {"auto": [], "low": [], "full": []}, {}
-    for _ in range(options.repeats):
-        for kind, times in seconds.items():
-            results[kind] = measure(run, kind, options.data, options.set)
-            times.append(results[kind].summary["seconds"]["filter"])
-    auto, low, full = map(min, seconds.values())
-    chosen, ratio = results["auto"], auto / min(low, full)
-    switched = any("went to full order" in note for note in chosen.summary["notes"])
+    given = RUNS[name]._replace(low_rank=options.low) if options.low else RUNS[name]
+    # What only the first run pays for, such as compiling, must not count against "auto".
+    list(islice(started(given, "auto", options.data, options.set).run(), _STEPS_TO_WARM))
+    with cpu_clock():
+        runs = [started(given, kind, options.data, options.set) for kind in ("auto", "low", "full")]
+        finish_in_turns(runs)
+    chosen, _, exact = summaries = [write_results(None, run, "finished") for run in runs]
+    auto, low, full = (summary["seconds"]["filter"] for summary in summaries)
+    ratio, notes = auto / min(low, full), " ".join(chosen["notes"])
+    switch = re.search(r"went to full order at (t = [^:]+)", notes)
     gaps = [
-        abs(chosen.parameters[p].mean - found.mean) / found.std
-        for p, found in results["full"].parameters.items()
+        abs(chosen["parameters"][p]["mean"] - found["mean"]) / found["std"]
+        for p, found in exact["parameters"].items()
     ]
     return (
-        f"| {name} | {'full' if switched else 'low'} | {auto:.3g} | {low:.3g} | {full:.3g} | "
-        f"{ratio:.2f} | {'yes' if ratio <= TARGET else '**NO**'} | "
+        f"| {name} | {f'full from {switch[1]}' if switch else 'low'} | {auto:.3g} | {low:.3g} | "
+        f"{full:.3g} | {ratio:.2f} | {'yes' if ratio <= TARGET else '**NO**'} | "
         f"{format(max(gaps), '.0e') if gaps else ''} |"
     )
 
@@ -115,7 +138,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"names: {', '.join(RUNS)}")
     parser.add_argument("names", nargs="*", metavar="NAME", default=list(RUNS))
     parser.add_argument("--data", type=Path, metavar="DIR")
-    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--low", type=int, metavar="RANK", help="a fixed rank for low rank")
     parser.add_argument("--set", type=tomllib.loads, action="append", default=[])
     options = parser.parse_args()

@@ -75,18 +75,18 @@ class Balance:
 
     def _low_rank_step(self, ranks: Sequence[int], samples: int) -> float:
         size, work = self._layout.size, _LOW_RANK_CALLS * len(ranks)
+        widths = [1 + rank for rank in ranks]
+        work += (size + self._particles) * _PAIR * max(widths) ** 2
         if self._work:
             by_unknown = size * (self._work + _SAMPLE_BY_UNKNOWN)
             work += samples * (by_unknown + _SAMPLE_BY_PARTICLE * self._particles)
             return self._stages * work
-        widths = [1 + rank for rank in ranks]
         columns = self._operators * (1 + sum(ranks))
         for term in self._terms:
             if isinstance(term, NodalProduct):
                 a, b = term.variables
                 columns += widths[a] * (widths[a] + 1) // 2 if a == b else widths[a] * widths[b]
-        each = _COLUMN * columns + _PAIR * max(widths) ** 2
-        return self._stages * (work + (size + self._particles) * each)
+        return self._stages * (work + (size + self._particles) * _COLUMN * columns)
 
 
 def share_with_data(time: TimeSettings) -> float:
