@@ -23,7 +23,7 @@ class Centre:
     """Its growth rate, and W. Both take a look at all the unknowns. All is collective.
 
     Args:
-        factors: of all terms that depend on the state; None if one has none.
+        factors: those of the terms in the state; None if a term is sampled and has none.
         adapts: whether the steps do.
 
     Attributes:

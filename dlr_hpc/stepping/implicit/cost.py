@@ -8,6 +8,7 @@ import numpy as np
 
 from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.settings import FilterSettings
+from dlr_hpc.stepping.implicit.full_order import is_small
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
 # At full order, for each unknown, by dimension.
@@ -39,7 +40,10 @@ def _in_basis(linear: LinearPart) -> tuple[float, float]:
 def most_columns(linear: LinearPart, particles: int) -> float:
     """The basis in which a step costs as much as at full order, where a remainder is dear."""
     each, upkeep = _in_basis(linear)
-    spare = _whole(linear) * (4 if linear.remainder else 1) - upkeep / particles
+    # On a large mesh, whole particles assemble a coefficient field in each of many iterations.
+    is_field = linear.has_fixed_matrices and not is_small(linear)
+    dearer = (25 if is_field else 4) if linear.remainder else 1
+    spare = dearer * _whole(linear) - upkeep / particles
     return min((max(spare, 0.0) / each) ** 0.5, _MOST_IN_TENSOR if linear.has_tensors else np.inf)
 
 
@@ -47,14 +51,13 @@ def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: 
     """For so many steps, one more column costs as much to carry as to find again."""
     if not linear.is_all:
         return np.inf if own else 0.0
-    return (_OF_UPDATE + _OF_COLUMN * linear.layout.size) / (
-        _IN_BASIS * particles * max(columns, 1)
-    )
+    finding = _OF_UPDATE + _OF_COLUMN * linear.layout.size
+    return finding / (_IN_BASIS * particles * max(columns, 1))
 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
-    is_small = particles * _whole(linear) < _in_basis(linear)[1]
-    return is_small or most_columns(linear, particles) < _FEWEST_COLUMNS
+    is_cheap = particles * _whole(linear) < _in_basis(linear)[1]
+    return is_cheap or most_columns(linear, particles) < _FEWEST_COLUMNS
 
 
 def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:
@@ -74,5 +77,5 @@ def samples_too_many(cur: AdaptiveCUR, particles: int) -> bool:
 
 
 def takes_more_memory(linear: LinearPart, columns: int, particles: int) -> bool:
-    """Whether the particles' small inverses are large, and larger than the whole particles."""
+    """Whether the particles' small factors are large, and larger than the whole particles."""
     return columns**2 > 2 * linear.layout.size and 8 * particles * columns**2 > 1e9

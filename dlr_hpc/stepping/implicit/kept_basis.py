@@ -7,7 +7,6 @@
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +21,10 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.centre import Centre
-from dlr_hpc.stepping.implicit.check import Allowance, moment_weights, norms, single_particles
 from dlr_hpc.stepping.implicit.curve import Curve
-from dlr_hpc.stepping.implicit.full_order import Sharing, is_small
-from dlr_hpc.stepping.implicit.galerkin import Galerkin, Point
+from dlr_hpc.stepping.implicit.full_order import is_small
+from dlr_hpc.stepping.implicit.galerkin import Galerkin
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
-from dlr_hpc.stepping.implicit.newton import solve_stage
 from dlr_hpc.stepping.implicit.own_matrices import OwnMatrices
 from dlr_hpc.stepping.implicit.petrov import PetrovProjection
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
@@ -36,19 +33,15 @@ from dlr_hpc.stepping.implicit.sampling import SampledRemainder
 from dlr_hpc.stepping.implicit.steady import Unconverged
 from dlr_hpc.stepping.implicit.step import Stage, Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
+from dlr_hpc.stepping.implicit.update import BasisUpdate
 from dlr_hpc.stepping.implicit.usage import Usage
 from dlr_hpc.stepping.stepper import Dynamics
 
 _ALL = slice(None)
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 _MOST_CONTRAST = 30.0
-# Within this multiple of its tolerance, a basis shows whether the step is too long.
-_NEARLY = 10.0
 # Of a column of norm 1 from another run.
 _NEW_IN_OFFER = 0.01
-# The errors of a linear equation that damps them may be so much larger.
-_OF_FADING = 3.0
-_LEFT_OF_ERROR, _POLISHES = 0.03, 8
 _TOO_DIFFERENT = "the nonlinear terms differ too much between particles to be sampled"
 
 
@@ -77,7 +70,7 @@ class KeptBasis:
         )
         self._own = OwnMatrices(own, self.basis, self._projection) if own else None
         self._is_linear = linear.is_all or own is not None
-        self._end, self.sampled = dynamics.time.end or np.inf, None
+        self.sampled = None
         if remainder := self._projection.remainder:
             off = settings.hyper_reduction == "off"
             cur = (
@@ -89,7 +82,8 @@ class KeptBasis:
             None if self.sampled else [*linear.scalars, *(p.g for p in self._projection.products)]
         )
         self.centre = Centre(linear, W, factors, adapts=dynamics.time.step in (None, np.inf))
-        self._usage, self._weights = Usage(), (np.empty(0), np.empty(0))
+        self._update = BasisUpdate(linear, self.basis, W, self._system, dynamics.time.end or np.inf)
+        self._usage = Usage()
 
     @property
     def cur(self) -> AdaptiveCUR | None:
@@ -115,9 +109,8 @@ class KeptBasis:
         """As `Stepper.offer`. A nonlinear equation's basis serves only a short time."""
         linear, basis, particles = self._linear, self.basis, self.ensemble.S.shape[1]
         room = cost.most_columns(linear, particles) / 1.5 if self.may_give_up else np.inf
-        if not (
-            0 < columns.shape[1] < room - len(basis) and (self._is_linear or linear.equation.steady)
-        ):
+        lasts = self._is_linear or linear.equation.steady
+        if not (lasts and 0 < columns.shape[1] < room - len(basis)):
             return False
         for first in range(0, columns.shape[1], COLUMNS_AT_ONCE):
             basis.extend(columns[:, first : first + COLUMNS_AT_ONCE], _NEW_IN_OFFER)
@@ -158,7 +151,6 @@ class KeptBasis:
 
     def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[Curve, Accuracy]:
         system, resamplings = self._system, 0
-        growth = self._growth(step)
         for _ in range(_MOST_UPDATES):
             self._projection.update(step.tolerance.probes)
             system.take(theta, step.shift)
@@ -167,118 +159,30 @@ class KeptBasis:
                 stages = step.scheme.stages(system, step, S0, _ALL, self._linear.timed)
             except Unconverged as failure:
                 # In so small a basis there may be no solution.
-                if not self._updated_basis(
-                    step, [Stage(step.t, failure.states, 0 * S0)], theta, growth
-                ):
+                if not self._updated_basis(step, [Stage(step.t, failure.states, 0 * S0)], theta):
                     raise
-                self._require_paying(len(theta), room=1.5)
                 continue
             first, last = stages[0], stages[-1]
-            if self._updated_basis(step, stages, theta, growth):
-                self._require_paying(len(theta), room=1.5)
-            elif resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
+            if self._updated_basis(step, stages, theta):
+                continue
+            if resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
                 resamplings += 1
                 self._require_paying(len(theta), room=1.5)
-            else:
-                self._stage = first.X
-                accuracy = step.scheme.accuracy(system, step, stages, _ALL)
-                return Curve(S0, last.X, step.bends(stages)), accuracy
+                continue
+            self._stage, accuracy = first.X, step.scheme.accuracy(system, step, stages, _ALL)
+            return Curve(S0, last.X, step.bends(stages)), accuracy
         raise SolveFailed("the basis does not settle.")
+
+    def _updated_basis(self, step: Step, stages: Sequence[Stage], theta: np.ndarray) -> bool:
+        if added := self._update(step, stages, theta):
+            self._require_paying(len(theta), room=1.5)
+            if self.centre.is_patient:
+                self.centre.prepare(step, theta, self.ensemble, added)
+        return added > 0
 
     def _resampled(self, step: Step, last: Stage, theta: np.ndarray) -> bool:
         rate = step.shift * (last.X - last.Z)
         return self.sampled is not None and self.sampled.resampled(last.t, last.X, rate, theta)
-
-    def _growth(self, step: Step) -> float:
-        """The logarithm of the most that an error made now can grow until the end.
-
-        Ahead of a Fisher front, the smallest error becomes a front itself.
-        """
-        if self._linear.equation.steady:
-            return 0.0
-        if len(self._linear.layout.blocks) > 1:  # the coupling may make it grow, too
-            return np.inf
-        rate, t = step.growth, step.t
-        return rate * (self._end - t if t < self._end else np.inf) if rate > 0 else 0.0
-
-    def _updated_basis(
-        self, step: Step, stages: Sequence[Stage], theta: np.ndarray, growth: float
-    ) -> bool:
-        """Check the stages, and extend B by the defect of the first that fails."""
-        system, reference = self._system, self._W.reference
-        assert reference
-        first, last = stages[0], stages[-1]
-        change, size = system.norms(last.X - first.Z), system.norms(last.X)
-        softness = system.softness(last.t, reference)
-        if self.centre.is_patient and self._is_linear and not growth and step.dt:
-            # A W of longer steps shows what the errors of these add up to.
-            longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
-            softness = np.maximum(softness, np.minimum(longer * softness, 1))
-            step = replace(step, share=_OF_FADING * step.fading * longer * step.share)
-        points = [Point(t, S, step.shift * (S - Z)) for t, S, Z, *_ in (first, last)[: len(stages)]]
-        small.require_finite(errors := np.array([system.missed(*point) for point in points]))
-        # Where the basis has nothing yet, the error is the only measure of the state.
-        missed = softness * norms(errors[0], len(size))[:-1]
-        unexplained = self._unexplained(step, last.X)
-        allowance = self._allowance = Allowance.of(
-            step, self._moments(theta), change + missed, size + missed, growth, unexplained
-        )
-        excess = np.array([allowance.excess(own, softness) for own in errors])
-        failed = np.flatnonzero(excess > 1).tolist()
-        if not failed or (excess.max() < _NEARLY and self._is_too_long(step, stages)):
-            return False
-        before = len(self.basis)
-        if self._linear.has_tensors:
-            t, S, Z, *_ = (first, last)[failed[0]]
-            Z0, negligible = allowance.directions(errors[failed[:1]], softness)
-            some, negligible = single_particles(Z0[0], negligible)
-            columns = self._errors(step, t, S[:, some], Z[:, some], theta[some])
-        else:
-            if self.sampled or self._own:
-                points, errors = [points[failed[0]]], errors[failed[:1]]
-            Z0, negligible = allowance.directions(errors, softness)
-            if self._own:  # An update visits every particle, so it had better be large.
-                Z0, negligible = allowance.with_worst(Z0, negligible, errors[0], softness)
-            columns = self._W.solve(system.whole_defect(points, Z0))
-        self.basis.extend(columns, negligible)
-        # If nothing is new, what the check sees is the rounding or the tolerance of the solves.
-        if (added := len(self.basis) - before) and self.centre.is_patient:
-            self.centre.prepare(step, theta, self.ensemble, added)
-        return added > 0
-
-    def _is_too_long(self, step: Step, stages: Sequence[Stage]) -> bool:
-        """Whether it is sure to be repeated, so that columns for it may never be needed."""
-        if not (step.adapts and self._system.exact and self._linear.parabolic):
-            return False
-        accuracy = step.scheme.accuracy(self._system, step, stages, _ALL)
-        return bool(step.tolerance.errors(accuracy).max() > 1.5 * step.fading)
-
-    def _moments(self, theta: np.ndarray) -> np.ndarray:
-        if theta is not self._weights[0] or theta.flags.writeable:
-            self._weights = theta, moment_weights(theta)
-        return self._weights[1]
-
-    def _errors(
-        self, step: Step, t: float, S: np.ndarray, Z: np.ndarray, theta: np.ndarray
-    ) -> np.ndarray:
-        """Of a few particles, nearly. A column of a tensor costs more than iterating with W."""
-        X, Z = (np.ascontiguousarray(self.state_of(each).whole()) for each in (S, Z))
-        system = Sharing(self._linear, step, theta, self._W, np.ones((2, len(theta))))
-        first = system.correction(t, X, step.shift * (X - Z))
-        allowed = _LEFT_OF_ERROR * system.errors(first) + 1e-100
-        try:
-            return solve_stage(system, t, Z, X + first, lambda _: allowed, np.inf, _POLISHES) - X
-        except (SolveFailed, small.NotFinite):
-            return first
-
-    def _unexplained(self, step: Step, S: np.ndarray) -> np.ndarray:
-        """The median norms of what a linear fit leaves, (variables + 1, 1); 0 if there is none."""
-        fit = step.tolerance.regression
-        if fit is None:
-            return np.zeros((1, 1))
-        rest = S - S @ fit @ fit.T
-        sizes = np.vstack([self._system.norms(rest), self._system.reading_norms(rest)])
-        return np.maximum(sizes, small.middle(sizes))
 
     def state_of(self, S: np.ndarray) -> Factors:
         """Of the columns of a `Curve`."""
@@ -286,13 +190,13 @@ class KeptBasis:
 
     def accept(self, S: np.ndarray, noise: Factors | None) -> None:
         """Take the result of an `attempt`, and then add `noise`."""
-        ensemble, basis = self.ensemble, self.basis
-        self._usage.add(self._allowance, [self._stage, S], basis.variables)
+        ensemble, basis, allowance = self.ensemble, self.basis, self._update.allowance
+        self._usage.add(allowance, [self._stage, S], basis.variables)
         ensemble.accept(S)
         most = cost.most_columns(self._linear, S.shape[1]) if self.may_give_up else np.inf
-        patience = cost.steps_worth_a_column(self._linear, *S.shape, bool(self._own))
+        patience = cost.steps_worth_a_column(self._linear, len(S), S.shape[1], bool(self._own))
         if len(basis) > most or self._usage.is_due(len(basis), patience):
-            self._truncate(3 * self._allowance.scaled(S, basis.variables))
+            self._truncate(3 * allowance.scaled(S, basis.variables))
         if noise:
             ensemble.S = ensemble.plus(noise)
         self._require_paying(S.shape[1])
@@ -320,6 +224,8 @@ class KeptBasis:
 
     def destroy(self) -> None:
         """PETSc frees parallel objects only when told to."""
+        if self._own:
+            self._own.destroy()
         self._projection.destroy()
         self.basis.destroy()
 

@@ -119,3 +119,6 @@ class OwnMatrices:
             ]
             values = self._remainder.evaluate(t, fields[0], fields[-1], theta[some])
             yield slice(None), Factors(values, np.eye(len(theta), values.shape[1], -first))
+
+    def destroy(self) -> None:
+        self._ghosts.destroy()

@@ -330,6 +330,9 @@ class Projection:
         self.forget()
         if state:
             self._make_dual(probes)
+        if state and state["matrices"].shape[1] != len(self.operators):  # the remainder was sampled
+            self.forget()
+        elif state:
             self.matrices = state["matrices"]
             self.tensors = [state["tensors"][str(i)] for i in range(len(self.tensors))]
             self.vectors = dict(state.get("vectors", {}))
