@@ -52,6 +52,17 @@ def test_steps_stride_over_a_dense_record(comm, shared_tmp, rank):
     assert residuals.shape == (1000, 1) and residuals.std() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("time", [{}, {"step": 1.0, "adaptive": True}], ids=["fourth", "second"])
+def test_a_sensor_with_an_unknown_offset_is_interpolated_too(comm, time):
+    model = cooling(comm, 64)
+    model.sensor("y1", model.u + model.parameter("offset", mean=0.0, std=5.0), at=[0.5], std=0.01)
+    times = np.linspace(0, 0.2, 501)[1:]
+    data = {"time": times, "y1": 3 + np.exp(-1.3 * np.pi**2 * times)}
+    observations = {"data": data, "sensors": [{"name": "y1"}]}
+    result = estimate(model, observations=observations, time=time, filter=FEW)
+    assert result.summary["steps"] < 60 and abs(result.history["fit_residual"]).max() < 0.05
+
+
 @pytest.mark.parametrize(
     ("cells", "time", "source"),
     [

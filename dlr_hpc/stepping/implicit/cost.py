@@ -20,7 +20,7 @@ _NONLINEAR = 50.0, 6e6
 # To add a column to a basis: at least, and for each unknown.
 _OF_UPDATE, _OF_COLUMN = 1e6, 250.0
 _MOST_IN_TENSOR = 150
-_FEWEST_COLUMNS, _COLUMNS_OF_PARAMETER = 30, 10
+_FEWEST_COLUMNS, _FEWEST_FOR_A_PASS, _COLUMNS_OF_PARAMETER = 30, 50, 10
 
 
 def _whole(linear: LinearPart) -> float:
@@ -57,7 +57,8 @@ def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
     is_cheap = particles * _whole(linear) < _in_basis(linear)[1]
-    return is_cheap or most_columns(linear, particles) < _FEWEST_COLUMNS
+    fewest = _FEWEST_FOR_A_PASS if linear.is_all else _FEWEST_COLUMNS
+    return is_cheap or most_columns(linear, particles) < fewest
 
 
 def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:

@@ -59,8 +59,10 @@ class Curve(NamedTuple):
     end: np.ndarray
     bends: Sequence[np.ndarray] | np.ndarray = ()
 
-    def mapped(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Curve":
-        return Curve(linear(self.start), linear(self.end), [linear(X) for X in self.bends])
+    def mapped(self, affine: Callable[[np.ndarray], np.ndarray]) -> "Curve":
+        """A bend is a difference of states, so it takes no offset."""
+        end = affine(self.end)
+        return Curve(affine(self.start), end, [affine(self.end + X) - end for X in self.bends])
 
     def at(self, shares: np.ndarray, how: Interpolation) -> np.ndarray:
         """At these shares of the step, along a new first axis."""
