@@ -69,22 +69,14 @@ def mesh(cells):
 
 def processes(cells, rounds=3):
     """Against two runs side by side, each with half the unknowns and half the particles."""
-    for size, particles in (cells, 100), (cells // 6, 10_000):
-        shares, half = (
-            [],
-            {"cells": round(size / 2**0.5), "settings": {"particles": particles // 2}},
-        )
-        for _ in range(rounds if particles == 100 else 1):
-            pair = [start(**half), start(**half)]
-            apart = sum(seconds(wait()) for wait in pair) / 2
-            joint = start(2, cells=size, settings={"particles": particles})()
-            shares.append(apart / seconds(joint))
-        each = ", ".join(f"{share:.0%}" for share in shares)
-        print(
-            f"{joint['unknowns']:,} unknowns, {particles:,} particles: two processes reach "
-            f"{median(shares):.0%} of two independent halves ({each})",
-            flush=True,
-        )
+    half, shares = {"cells": round(cells / 2**0.5), "settings": {"particles": 50}}, []
+    for _ in range(rounds):
+        pair = [start(**half), start(**half)]
+        apart = sum(seconds(wait()) for wait in pair) / 2
+        joint = seconds(start(2, cells=cells)())
+        shares.append(apart / joint)
+        print(f"{joint:.1f} s on two processes, {apart:.1f} s for each half", flush=True)
+    print(f"two processes reach {median(shares):.0%} of two independent halves")
 
 
 def reuse(cells):

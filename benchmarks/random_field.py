@@ -1,8 +1,8 @@
 """Twin experiments on a log-normal conductivity that 25 wells see, with default settings.
 
-    ./dev python benchmarks/random_field.py [MODES:STD:LENGTH ...] [--seeds 1]
+    ./dev python benchmarks/random_field.py [MODES:STD:LENGTH ...] [--seeds 1] [--cells 24]
 
-Water rises from the left side of a unit square of 24 × 24 cells to the right. The table has the
+Water rises from the left side of a unit square to the right. The table has the
 root mean square over the modes of the distance from the truth, in posterior standard deviations.
 """
 
@@ -21,8 +21,8 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 
 
-def aquifer(modes: int, std: float, length: float) -> WeakForm:
-    square = mesh.create_unit_square(MPI.COMM_WORLD, 24, 24)
+def aquifer(modes: int, std: float, length: float, cells: int = 24) -> WeakForm:
+    square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     model = WeakForm(fem.functionspace(square, ("Lagrange", 1)))
     conductivity = ufl.exp(model.random_field("g", std=std, length=length, modes=modes))
     flow = conductivity * ufl.dot(ufl.grad(model.u), ufl.grad(model.v))
@@ -39,6 +39,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("fields", nargs="*", default=["20:0.5:0.3", "60:1:0.2"])
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--cells", type=int, default=24, help="along a side")
     options = parser.parse_args()
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
     say("| modes | std | seed | particles | passes | exact | from the truth | spread | seconds |")
@@ -47,7 +48,7 @@ def main() -> None:
         modes, std, length = map(float, field.split(":"))
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
-            result = estimate(aquifer(int(modes), std, length), seed=seed)
+            result = estimate(aquifer(int(modes), std, length, options.cells), seed=seed)
         mean, spread, true = np.array(
             [(e.mean, e.std, e.true) for e in result.parameters.values()]
         ).T

@@ -30,7 +30,6 @@ BY_DEFAULT = {
     "million": "resources.million",
     "growth": "resources.growth",
     "start-up": "resources.start_up",
-    "cost": "cost.cost",
 }
 ON_REQUEST = {"arteries-whole": "arteries.whole_experiment"}
 COMPARISONS = BY_DEFAULT | ON_REQUEST

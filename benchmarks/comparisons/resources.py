@@ -21,7 +21,7 @@ from comparisons.workers import Worker
 # gmsh is slow at these sizes, so a coarse mesh is refined.
 _72_000 = ("model.mesh_size=0.016", "model.refine=2")
 _720_000 = ("model.mesh_size=0.0101", "model.refine=3")
-_MILLION = ("model.mesh_size=0.0085", "model.refine=3")
+_MILLION = ("model.refine=2",)
 _STEPS, _LARGE_STEP = 20, 4.4e-4
 _IMPORTS = """
 import importlib.util

@@ -58,7 +58,7 @@ def test_a_sensor_with_an_unknown_offset_is_interpolated_too(comm, time):
     model.sensor("y1", model.u + model.parameter("offset", mean=0.0, std=5.0), at=[0.5], std=0.01)
     times = np.linspace(0, 0.2, 501)[1:]
     data = {"time": times, "y1": 3 + np.exp(-1.3 * np.pi**2 * times)}
-    observations = {"data": data, "sensors": [{"name": "y1"}]}
+    observations = {"data": data, "sensors": [{"name": "y1", "std": 0.01}]}
     result = estimate(model, observations=observations, time=time, filter=FEW)
     assert result.summary["steps"] < 60 and abs(result.history["fit_residual"]).max() < 0.05
 

@@ -49,6 +49,7 @@ class ImplicitStepper(Stepper):
     """`scale` multiplies the tolerances. The `hints` are another stepper's, for the same model."""
 
     _method: FullOrder | KeptBasis
+    _control: StepControl
     # Whether errors have faded in all steps of this pass; None before the first.
     _faded: bool | None = None
 
@@ -99,9 +100,10 @@ class ImplicitStepper(Stepper):
         return HAIRER_WANNER if linear.equation.inertial or (is_free and is_smooth) else ALEXANDER
 
     @property
-    def _is_dissipative(self) -> bool:
+    def _may_fade(self) -> bool:
         linear = self._linear
         is_plain = len(linear.layout.blocks) == 1 and self._sensors.affine
+        is_plain &= self._settings.method == "smoother"  # which measures the errors
         return is_plain and linear.parabolic and linear.is_affine
 
     def hints(self) -> np.ndarray:
@@ -130,7 +132,9 @@ class ImplicitStepper(Stepper):
 
     def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
         self.equation.check(t, theta)
-        self._started, self._control = t, StepControl(self.dynamics.time, self.scheme.order)
+        # Without the last pass's reach, only a step that is too long shows how far the state goes.
+        first = self._control.first if self._faded else np.inf
+        self._started, self._control = t, StepControl(self.dynamics.time, self.scheme.order, first)
         self._watch = InputWatch(self.equation.layout.comm)
         self._longest_stride, self._spread = 0.0, theta.std(axis=0)
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
@@ -363,13 +367,13 @@ class ImplicitStepper(Stepper):
             watched = theta[:_PARTICLES_WATCHED]
             end = self._watch.end_of_step(lambda s: self._inputs(s, watched), t, end, self._started)
         growth = self._method.growth_rate(just_before(end, t), theta)
-        self._faded = self._faded is not False and growth <= 0 and self._is_dissipative
+        self._faded = self._faded is not False and growth <= 0 and self._may_fade
         if adapts:
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
         step = Step(t, end, dt, share, self._tolerance, growth, self.scheme, adapts)
-        if self._faded and self._settings.method == "smoother":
+        if self._faded:
             # A sudden start leaves its errors in a thin layer, and diffusion spreads them out.
             ages = (due - self._started) / (end - self._started)
             step = replace(step, fading=min(max(ages, 1.0) ** 0.25, _MOST_FADING))
