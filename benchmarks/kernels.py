@@ -49,7 +49,7 @@ class Study:
 STUDIES = {
     "fisher-kpp": Study(("fisher-kpp",), 7, 14, 250, families=("products off", "TSQR off")),
     "fisher-kpp-full": Study(("fisher-kpp",), "full", 10, 40),
-    "arteries": Study(ARTERIES, 10, 8, 128, 384, tuple(FAMILIES)),
+    "arteries": Study(ARTERIES, 10, 8, 128, 384, ("stencils off",)),
     "arteries-full": Study(ARTERIES, "full", 10, 40),
     "heat-full": Study(("heat", "model.mesh_size=0.025"), "full", 8, 3),
 }

@@ -14,6 +14,8 @@ from dlr_hpc.report.plot import DOTTED, Panel, figure
 STYLES = {
     "defaults": ("dlr-hpc", colours.BLUE),
     "approximate": ("exact = false", colours.SKY),
+    "quick": ("both false", colours.GREY),
+    "no-budget": ("error_budget = false", colours.ORANGE),
     "full-order": ("our full order", colours.VERMILION),
     "least-squares": ("least squares", colours.BLACK),
     "dapper": ("DAPPER", colours.GREEN),

@@ -2,7 +2,7 @@
 
 ./dev pip install iterative_ensemble_smoother==1.3.0
 ./dev python benchmarks/rivals.py least-squares dapper es-mda --cells 24 --sweep --seeds 3
-./dev python benchmarks/rivals.py least-squares defaults approximate
+./dev python benchmarks/rivals.py least-squares dapper defaults approximate no-budget quick
 ./dev python benchmarks/plot_rivals.py
 """
 

@@ -47,6 +47,8 @@ RIVALS = {
 OURS = {
     "defaults": [{}],
     "approximate": [{"exact": False, "particles": 100}],
+    "no-budget": [{"error_budget": False}],
+    "quick": [{"exact": False, "particles": 100, "error_budget": False}],
     "full-order": [{"rank": "full", "particles": count} for count in (70, 20, 50, 100)],
 }
 

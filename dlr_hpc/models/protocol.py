@@ -287,8 +287,12 @@ class Model(ABC):
     def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
         """The observation operator. Raises InputError for a sensor that cannot be placed."""
 
-    def finer(self) -> "Refined | None":
-        """The same model with a smaller error in space, if it can be had. Collective."""
+    def finer(self, theta: np.ndarray | None = None) -> "Refined | None":
+        """The same model with a smaller error in space, if it can be had. Collective.
+
+        Args:
+            theta: the only parameters that it will be asked for, (1, n).
+        """
         return None
 
     def field_parameters(self) -> Mapping[str, Sequence[str]]:

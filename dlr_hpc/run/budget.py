@@ -27,7 +27,7 @@ SOURCES = ("step", "basis", "sampling", "mesh")
 COMPANIONS = 3
 # For each process: a finer model than this would outweigh the run in time and in memory.
 _MOST_UNKNOWNS = 100_000
-_SOLVER_SHARE = 0.1
+_SOLVER_SHARE, _BASIS_SHARE = 0.1, 0.3
 
 
 @dataclass
@@ -83,7 +83,9 @@ class Audit:
             self._problem,
             following_stepper(self._leader, self.hints, dynamics, sensors, parts),
         )
-        stepper.loosen(_SOLVER_SHARE * self._scale)
+        # Only the first measures the basis. One that keeps its own may otherwise be looser.
+        is_loose = len(self.hints) and (parts > 1 or sensors is not problem.sensors)
+        stepper.loosen((_BASIS_SHARE if is_loose else _SOLVER_SHARE) * self._scale)
         try:
             state = dynamics.equation.initial_state(
                 problem.start, self._theta, self._draws.rewound()
@@ -99,7 +101,7 @@ class Audit:
         if large or self._passage.of_field or problem.case.time.scheme == "explicit":
             return None
         try:
-            if (refined := problem.model.finer()) is None:
+            if (refined := problem.model.finer(self._theta)) is None:
                 return None
             dynamics = replace(problem.dynamics, equation=refined.model.discretise())
             sensors = refined.model.sensors(problem.observations.sensors)

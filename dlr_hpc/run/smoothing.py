@@ -36,7 +36,8 @@ _AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
 _STEPS_OF_STEADY = 10
 _STEPS_PER_LOOK = 32
 # The budget measures the last pass, so any that takes this share is solved as accurately.
-_SHARE_SOLVED_IN_FULL = 0.2
+# Where weights follow, none is solved for more than the second share.
+_SHARE_SOLVED_IN_FULL, _SHARE_BEFORE_WEIGHTS = 0.2, 0.3
 _SHARE_TO_REUSE = 0.02
 _OWN = (
     "finished",
@@ -82,7 +83,8 @@ class Smoothing(Assimilation):
         self._prepare(cycle.stepper.hints())
         cycle.start_pass(sweep)
         # An earlier run's basis is that of a posterior, which the first passes drop as needless.
-        if smoother.share > _SHARE_TO_REUSE and not self._has_reused:
+        is_sharp = smoother.share > _SHARE_TO_REUSE * (20 if smoother.only_finds_the_way else 1)
+        if is_sharp and not self._has_reused:
             self._has_reused = cycle.stepper.offer(self._earlier)
         self.t, self.steps, self.next_observation = self.problem.start, 0, 0
         if smoother.stage == "posterior":
@@ -103,6 +105,8 @@ class Smoothing(Assimilation):
         weights = problem.data.greatest_weights / smoother.levels[self.noise.groups]
         # Data that is tempered to a share s has 1/√s times the noise.
         share = min(smoother.share / _SHARE_SOLVED_IN_FULL, 1.0)
+        if smoother.only_finds_the_way:
+            share = min(smoother.share, _SHARE_BEFORE_WEIGHTS)
         early = min(share**-0.5, _EARLY_SCALE)
         fits = smoother.stage == "tempering" and can_regress(smoother.points)
         cycle.stepper.loosen(self.scale * early, smoother.points if fits else None)

@@ -92,8 +92,9 @@ def test_a_twins_last_observation_may_lie_between_steps(comm):
 
 @pytest.mark.slow
 def test_the_default_step_of_heat_does_not_follow_the_end():
-    short, long = (estimate("heat", time={"end": end}) for end in (0.05, 0.2))
-    np.testing.assert_array_equal(short.history["observed"][:9], long.history["observed"][:9])
+    short, long = (estimate("heat", time={"end": end}).history for end in (0.05, 0.2))
+    np.testing.assert_array_equal(short["fit_observed"][:4], long["fit_observed"][:4])
+    assert np.isfinite(short["fit_observed"][:4]).all()
 
 
 def test_a_steppers_named_sensors_need_no_list():

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dlr_hpc.models.fem import compat
 from dlr_hpc.models.fem.assembly.nodal import Assignment
 from dlr_hpc.models.fem.definition import Definition
-from dlr_hpc.models.fem.forms.symbols import Expr
+from dlr_hpc.models.fem.forms.symbols import Depends, Expr
 from dlr_hpc.models.fem.interpolation import interpolation
 from dlr_hpc.models.fem.unknowns import Unknowns
 from dlr_hpc.stack import MPI
@@ -64,6 +64,17 @@ def at_next_degree(coarse: Definition) -> Definition | None:
     for condition in coarse.conditions:
         fine.take_condition(condition)
     return fine
+
+
+def with_numbers(form: ufl.Form, definition: Definition, theta: np.ndarray) -> ufl.Form:
+    """For one row of θ. Its terms then add up to a few matrices, and not one for each parameter."""
+    symbols, mesh = definition.symbols, definition.unknowns.space.mesh
+    numbers = {
+        constant: fem.Constant(mesh, float(np.ravel(symbols.scalars[constant](0.0, theta))[0]))
+        for constant in form.constants()
+        if constant in symbols.scalars and symbols.depends(constant) == Depends.PARAMETER
+    }
+    return ufl.replace(form, numbers)
 
 
 def _next_space(unknowns: Unknowns) -> fem.FunctionSpace:

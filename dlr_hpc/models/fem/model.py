@@ -5,13 +5,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
+import numpy as np
 import ufl
 
 from dlr_hpc.errors import InputError
 from dlr_hpc.models.fem.assembly.equation import FiniteElementEquation
 from dlr_hpc.models.fem.assembly.roles import Roles
 from dlr_hpc.models.fem.definition import Definition
-from dlr_hpc.models.fem.finer import at_next_degree
+from dlr_hpc.models.fem.finer import at_next_degree, with_numbers
 from dlr_hpc.models.fem.forms import pieces
 from dlr_hpc.models.fem.forms.summands import scalar_form
 from dlr_hpc.models.fem.forms.symbols import Depends
@@ -95,13 +96,14 @@ class FiniteElementModel(Model):
     def sensors(self, settings: Sequence[SensorSettings]) -> Sensors:
         return build_sensors(self._restate(), settings)
 
-    def finer(self) -> Refined | None:
+    def finer(self, theta: np.ndarray | None = None) -> Refined | None:
         if (definition := at_next_degree(self._definition)) is None:
             return None
         degrees = sorted({element.degree for element in definition.unknowns.elements})
         how = f"degree{'s' * (len(degrees) > 1)} {' and '.join(map(str, degrees))}"
-        model = FiniteElementModel(definition, self.parameters)
-        model._take_equation(cast(ufl.Form, definition.form))
+        model = FiniteElementModel(definition, self.parameters if theta is None else ())
+        form = cast(ufl.Form, definition.form)
+        model._take_equation(form if theta is None else with_numbers(form, definition, theta))
         return Refined(model, how)
 
     def field_parameters(self) -> Mapping[str, Sequence[str]]:

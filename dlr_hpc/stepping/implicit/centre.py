@@ -79,7 +79,8 @@ class Centre:
         self._follow(step.middle, theta, ensemble)
         shift, at = step.shift / self._foresight, self._W.reference
         known = at.shift if at else self.first_shift
-        if self._foresight > 1 and known < step.shift < (_SHORTEST * known if at else np.inf):
+        most = _SHORTEST * known if at else np.inf
+        if self._foresight > 1 and known / DRIFT_OF_SHIFT < step.shift < most:
             shift = known
         ratio = shift / known if known else 1.0
         if not self._suits or ratio > DRIFT_OF_SHIFT:

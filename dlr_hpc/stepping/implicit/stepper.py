@@ -107,10 +107,12 @@ class ImplicitStepper(Stepper):
         return is_plain and linear.parabolic and linear.is_affine
 
     def hints(self) -> np.ndarray:
-        """W's shift and each variable's reach, if a single particle needs only a few columns."""
-        if not (self._kept and self._faded and self._linear.is_all and self._W.reference):
+        """A usual shift and each variable's reach, if a single particle needs only a few columns."""
+        step = (self._control.first * self._control.proposal) ** 0.5
+        if not (self._kept and self._faded and self._linear.is_all):
             return super().hints()
-        return np.r_[self._W.reference.shift, self._tolerance.reach[:, 0]]
+        shift = 1 / (self.scheme.gamma * min(step, self.dynamics.time.step or np.inf))
+        return np.r_[shift, self._tolerance.reach[:, 0]]
 
     def expect(self, weights: np.ndarray, times: int) -> None:
         self._tolerance.expect(weights, times)
