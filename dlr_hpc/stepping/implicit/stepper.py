@@ -107,7 +107,7 @@ class ImplicitStepper(Stepper):
         return is_plain and linear.parabolic and linear.is_affine
 
     def hints(self) -> np.ndarray:
-        """A usual shift and each variable's reach, if a single particle needs only a few columns."""
+        """A usual shift and each variable's reach, if one particle needs only a few columns."""
         step = (self._control.first * self._control.proposal) ** 0.5
         if not (self._kept and self._faded and self._linear.is_all):
             return super().hints()

@@ -75,3 +75,18 @@ def test_there_is_none_if_it_would_be_another_model(comm):
     for end in (0, 1):
         model.dirichlet(end, on=lambda x: x[0] == end)  # noqa: B023
     assert model.finer() is None
+
+
+def test_for_one_row_of_parameters_it_has_one_matrix_and_the_same_readings(comm):
+    model, k = rod(comm)
+    loss, u, v = model.parameter("loss"), model.u, model.v
+    model.equation(((model.u_t + loss * u - k**2) * v + k * u.dx(0) * v.dx(0)) * ufl.dx)
+    model.dirichlet(loss, on="left")
+    theta, readings = np.array([[2.0, 3.0]]), []
+    for fine, matrices in (model.finer().model, 2), (model.finer(theta).model, 1):
+        stepper = started(fine, theta, 0.01, "implicit", adaptive=False)
+        stepper.step(0.0, 0.01, theta)
+        assert len(stepper.equation.linear.operators.matrices) == matrices
+        sensors = fine.sensors([Sensor("u", at=0.4)])
+        readings.append(sensors.read(stepper.ensemble.state, theta).whole())
+    np.testing.assert_allclose(*readings, rtol=1e-10)
