@@ -27,7 +27,8 @@ SOURCES = ("step", "basis", "sampling", "mesh")
 COMPANIONS = 3
 # For each process: a finer model than this would outweigh the run in time and in memory.
 _MOST_UNKNOWNS = 100_000
-_SOLVER_SHARE, _BASIS_SHARE = 0.1, 0.3
+# Of the tolerances. The ensemble's basis had three times its usual leeway.
+_SOLVER_SHARE, _BASIS_SHARE = 0.1, 0.45
 
 
 @dataclass
@@ -83,9 +84,7 @@ class Audit:
             self._problem,
             following_stepper(self._leader, self.hints, dynamics, sensors, parts),
         )
-        # Only the first measures the basis. One that keeps its own may otherwise be looser.
-        is_loose = len(self.hints) and (parts > 1 or sensors is not problem.sensors)
-        stepper.loosen((_BASIS_SHARE if is_loose else _SOLVER_SHARE) * self._scale)
+        stepper.loosen((_BASIS_SHARE if len(self.hints) else _SOLVER_SHARE) * self._scale)
         try:
             state = dynamics.equation.initial_state(
                 problem.start, self._theta, self._draws.rewound()

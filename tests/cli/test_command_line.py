@@ -180,9 +180,11 @@ def test_init_writes_a_case_that_checks_and_recovers_its_truth(here):
     )
     report = succeeds(here, "check", "plate/case.toml", processes=2)
     steps = re.search(r"roughly ([\d,]+) implicit steps that adapt:", report)[1]
-    assert "assembled once" in report and int(steps.replace(",", "")) >= 4 * 50
+    assert "assembled once" in report
     assert not (here / "runs").exists()
     succeeds(here, "run", "plate/case.toml", "--set", "model.mesh_size=0.2")
+    with xarray.open_dataset(here / "runs" / "plate" / "history.nc") as history:
+        assert 0.5 < int(steps.replace(",", "")) / history.step.max() < 2
     for name, prior_std in {"conductivity": 0.3, "transfer": 0.6}.items():
         found = summary(here / "runs" / "plate")["parameters"][name]
         assert abs(found["mean"] - found["true"]) < 3 * found["std"] < 0.6 * prior_std

@@ -174,8 +174,9 @@ def test_the_collectives_of_a_step_do_not_grow_with_unknowns_or_particles(tmp_pa
     assert 0 < found[1]["collectives"] <= found[0]["collectives"]
     # About half of the implicit steps update the basis, so the median is of either kind.
     small, large = (np.array(run["each_step"]) for run in found[2:])
-    assert 0 < large.min() <= small.min() < 10
-    assert large[large > 10].min() <= small[small > 10].min()
+    # The others join the processes' shares of the particles after each solve and each check.
+    assert 0 < large.min() <= small.min() <= 10
+    assert large[large > 20].min() <= small[small > 20].min()
     assert large.mean() < 1.25 * small.mean()
 
 

@@ -71,6 +71,7 @@ class Step:
         growth: the `LinearPart.growth_rate` at its start.
         adapts: whether it is repeated if its error is too large.
         fading: by which its errors will have shrunk when the state is next wanted.
+        leeway: the factor on the errors that a basis may leave.
         interpolation: the scheme's, if the states within it are wanted.
     """
 
@@ -83,6 +84,7 @@ class Step:
     scheme: Scheme
     adapts: bool = False
     fading: float = 1.0
+    leeway: float = 1.0
     interpolation: Interpolation | None = None
 
     def bends(self, stages: Sequence[Stage]) -> np.ndarray:

@@ -31,7 +31,8 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 _STEPS_OF_A_RUN, _LEAST_SHARE = 50, 0.03
 _MOST_FAILURES_AT_LOW_RANK = 4
 _FEW_CORNERS = 12
-_MOST_FADING = 3.0
+# Where errors fade, and the smoother's later passes have particles that lie close together.
+_MOST_FADING = _LEEWAY = 3.0
 # Inputs that hold parameters are watched for these; the others rely on the step's error.
 _PARTICLES_WATCHED = 256
 # The estimate of a step's error over the error that it leaves in a dissipative problem.
@@ -378,7 +379,8 @@ class ImplicitStepper(Stepper):
         if self._faded:
             # A sudden start leaves its errors in a thin layer, and diffusion spreads them out.
             ages = (due - self._started) / (end - self._started)
-            step = replace(step, fading=min(max(ages, 1.0) ** 0.25, _MOST_FADING))
+            fading = min(max(ages, 1.0) ** 0.25, _MOST_FADING)
+            step = replace(step, fading=fading, leeway=_LEEWAY * fading)
         self._prepare(step, theta)
         return step
 

@@ -19,8 +19,6 @@ from dlr_hpc.stepping.implicit.step import Stage, Step
 
 # Within this multiple of its tolerance, a basis shows whether the step is too long.
 _NEARLY = 10.0
-# The errors of a linear equation that damps them may be so much larger.
-_OF_FADING = 3.0
 _LEFT_OF_ERROR, _POLISHES = 0.03, 8
 
 
@@ -79,7 +77,7 @@ class BasisUpdate:
             # A W of longer steps shows what the errors of these add up to.
             longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
             softness = np.maximum(softness, np.minimum(longer * softness, 1))
-            step = replace(step, share=_OF_FADING * step.fading * longer * step.share)
+            step = replace(step, share=step.leeway * longer * step.share)
         if theta is not self._weights[0] or theta.flags.writeable:
             self._weights = theta, moment_weights(theta)
         # Where the basis has nothing yet, the error is the only measure of the state.
