@@ -106,8 +106,8 @@ class Shares:
         if self._comm.size == 1:
             return columns
         whole = np.empty((self.particles, len(columns)))
-        whole[self.own] = columns.T
-        self._comm.Allgatherv(MPI.IN_PLACE, (whole, len(columns) * np.diff(self._ends)))
+        counts = len(columns) * np.diff(self._ends)
+        self._comm.Allgatherv(np.ascontiguousarray(columns.T), (whole, counts))
         return whole.T
 
 

@@ -75,6 +75,8 @@ class ImplicitStepper(Stepper):
         self.scheme, self._first_shift = scheme or self._best_scheme(), np.inf
         if hints:
             self._first_shift, self._tolerance.reach = hints[0], np.array(hints[1:])[:, None]
+        # The higher order overstates its error less. A wave's tolerance allows for that already.
+        self._caution = 2.0 if self.scheme is HAIRER_WANNER and not equation.inertial else 1.0
         self._is_checked = equation.parabolic
         if equation.stored and settings.rank not in ("auto", "full"):
             raise InputError(
@@ -319,7 +321,7 @@ class ImplicitStepper(Stepper):
                 shares = accuracy.error / (accuracy.error.max(axis=1, keepdims=True) + 1e-300)
                 worst = shares.max(axis=0).argmax()
                 cause, particle = "its solution changes ever faster.", int(worst)
-                if control.accepts(t, step.end, float(errors.max()) / step.fading):
+                if control.accepts(t, step.end, self._caution * float(errors.max()) / step.fading):
                     return step, states, accuracy, particle
                 tolerance.rejected(accuracy, self._faded)
                 # After a jump in an input, no step is short enough until the state has followed.
