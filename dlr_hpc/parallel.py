@@ -1,11 +1,13 @@
 """Collective helpers that keep all processes on the same path, also when one fails."""
 
+import math
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import accumulate
 from types import TracebackType
 from typing import NoReturn, TypeVar
 
@@ -101,14 +103,19 @@ class Shares:
         self._ends = particles * np.arange(comm.size + 1) // comm.size
         self.own = slice(*self._ends[comm.rank : comm.rank + 2].tolist())
 
-    def joined(self, columns: np.ndarray) -> np.ndarray:
-        """From a column for each own particle to one for every particle. Collective."""
+    def joined(self, *parts: np.ndarray) -> list[np.ndarray]:
+        """From a last axis of the own particles to one of all, in one exchange. Collective."""
         if self._comm.size == 1:
-            return columns
-        whole = np.empty((self.particles, len(columns)))
-        counts = len(columns) * np.diff(self._ends)
-        self._comm.Allgatherv(np.ascontiguousarray(columns.T), (whole, counts))
-        return whole.T
+            return list(parts)
+        counts, widths = [math.prod(part.shape[:-1]) for part in parts], np.diff(self._ends)
+        rows, sent = sum(counts), np.concatenate([part.ravel() for part in parts])
+        self._comm.Allgatherv(sent, (received := np.empty(rows * self.particles), rows * widths))
+        blocks = np.split(received, rows * self._ends[1:-1])
+        whole = np.hstack([block.reshape(rows, w) for block, w in zip(blocks, widths, strict=True)])
+        return [
+            whole[end - count : end].reshape(*part.shape[:-1], self.particles)
+            for part, count, end in zip(parts, counts, accumulate(counts), strict=True)
+        ]
 
 
 def require_same_arithmetic(comm: MPI.Comm) -> None:

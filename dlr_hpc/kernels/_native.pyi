@@ -28,6 +28,9 @@ def reduce_lanes(a: np.ndarray, top: np.ndarray, taus: np.ndarray, lanes: int) -
 def expand_lanes(a: np.ndarray, top: np.ndarray, taus: np.ndarray, lanes: int) -> None: ...
 def gram(parts: list[np.ndarray], origin: int, a: np.ndarray, out: np.ndarray, /) -> None: ...
 def combine(a: np.ndarray, b: np.ndarray, out: list[np.ndarray], /) -> None: ...
+def add_inner(
+    a: list[np.ndarray], b: np.ndarray, c: np.ndarray, lower: bool, out: np.ndarray, /
+) -> None: ...
 def limit_lanes(most: int, /) -> None: ...
 def small_svd(
     a: np.ndarray, guide: np.ndarray, tall: np.ndarray, sigma: np.ndarray, square: np.ndarray, /
@@ -62,6 +65,31 @@ class Operators:
     def combine(
         self, X: np.ndarray, ghosts: np.ndarray, g: np.ndarray, out: np.ndarray, /
     ) -> None: ...
+
+def add_tested(
+    operators: Operators,
+    tests: list[np.ndarray],
+    X: np.ndarray,
+    ghosts: np.ndarray,
+    out: np.ndarray,
+    /,
+) -> None: ...
+def add_summed(
+    operators: Operators, B: np.ndarray, C: np.ndarray, ghosts: np.ndarray, out: np.ndarray, /
+) -> None: ...
+
+class Cholesky:
+    def factorise(
+        self,
+        starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        turn: np.ndarray,
+        schur: np.ndarray,
+        /,
+    ) -> bool: ...
+    def forward(self, right: np.ndarray, left: np.ndarray, /) -> None: ...
+    def backward(self, known: np.ndarray, out: np.ndarray, /) -> None: ...
 
 class NodeKind(Enum):
     area_inlet = 0
@@ -149,5 +177,17 @@ class Systems:
         own: np.ndarray,
         known: int,
         growth: np.ndarray,
+    ) -> None: ...
+    def solve(self, right: np.ndarray, out: np.ndarray) -> None: ...
+
+class DefiniteSystems:
+    def factor(
+        self,
+        terms: np.ndarray,
+        weights: np.ndarray,
+        own: np.ndarray,
+        known: int,
+        growth: np.ndarray,
+        held: list[int],
     ) -> None: ...
     def solve(self, right: np.ndarray, out: np.ndarray) -> None: ...

@@ -27,6 +27,9 @@ namespace nb = nanobind;
 template <class T>
 using Array2 = nb::ndarray<T, nb::ndim<2>, nb::device::cpu>;
 
+template <class T>
+using List = nb::ndarray<const T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+
 inline void require(bool holds, const char* what) {
   if (!holds) throw std::invalid_argument(what);
 }

@@ -1,5 +1,4 @@
-// The two passes of a Cholesky QR over a tall column-major matrix: its Gram matrix, and its product
-// with a small one. The lanes are rows, so no width wastes any of them.
+// The Gram matrix of a tall column-major matrix. The lanes are rows, so no width wastes any of them.
 #include <vector>
 
 #include "householder.hpp"
@@ -102,56 +101,6 @@ struct Gram {
   }
 };
 
-// The columns `out` become a b, for a row-major b.
-struct Combine {
-  Columns<const double> a;
-  const double* b;
-  const std::vector<double*>& out;
-
-  // M vectors of rows, by the N columns from `left` on.
-  template <class T, int M, int N>
-  DLR_INLINE void tile(Index row, Index left) const {
-    constexpr int w = width<T>;
-    const Index count = out.size();
-    T sum[N][M] = {};
-    const double *x = a.data + row, *factors = b + left;
-    for (Index l = 0; l < a.columns; ++l, x += a.stride, factors += count) {
-      T held[M];
-      for (int i = 0; i < M; ++i) {
-        held[i] = load<T>(x + i * w);
-        // The hardware does not follow so many columns at once.
-        if (i * w % 8 == 0) __builtin_prefetch(x + (2 * M + i) * w);
-      }
-#pragma GCC unroll 12
-      for (int j = 0; j < N; ++j)
-#pragma GCC unroll 4
-        for (int i = 0; i < M; ++i) sum[j][i] += factors[j] * held[i];
-    }
-#pragma GCC unroll 12
-    for (int j = 0; j < N; ++j)
-      for (int i = 0; i < M; ++i) store(out[left + j] + row + i * w, sum[j][i]);
-  }
-
-  template <class T, int N>
-  DLR_INLINE void strip(Index first, Index last, Index left, Index count) const {
-    if constexpr (N > 1)
-      if (count < N) return strip<T, N - 1>(first, last, left, count);
-    // The last tile overlaps the one before it instead of being partly empty.
-    for (Index row = first; row < last; row += 2 * width<T>)
-      tile<T, 2, N>(std::min(row, a.rows - 2 * width<T>), left);
-  }
-
-  template <class T>
-  DLR_INLINE void run() {
-    constexpr int N = width<T> == 8 ? 12 : 6;
-    const Index count = out.size();
-    for (Index left = 0; a.rows == 1 && left < count; ++left) tile<double, 1, 1>(0, left);
-    for (Index first = 0; a.rows > 1 && first < a.rows; first += block)
-      for (Index left = 0; left < count; left += N)
-        strip<T, N>(first, std::min(first + block, a.rows), left, count - left);
-  }
-};
-
 void gram(const nb::list& given, Index origin, Output a, Output out) {
   std::vector<Input> parts;
   Index k = 0;
@@ -165,23 +114,6 @@ void gram(const nb::list& given, Index origin, Output a, Output out) {
   dispatch(8, Gram{parts, origin, a, out});
 }
 
-void combine(Input a, Input b, const nb::list& targets) {
-  static thread_local Scratch memory;
-  std::vector<double*> out;
-  for (const nb::handle item : targets) {
-    const Columns<double> part = nb::cast<Output>(item).by_column();
-    require(part.rows == a.rows, "the rows differ");
-    for (Index j = 0; j < part.columns; ++j) out.push_back(part[j]);
-  }
-  require(b.rows == a.columns && b.columns == Index(out.size()), "the shapes do not fit");
-  const Output packed{memory(b.rows * b.columns), b.rows, b.columns, b.columns, 1};
-  copy(b, packed);
-  dispatch(a.rows / 2, Combine{a.by_column(), packed.data, out});
-}
-
 }  // namespace
 
-void bind_gram(nb::module_& module) {
-  module.def("gram", &gram);
-  module.def("combine", &combine);
-}
+void bind_gram(nb::module_& module) { module.def("gram", &gram); }

@@ -172,11 +172,9 @@ bool independent_columns(Input r, double share) {
 
 }  // namespace
 
-void bind_gram(nb::module_& module);
 
 void bind_lane_qr(nb::module_& module) {
   module.def("independent_columns", &independent_columns);
   module.def("reduce_lanes", &run_on<Reduce>);
   module.def("expand_lanes", &run_on<Expand>);
-  bind_gram(module);
 }

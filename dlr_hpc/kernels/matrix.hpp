@@ -2,6 +2,8 @@
 // costs a fraction of nanobind's own conversion: a small step makes dozens of calls.
 #pragma once
 
+#include <sys/mman.h>
+
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
@@ -39,11 +41,21 @@ constexpr Index padded(Index length) { return (length + 7) / 8 * 8; }
 class Scratch {
  public:
   double* operator()(Index size) {
-    if (size > size_ || !memory_) memory_.reset(new double[(size_ = size) + 8]);
+    if (size > size_ || !memory_) grow(size);
     return memory_.get() + (-reinterpret_cast<std::uintptr_t>(memory_.get()) % 64) / 8;
   }
 
  private:
+  void grow(Index size) {
+    memory_.reset();
+    memory_.reset(new double[(size_ = size) + 8]);
+#if defined(MADV_HUGEPAGE)
+    // As NumPy does. Small pages take longer to map than to fill.
+    const auto start = (reinterpret_cast<std::uintptr_t>(memory_.get()) / 4096 + 1) * 4096;
+    if (size >= 1 << 19) madvise(reinterpret_cast<void*>(start), 8 * size - 4096, MADV_HUGEPAGE);
+#endif
+  }
+
   std::unique_ptr<double[]> memory_;
   Index size_ = 0;
 };

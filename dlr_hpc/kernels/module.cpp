@@ -3,12 +3,17 @@
 void bind_elements(nb::module_& module);
 void bind_arteries(nb::module_& module);
 void bind_lane_qr(nb::module_& module);
+void bind_cholesky(nb::module_& module);
 void bind_copy(nb::module_& module);
+void bind_definite_systems(nb::module_& module);
+void bind_gram(nb::module_& module);
 void bind_lazy(nb::module_& module);
 void bind_operators(nb::module_& module);
+void bind_projection(nb::module_& module);
 void bind_small(nb::module_& module);
 void bind_small_svd(nb::module_& module);
 void bind_systems(nb::module_& module);
+void bind_tall(nb::module_& module);
 
 static const char* instruction_set() {
 #if defined(DLR_DISPATCH)
@@ -29,10 +34,15 @@ NB_MODULE(_native, module) {
   bind_elements(module);
   bind_arteries(module);
   bind_lane_qr(module);
+  bind_cholesky(module);
   bind_copy(module);
+  bind_definite_systems(module);
+  bind_gram(module);
   bind_lazy(module);
   bind_operators(module);
+  bind_projection(module);
   bind_small(module);
   bind_small_svd(module);
   bind_systems(module);
+  bind_tall(module);
 }

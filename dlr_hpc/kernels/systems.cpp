@@ -1,8 +1,7 @@
 // LU factors of a small dense matrix for each particle. The lanes of a vector are particles.
 #include <utility>
 
-#include "lanes.hpp"
-#include "matrix.hpp"
+#include "particles.hpp"
 
 namespace {
 
@@ -10,21 +9,6 @@ using namespace lanes;
 
 // Columns that are eliminated together: they stay in registers, and their part of U in the cache.
 constexpr int panel = 8;
-
-// The entries of one row for the particles from `first` on. The last one fills the spare lanes.
-template <class T>
-DLR_INLINE T of_particles(const Input& a, Index row, Index first) {
-  if (a.across == 1 && first + width<T> <= a.columns) return load<T>(&a(row, first));
-  double each[width<T>];
-  for (int p = 0; p < width<T>; ++p) each[p] = a(row, std::min(first + p, a.columns - 1));
-  return load<T>(each);
-}
-
-template <class T>
-DLR_INLINE void to_particles(const Output& a, Index row, Index first, T value) {
-  if (a.across == 1 && first + width<T> <= a.columns) return store(&a(row, first), value);
-  for (int p = 0; p < width<T> && first + p < a.columns; ++p) a(row, first + p) = lane(value, p);
-}
 
 // No pivoting, so that all lanes go the same way. The diagonal holds the pivots' inverses.
 struct Systems {
@@ -46,26 +30,21 @@ struct Systems {
   }
 };
 
-// Doolittle's method on the sum of weights(m, particle) terms[i, m, j] over m, plus own[i, j, particle].
+// Doolittle's method.
 struct Factor {
   const Systems& systems;
-  Input terms, weights, own_entries;
+  Summands matrix;
   Index known;
   Output growth;
 
   template <class T, int N>
-  DLR_INLINE void eliminate(Index group, const double* weight, Index top, Index left) {
+  DLR_INLINE void eliminate(Index group, Index top, Index left) {
     constexpr int w = width<T>;
-    const Index k = systems.size, count = weights.rows;
+    const Index k = systems.size;
     for (Index i = top; i < k; ++i) {
       double* own = systems.row(group, i);
-      T sum[N] = {};
-      if (own_entries.rows)
-        for (int j = 0; j < N; ++j) sum[j] = of_particles<T>(own_entries, i * k + left + j, group * w);
-      for (Index m = 0; m < count; ++m) {
-        const double* term = &terms(i * count + m, left);
-        for (int j = 0; j < N; ++j) sum[j] += load<T>(weight + m * w) * term[j];
-      }
+      T entries[1][N], (&sum)[N] = entries[0];
+      matrix.block(i, left, entries);
       const double* above = systems.row(group, 0) + left * w;
       for (Index l = 0; l < std::min(i, left); ++l, above += k * w)
         for (int j = 0; j < N; ++j) sum[j] -= load<T>(own + l * w) * load<T>(above + j * w);
@@ -81,21 +60,19 @@ struct Factor {
   }
 
   template <class T>
-  DLR_INLINE void columns(Index group, const double* weight, Index top, Index left, Index right) {
-    for (; left + panel <= right; left += panel) eliminate<T, panel>(group, weight, top, left);
-    for (; left + 3 <= right; left += 3) eliminate<T, 3>(group, weight, top, left);
-    for (; left < right; ++left) eliminate<T, 1>(group, weight, top, left);
+  DLR_INLINE void columns(Index group, Index top, Index left, Index right) {
+    for (; left + panel <= right; left += panel) eliminate<T, panel>(group, top, left);
+    for (; left + 3 <= right; left += 3) eliminate<T, 3>(group, top, left);
+    for (; left < right; ++left) eliminate<T, 1>(group, top, left);
   }
 
   template <class T>
   DLR_INLINE void run() {
     constexpr int w = width<T>;
-    static thread_local Scratch memory;
-    double* weight = memory(weights.rows * w);
     for (Index group = 0; group < systems.groups(); ++group) {
-      for (Index m = 0; m < weights.rows; ++m) store(weight + m * w, of_particles<T>(weights, m, group * w));
-      columns<T>(group, weight, known, 0, known);
-      columns<T>(group, weight, 0, known, systems.size);
+      matrix.choose<T>(group * w);
+      columns<T>(group, known, 0, known);
+      columns<T>(group, 0, known, systems.size);
       for (Index i = 0; i < systems.size; ++i) {
         T taken{};
         for (Index l = 0; l < i; ++l)
@@ -149,14 +126,12 @@ void bind_systems(nb::module_& module) {
       .def("factor",
            [](Systems& systems, Input terms, Input weights, Input own, Index known, Output growth) {
              const Index k = terms.columns, particles = weights.columns;
-             require(terms.by_rows() && terms.rows == k * weights.rows && growth.rows == k &&
-                         growth.columns == particles && (!own.rows || (own.rows == k * k && own.columns == particles)),
-                     "the shapes do not fit");
+             Summands matrix(terms, weights, own, growth);
              require(!known || (known <= std::min(k, systems.size) && particles == systems.particles),
                      "those factors are not known");
              if (!known) systems.particles = particles, systems.lanes = particles > 1 ? widest() : 1;
              systems.resize(k, known);
-             dispatch(systems.lanes, Factor{systems, terms, weights, own, known, growth});
+             dispatch(systems.lanes, Factor{systems, std::move(matrix), known, growth});
            })
       .def("solve", [](const Systems& systems, Input right, Output out) {
         for (const Input& x : {right, Input(out)})

@@ -12,7 +12,9 @@ from dlr_hpc.parallel import total
 
 # What is left of a column after its projection is rounding below this share of the column.
 _ROUNDING = 1e-12
-_ROWS_AT_ONCE = 8192
+_ROWS_AT_ONCE, _FEWEST_FOR_KERNELS = 8192, 4096
+# Inner products of new columns with old ones up to this size are left as they are.
+_ORTHOGONAL = 1e-13
 
 
 def _taken(columns: np.ndarray, rows: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -58,7 +60,8 @@ class Basis:
         """`admit` removes from columns, in place, the directions that B must never gain."""
         self.norm, self._comm, self._admit = norm, norm.layout.comm, admit
         self._rows = {part: np.flatnonzero(norm.parts == part) for part in norm.present}
-        self._tsqr = {p: TSQR(self._comm, len(r), kernels=False) for p, r in self._rows.items()}
+        is_large = norm.layout.size >= _FEWEST_FOR_KERNELS
+        self._tsqr = {p: TSQR(self._comm, len(r), is_large) for p, r in self._rows.items()}
         self._memory = np.empty((len(norm.parts), 0), order="F")
         self.parts = np.empty(0, int)
         self.matrix = TallMatrix(self._comm, self._memory)
@@ -103,9 +106,12 @@ class Basis:
             left, sigma, _ = small.svd(r)
             if count := np.count_nonzero(sigma > 1):
                 q = tall.times(q, left[:, :count])
+                new = self._admit(self._spread(q / root, rows))
                 # Scaling up a small remainder has scaled up its rounding too.
-                new = self._beyond(self._admit(self._spread(q / root, rows)))
-                new = self._spread(self._tsqr[part](_taken(new, rows, root))[0] / root, rows)
+                along = self.coordinates(new)
+                if abs(along).max(initial=0) > _ORTHOGONAL or self._admit is not np.asarray:
+                    new -= tall.times(self.matrix, along)
+                    new = self._spread(self._tsqr[part](_taken(new, rows, root))[0] / root, rows)
                 self._resize(np.r_[self.parts, np.full(count, part)])[:, -count:] = new
 
     def _spread(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:

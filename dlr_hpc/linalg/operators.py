@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dlr_hpc.kernels import _native
+from dlr_hpc.linalg import tall
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.layout import Layout
@@ -13,11 +14,14 @@ from dlr_hpc.linalg.lazy import PRODUCT_EVENT, LazyMatrix
 from dlr_hpc.linalg.options import PREFIX, kernels_allowed
 from dlr_hpc.linalg.sparse import Rows, diagonal, multiply
 from dlr_hpc.linalg.tall import Tall, as_mat, rows_of
-from dlr_hpc.stack import PETSc
+from dlr_hpc.parallel import total
+from dlr_hpc.stack import MPI, PETSc
 
 # Matrices share a pattern while at least this share of their places holds an entry.
 _LEAST_FILL = 0.6
 _COLUMNS_AT_ONCE = 32
+# Columns whose images share one pass over a basis.
+_IMAGED_AT_ONCE = 8
 
 # Compressed rows: where each starts, the columns, and the values of several matrices.
 _Block = tuple[np.ndarray, np.ndarray, list[np.ndarray]]
@@ -56,17 +60,53 @@ class Operators:
         """(local rows, matrices)."""
         return np.column_stack([diagonal(matrix) for matrix in self.matrices])
 
-    def __call__(self, V: Tall) -> np.ndarray:
+    def __call__(self, V: Tall, transposed: bool = False) -> np.ndarray:
         """The columns ``Aᵢ Vⱼ``, with j running fastest, by PETSc."""
         comm, (rows, width) = self._layout.comm, rows_of(V).shape
         out = np.empty((rows, width * len(self.matrices)), order="F")
         for i, matrix in enumerate(self.matrices):
-            multiply(comm, matrix, V, out[:, i * width : (i + 1) * width])
+            multiply(comm, matrix, V, out[:, i * width : (i + 1) * width], transposed)
         return out
 
     def lazy(self, V: np.ndarray) -> LazyMatrix:
         """The same columns, by the kernel and never stored. V may change afterwards."""
         return self._kernel.images(V, self._ghosts.fetch(V))
+
+    def tested(
+        self, tests: Sequence[np.ndarray], X: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
+        """``Tᵀ Aᵢ X`` at [:, i, :], for the column-major parts of T. Or that of each Aᵢᵀ."""
+        comm, count = self._layout.comm, sum([T.shape[1] for T in tests])
+        found = np.empty((count, len(self.matrices), X.shape[1]))
+        for some in _in_parts(X.shape[1]):
+            x, own = X[:, some], found[:, :, some]
+            if self.fused and not transposed:
+                sums = np.zeros((count, own.shape[1] * own.shape[2]))
+                PRODUCT_EVENT.begin()
+                _native.add_tested(self._kernel, list(tests), x, self._ghosts.fetch(x), sums)
+                PRODUCT_EVENT.end()
+            else:
+                images = self(np.asfortranarray(x), transposed)
+                sums = np.vstack([tall.inner(MPI.COMM_SELF, T, images) for T in tests])
+            own[...] = sums.reshape(own.shape)
+        return total(comm, found)
+
+    def add_sum(self, B: np.ndarray, C: np.ndarray, out: np.ndarray) -> None:
+        """Add ``Σ Aᵢ B Cᵢ`` to `out`, for a column-major B and the small C, (matrices, k, any)."""
+        ghosts = self._ghosts.fetch(B) if self.fused else None
+        for some in _in_parts(C.shape[2]):
+            if ghosts is None:
+                for matrix, own in zip(self.matrices, C[:, :, some], strict=True):
+                    out[:, some] += multiply(self._layout.comm, matrix, tall.times(B, own))
+                continue
+            joined = np.ascontiguousarray(np.hstack(list(C[:, :, some])))
+            PRODUCT_EVENT.begin()
+            _native.add_summed(self._kernel, B, joined, ghosts @ joined, out[:, some])
+            PRODUCT_EVENT.end()
+
+    def destroy(self) -> None:
+        for owner in (*self.matrices, *([self._ghosts] if self.fused else [])):
+            owner.destroy()
 
     def combine(self, X: np.ndarray, g: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Column p of a row-major `out` becomes ``Σ g[p, i] Aᵢ X[:, p]``."""
@@ -88,6 +128,10 @@ class Operators:
                     sums += image
             assign(out[:, some], sums)
         return out
+
+
+def _in_parts(columns: int) -> Iterator[slice]:
+    return (slice(j, j + _IMAGED_AT_ONCE) for j in range(0, columns, _IMAGED_AT_ONCE))
 
 
 def _pattern(matrix: Rows) -> Rows:

@@ -18,7 +18,7 @@ class SmallSystems:
     """
 
     def __init__(self) -> None:
-        self._kernel = _native.Systems()
+        self._kernel: _native.Systems | _native.DefiniteSystems = _native.Systems()
 
     def factorise(
         self,
@@ -27,6 +27,7 @@ class SmallSystems:
         variables: np.ndarray,
         known: int = 0,
         own: np.ndarray | None = None,
+        held: np.ndarray | None = None,
     ) -> np.ndarray:
         """Gives each matrix's diagonal, (k, P). A singular one gets solutions that are not finite.
 
@@ -34,6 +35,8 @@ class SmallSystems:
             variables: the rows that share a number share their units.
             known: so many leading rows and columns are as before, and keep their factors.
             own: a further summand for each, (k, k, P).
+            held: if given, the matrices are symmetric, but that the rows which it marks are zero
+                outside those columns.
         """
         k, count, _ = terms.shape
         diagonals = np.einsum("imi->im", terms) @ weights
@@ -41,7 +44,12 @@ class SmallSystems:
         if own is not None:
             diagonals += np.einsum("iip->ip", own)
         taken = np.zeros(diagonals.shape)
-        self._kernel.factor(terms.reshape(k * count, k), weights, entries, known, taken)
+        if not isinstance(
+            self._kernel, kind := _native.Systems if held is None else _native.DefiniteSystems
+        ):
+            self._kernel, known = kind(), 0
+        more: list = [] if held is None else [np.flatnonzero(held).tolist()]
+        self._kernel.factor(terms.reshape(k * count, k), weights, entries, known, taken, *more)
         self._pivoted = some = np.flatnonzero(~(taken < _MOST_GROWTH * abs(diagonals)).all(axis=0))
         if len(some):
             J = np.tensordot(weights.T[some], terms, (1, 1))

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
 
 from dlr_hpc.draws import generator
 from dlr_hpc.errors import RunError, SolveFailed
+from dlr_hpc.linalg.cholesky import Cholesky, Unsuited
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.multigrid import BlockMultigrid
-from dlr_hpc.linalg.options import PREFIX, chosen_solver_prefix, default_options
+from dlr_hpc.linalg.options import PREFIX, chosen_solver_prefix, default_options, kernels_allowed
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.linalg.sparse import diagonal, multiply
 from dlr_hpc.linalg.tall import as_mat
@@ -209,6 +211,17 @@ class Solver:
             self._multigrid.destroy()
         for owner in (self.ksp, *self._vectors):
             owner.destroy()
+
+
+def block_solver(
+    layout: Layout, matrix: PETSc.Mat, dimension: int, rtol: float, definite: bool
+) -> Solver | Cholesky:
+    """A `Solver`, or the kernel if that is faster and the user has chosen none. Collective."""
+    is_free = kernels_allowed() and chosen_solver_prefix() is None
+    if is_free and definite and dimension < 3 and _is_symmetric(layout.comm, matrix):
+        with suppress(Unsuited):
+            return Cholesky(layout, matrix)
+    return Solver(layout.comm, matrix, dimension, rtol, layout, definite)
 
 
 def _suits_blocks(ksp: PETSc.KSP, prefix: str) -> bool:

@@ -51,10 +51,23 @@ def from_entries(
     return matrix
 
 
+def summed_rows(layout: Layout, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> Rows:
+    """This process's part of `from_entries`. Collective."""
+    own = local_rows(matrix := from_entries(layout, rows, columns, values))
+    matrix.destroy()
+    return own
+
+
+def diagonal_rows(layout: Layout, entries: np.ndarray) -> Rows:
+    """Of a diagonal matrix, without its zeros."""
+    rows = np.flatnonzero(entries)
+    places = rows, rows + layout.offsets[layout.comm.rank]
+    return Rows((1.0 * entries[rows], places), (layout.local_size, layout.size))
+
+
 def from_diagonal(layout: Layout, entries: np.ndarray) -> PETSc.Mat:
     """Collective."""
-    rows = np.flatnonzero(entries) + layout.offsets[layout.comm.rank]
-    return from_entries(layout, rows, rows, entries[entries != 0])
+    return from_local_rows(layout.comm, diagonal_rows(layout, entries), layout.local_size)
 
 
 def diagonal(matrix: PETSc.Mat) -> np.ndarray:
@@ -76,11 +89,21 @@ def is_symmetric(layout: Layout, matrix: PETSc.Mat, free: np.ndarray) -> bool:
 
 def weighted_sum(layout: Layout, parts: Iterable[tuple[float, PETSc.Mat]]) -> PETSc.Mat:
     """A new matrix, with a place for every diagonal entry. Collective."""
-    result = from_diagonal(layout, np.ones(layout.local_size))
-    result.zeroEntries()
+    size, first = layout.local_size, layout.offsets[layout.comm.rank]
+    sums = [
+        Rows((np.zeros(size), first + np.arange(size), np.arange(size + 1)), (size, layout.size))
+    ]
     for weight, matrix in parts:
-        result.axpy(weight, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return result
+        own, last = local_rows(matrix), sums[-1]
+        own.data *= weight
+        if np.array_equal(own.indptr, last.indptr) and np.array_equal(own.indices, last.indices):
+            last.data += own.data
+        elif own.nnz:
+            sums.append(own)
+    # SciPy's sum would drop the zeros, and PETSc's takes ten times as long.
+    joined = scipy.sparse.hstack(sums, "csr")
+    folded = Rows((joined.data, joined.indices % layout.size, joined.indptr), sums[0].shape)
+    return from_local_rows(layout.comm, folded, size)
 
 
 def block(layout: Layout, matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:

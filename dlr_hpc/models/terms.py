@@ -5,10 +5,11 @@ method is collective unless it says otherwise, and its result is valid until its
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse
 
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import lazy
@@ -265,6 +266,20 @@ class Quadratic(ABC):
         """The same for all pairs of `columns`, by an assembly for each t."""
 
 
+class Patch(NamedTuple):
+    """What some neighbouring cells add to each particle's Jacobians.
+
+    Attributes:
+        rows: the global rows that they touch.
+        pattern: of the entries, among those rows.
+        entries: of each Jacobian, (entries, P).
+    """
+
+    rows: np.ndarray
+    pattern: scipy.sparse.csr_matrix
+    entries: list[np.ndarray]
+
+
 class Remainder(ABC):
     """``N(t, x, x_t, θ)``: all of r that has none of the shapes above.
 
@@ -293,6 +308,13 @@ class Remainder(ABC):
         self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The entries of ``∂N/∂x``, and of ``∂N/∂x_t`` if N holds x_t; each (places, P)."""
+
+    def patches(self, theta: np.ndarray, size: int) -> Iterator[Patch]:
+        """If it is `linear`: those of this process's cells, each of about `size` rows. Local.
+
+        The rows that a boundary condition holds are not yet zero.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def diagonals(

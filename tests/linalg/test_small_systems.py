@@ -64,4 +64,6 @@ def test_the_shares_join_to_all_particles(comm, shape):
     whole, shares = np.arange(np.prod(shape), dtype=float).reshape(shape), Shares(comm, shape[1])
     counts = comm.allgather(whole[:, shares.own].shape[1])
     assert sum(counts) == shape[1] and max(counts) - min(counts) <= 1
-    np.testing.assert_array_equal(shares.joined(whole[:, shares.own]), whole)
+    parts = whole, whole.sum(axis=0), np.array([whole, -whole], order="F")
+    for found, part in zip(shares.joined(*(x[..., shares.own] for x in parts)), parts, strict=True):
+        np.testing.assert_array_equal(found, part)

@@ -12,6 +12,7 @@ from toy_models import SPLITS, own_rows
 
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import solver, sparse
+from dlr_hpc.linalg.cholesky import Cholesky
 from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.resources import shipped
 from dlr_hpc.run.experiment import Watcher
@@ -42,6 +43,8 @@ def solvers_made(monkeypatch):
         kinds.append(self.ksp.getPC().getType())
 
     monkeypatch.setattr(Solver, "__init__", recording)
+    factorise = Cholesky.__init__
+    monkeypatch.setattr(Cholesky, "__init__", lambda *a: factorise(*a) or kinds.append("kernel"))
     return kinds
 
 

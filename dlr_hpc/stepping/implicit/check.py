@@ -17,7 +17,6 @@ _OF_MOMENTS, _OF_GROWING_MOMENTS = 0.3, 3e-3
 _NEGLIGIBLE = 0.03
 # An update is to leave this share of it.
 _LEFT = 0.25
-_WORST = 24
 # The smoother tempers the noise until it covers what its fit leaves. That is then a tolerance too.
 _OF_UNEXPLAINED = 2.0
 
@@ -102,15 +101,6 @@ class Allowance(NamedTuple):
             Z0 = np.dstack([Z0, self.weights @ right.reshape(points, -1, right.shape[1])])
             tolerances = np.c_[tolerances, self.moments.repeat(right.shape[1], axis=1)]
         return Z0, _NEGLIGIBLE * tolerances[:-1]
-
-    def with_worst(
-        self, Z0: np.ndarray, negligible: np.ndarray, errors: np.ndarray, softness: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The `directions` at one point, and the single particles whose errors are largest."""
-        allowed = self.particles / softness
-        worst = np.argsort(-(norms(errors, len(allowed) - 1) / allowed).max(axis=0))[:_WORST]
-        marks = np.arange(len(softness))[None, :, None] == worst
-        return np.dstack([Z0, marks]), np.c_[negligible, _LEFT / 2 * allowed[:-1, worst]]
 
 
 def _leading(errors: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ their ratios matter.
 
 import numpy as np
 
-from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit.full_order import is_small
+from dlr_hpc.stepping.implicit.interpolated import Interpolated
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
 # At full order, for each unknown, by dimension.
@@ -19,7 +19,7 @@ _IN_BASIS, _UPKEEP = 8.0, 3e6
 _NONLINEAR = 50.0, 6e6
 # To add a column to a basis: at least, and for each unknown.
 _OF_UPDATE, _OF_COLUMN = 1e6, 250.0
-_MOST_IN_TENSOR = 150
+_MOST_IN_TENSOR, _MOST_ROWS = 150, 0.25
 _FEWEST_COLUMNS, _FEWEST_FOR_A_PASS, _COLUMNS_OF_PARAMETER = 30, 50, 10
 
 
@@ -72,9 +72,11 @@ def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:
     )
 
 
-def samples_too_many(cur: AdaptiveCUR, particles: int) -> bool:
-    """Whether the CUR evaluates a large part of the particles, or misses its tolerance even so."""
-    return len(cur.columns) > max(particles / 2, 12) or cur.error > 3 * cur.tolerance
+def samples_too_many(linear: LinearPart, sample: Interpolated, particles: int) -> bool:
+    """Whether it takes many of the particles or the rows, or misses its tolerance even so."""
+    has_most_rows = sample.deim is not None and sample.deim.count > _MOST_ROWS * linear.layout.size
+    is_wide = len(sample.columns) > max(particles / 2, 12)
+    return has_most_rows or is_wide or sample.error > 3 * sample.tolerance
 
 
 def takes_more_memory(linear: LinearPart, columns: int, particles: int) -> bool:

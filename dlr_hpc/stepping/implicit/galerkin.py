@@ -1,21 +1,21 @@
 """Each particle's equation, projected on the kept basis. Its unknowns are a column of S."""
 
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from dlr_hpc.linalg import lazy, small, sparse, tall
+from dlr_hpc.linalg import lazy, small, tall
 from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.linalg.options import kernels_allowed
 from dlr_hpc.linalg.small_systems import SmallSystems
 from dlr_hpc.models.terms import NodalProduct
-from dlr_hpc.parallel import Shares
+from dlr_hpc.parallel import Shares, total
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
 from dlr_hpc.stepping.implicit.own_matrices import OwnMatrices
 from dlr_hpc.stepping.implicit.preconditioner import Reference
-from dlr_hpc.stepping.implicit.projection import COLUMNS_AT_ONCE, Projection
+from dlr_hpc.stepping.implicit.projection import Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
 
 
@@ -25,7 +25,7 @@ def _range(a: np.ndarray) -> np.ndarray:
 
 
 class Point(NamedTuple):
-    """The particles' coordinates and their rates at one time."""
+    """The own particles' coordinates and their rates at one time."""
 
     t: float
     S: np.ndarray
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 class Galerkin(System):
     """``Bᵀ ρ(t, B s, B s_t) = 0``. Only a remainder makes it cost anything in the unknowns.
 
-    Every process has all of S, and forms and solves the equations of its share of the particles.
+    Each process forms and solves the equations of its `own` particles, and has only their columns.
 
     Attributes:
         strength: of the remainder's central Jacobians in each particle's own.
@@ -51,7 +51,7 @@ class Galerkin(System):
     ) -> None:
         super().__init__(linear.equation)
         self._linear, self._basis, self._projection = linear, basis, projection
-        self._sampled, self._own = sampled, own
+        self._sampled, self._own, self._fused = sampled, own, kernels_allowed()
         self.exact, self.own_jacobians = linear.is_all or own is not None, sampled is None
         self._solver, self._shares = SmallSystems(), Shares(linear.layout.comm, 0)
         # The projection's `epoch`, the weights and the columns for which the factors hold.
@@ -64,15 +64,24 @@ class Galerkin(System):
         self._theta, self.shift, projection = theta, shift, self._projection
         if self._shares.particles != len(theta):
             self._shares = Shares(self._linear.layout.comm, len(theta))
-        variables = np.arange(len(self._linear.layout.blocks))
+        self.own, variables = self._shares.own, np.arange(len(self._linear.layout.blocks))
         self._by_variable = 1.0 * (variables[:, None] == self._basis.variables)
         if self._terms_of is projection.matrices:
             return
-        self._terms_of, s = projection.matrices, projection.checks
-        sums = [T + T.swapaxes(1, 2) for T in projection.tensors]
-        self._terms = np.concatenate([projection.matrices[s:], *(-T[s:] for T in sums)], axis=1)
-        a, b = np.triu_indices(projection.matrices.shape[2])
-        self._packed = [np.ascontiguousarray((T[:, a, b] / (1 + (a == b))).T) for T in sums]
+        self._terms_of = matrices = projection.matrices
+        s, sums = projection.checks, [T + T.swapaxes(1, 2) for T in projection.tensors]
+        self._terms = np.concatenate([matrices[s:], *(-T[s:] for T in sums)], axis=1)
+        a, b = np.triu_indices(matrices.shape[2] if sums else 0)
+        self._of_rate, self._of_state = projection.of_rate, ~projection.of_rate
+        # A row for each summand of `_defect`: the rate's, the state's, and its products'.
+        parts = [
+            -A for some in (self._of_rate, self._of_state) for A in matrices.swapaxes(0, 1)[some]
+        ]
+        parts += [T[:, a, b] / (1 + (a == b)) for T in sums]
+        self._summands = np.hstack(parts).T.copy()
+
+    def joined(self, *parts: np.ndarray) -> list[np.ndarray]:
+        return self._shares.joined(*parts)
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._by_variable @ (first * second)
@@ -96,106 +105,97 @@ class Galerkin(System):
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         projection, own, weights = self._projection, self._shares.own, self._weights(t).T
         epoch, before, known = self._factorised
-        if self._own and self._own.update(self._theta, projection.centre, self._shares):
+        if self._own and self._own.update(self._theta, own):
             epoch = -1
         if projection.tensors or epoch != projection.epoch or not np.array_equal(weights, before):
             known = 0
         elif known == len(X):
             return
         self._factorised = (-1, weights, 0)
-        slopes = [product.g(t, self._theta)[own, 0] * X[:, own] for product in projection.products]
+        slopes = [product.g(t, self._theta)[own, 0] * X for product in projection.products]
         more = self._with_shift(self._own.matrices[:, projection.checks :]) if self._own else None
+        is_symmetric = projection.is_symmetric and all(p.is_square for p in self._linear.products)
+        is_symmetric &= self._own is None or self._own.is_symmetric
         diagonals = self._solver.factorise(
-            self._terms, np.vstack([weights[:, own], *slopes]), self._basis.variables, known, more
+            self._terms,
+            np.vstack([weights[:, own], *slopes]),
+            self._basis.variables,
+            known,
+            more,
+            self._basis.parts % 2 == 1 if is_symmetric else None,
         )
         signed = diagonals if self._linear.parabolic else abs(diagonals)
-        least = np.where(signed < np.inf, signed, -1.0).min(axis=0, initial=1.0, keepdims=True)
-        require_positive(self._shares.joined(least)[0])
+        least = np.where(signed < np.inf, signed, -1.0).min(axis=0, initial=1.0)
+        require_positive(*self.joined(least))
         self._factorised = (projection.epoch, weights, len(X))
 
     def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
         tests = slice(self._projection.checks, None)
         if not self.exact:
-            return self._shares.joined(self._solver.solve(self._defect(t, X, rate, tests)))
+            return self._solver.solve(self._defect(t, X, rate, tests))
         # ρ + J x holds only the loads and the capacities, which are few of the operators.
-        own, matrices = self._shares.own, self._projection.matrices[tests]
-        c, start = (
-            self._projection.factors(t, self._theta)[1],
-            self.shift * X[:, own] - rate[:, own],
-        )
-        right = self._loads(t, tests)
-        for i in self._linear.capacities:
-            right += matrices[:, i] @ (c[own, i] * start)
-        for C in self._own.matrices[1:] if self._own else ():
-            right += np.einsum("ijp,jp->ip", C[tests], start)
-        return self._shares.joined(self._solver.solve(right)) - X
+        return self._solver.solve(self._defect(t, None, rate - self.shift * X, tests)) - X
 
-    def _operands(self, t: float, S: np.ndarray, rate: np.ndarray, some: slice) -> np.ndarray:
-        """``aᵢ s + cᵢ s_t`` of some particles, (operators, k, any)."""
-        a, c = self._projection.factors(t, self._theta)
-        operands = a.T[:, None, some] * S[:, some]
-        for i in np.flatnonzero(c.any(axis=0)):
-            operands[i] += c[some, i] * rate[:, some]
-        return operands
-
-    def _loads(self, t: float, tests: slice) -> np.ndarray:
-        projection, own = self._projection, self._shares.own
-        loads = np.zeros((len(projection.matrices[tests]), own.stop - own.start))
-        for number in range(len(self._linear.loads)):
-            load = projection.load(number, t, self._theta)
-            loads += load.with_left(load.left[tests]).columns(own)
-        return loads
-
-    def _defect(self, t: float, S: np.ndarray, rate: np.ndarray, tests: slice) -> np.ndarray:
-        """Some rows of ``Tᵀ ρ``, for this process's particles."""
-        projection, theta, own = self._projection, self._theta, self._shares.own
-        defect, matrices = self._loads(t, tests), projection.matrices[tests]
-        (rows, operators, k), particles = matrices.shape, defect.shape[1]
-        operands = self._operands(t, S, rate, own).reshape(operators * k, particles)
-        defect -= matrices.reshape(rows, operators * k) @ operands
+    def _defect(self, t: float, S: np.ndarray | None, rate: np.ndarray, tests: slice) -> np.ndarray:
+        """Some rows of ``Tᵀ ρ``. None stands for a state of zero, if the equation is linear."""
+        projection, theta, own = self._projection, self._theta, self.own
+        a, c = projection.factors(t, theta)
+        parts = [lazy.products(c[own, self._of_rate], rate.T)]
+        if S is not None:
+            parts.append(lazy.products(a[own, self._of_state], S.T))
+            parts += [lazy.pairs(S.T, p.g(t, theta)[own, 0]) for p in projection.products]
+        summands = self._summands[: sum([part.columns for part in parts]), tests]
+        if self._fused:
+            defect = lazy.times(parts, summands, slice(0, rate.shape[1])).T
+        else:
+            defect = summands.T @ np.hstack([lazy.stored(part) for part in parts]).T
+        for load in projection.loads(t, theta):
+            defect += load.with_left(load.left[tests]).columns(own)
         if self._own:
-            defect -= self._own.times(tests, S[:, own], rate[:, own])
-        for product, packed in zip(projection.products, self._packed, strict=True):
-            if k and particles:
-                g = np.ascontiguousarray(product.g(t, theta)[own, 0])
-                pairs = lazy.pairs(np.asfortranarray(S.T[own]), g)
-                defect += lazy.times([pairs], packed[:, tests], slice(0, particles)).T
-        for where, part in self._sampled.parts(t, S, rate, theta) if self._sampled else ():
-            defect += part.with_left(projection.test_rows(part.left, where)[tests]).columns(own)
+            defect -= self._own.times(tests, S, rate)
+        if self._sampled and S is not None:
+            defect += self._sampled.tested(t, *self.joined(S, rate), theta, tests, own)
         return defect
 
     def missed(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
-        """``Dᵀ ρ`` at a solution, less what is only the rest of its iteration: (s, P)."""
-        shares, s = self._shares, self._projection.checks
+        """``Dᵀ ρ`` at a solution, less what is only the rest of its iteration: (s, own)."""
+        s = self._projection.checks
         if self.own_jacobians:
-            return shares.joined(self._defect(t, S, rate, slice(s)))
+            return self._defect(t, S, rate, slice(s))
         errors, defect = np.split(self._defect(t, S, rate, slice(None)), [s])
-        rest = self._weights(t).T[:, None, shares.own] * self._solver.solve(defect)
-        return shares.joined(errors - np.tensordot(self._projection.matrices[:s], rest, 2))
+        rest = self._weights(t).T[:, None, self.own] * self._solver.solve(defect)
+        return errors - np.tensordot(self._projection.matrices[:s], rest, 2)
 
     def whole_defect(self, points: Sequence[Point], Z: np.ndarray) -> np.ndarray:
         """Local rows of ``Σⱼ ρ(pointsⱼ) Zⱼ``, for a few combinations Z, (points, P, any)."""
-        linear, B, theta = self._linear, self._basis.matrix, self._theta
+        linear, B, theta, own = self._linear, self._basis.matrix, self._theta, self.own
         defect = np.zeros((linear.layout.local_size, Z.shape[2]), order="F")
-        pairs = list(zip(points, Z, strict=True))
-        mixed = np.sum([self._operands(*point, slice(None)) @ z for point, z in pairs], axis=0)
-        at_once = max(1, COLUMNS_AT_ONCE // Z.shape[2])
-        for first in range(0, len(mixed), at_once):
-            some = slice(first, first + at_once)
-            parts = np.hsplit(tall.times(B, np.hstack(list(mixed[some]))), len(mixed[some]))
-            for A, part in zip(self._projection.operators[some], parts, strict=True):
-                defect -= sparse.multiply(linear.layout.comm, A, part)
+        pairs, comm = list(zip(points, Z, strict=True)), linear.layout.comm
+        mixed = total(comm, np.sum([self._mixed(point, z[own]) for point, z in pairs], axis=0))
+        for operators in self._projection.operators:
+            some, mixed = np.split(mixed, [len(operators.matrices)])
+            operators.add_sum(B.local, -some, defect)
         for product in linear.products:
             moments = [
-                [(S * w) @ S.T for w in (product.g(t, theta) * z).T] for (t, S, _), z in pairs
+                [(S * w) @ S.T for w in (product.g(t, theta) * z)[own].T] for (t, S, _), z in pairs
             ]
-            defect[product.rows] += self._combined(product, np.sum(moments, axis=0))
-        for point, z in pairs:
-            loads = [(slice(None), load(point.t, theta)) for load in linear.loads]
-            rest = self._sampled or self._own
-            for rows, term in chain(loads, rest.parts(*point, theta) if rest else ()):
-                defect[rows] += tall.times(term.left, np.transpose(np.asarray(term.right)) @ z)
+            defect[product.rows] += self._combined(product, total(comm, np.sum(moments, axis=0)))
+        for (t, S, rate), z in pairs:
+            for term in (load(t, theta) for load in linear.loads):
+                defect += tall.times(term.left, np.transpose(np.asarray(term.right)) @ z)
+            if rest := self._sampled or self._own:
+                defect += rest.combined(t, *self.joined(S, rate), theta, z)
         return defect
+
+    def _mixed(self, point: Point, z: np.ndarray) -> np.ndarray:
+        """``(aᵢ s + cᵢ s_t) z`` over the own particles, (operators, k, any)."""
+        factors = np.where(self._of_rate, *self._projection.factors(point.t, self._theta)[::-1])
+        return np.array(
+            [
+                (point.rate if is_rate else point.S) @ (g[:, None] * z)
+                for g, is_rate in zip(factors[self.own].T, self._of_rate, strict=True)
+            ]
+        )
 
     def _combined(self, product: NodalProduct, moments: np.ndarray) -> np.ndarray:
         """The moments of particles that lie close together span far less than B."""
@@ -208,7 +208,7 @@ class Galerkin(System):
         return product.combined(a, b, left.T @ moments @ right)
 
     def softness(self, t: float, reference: Reference) -> np.ndarray:
-        """By how much W understates each particle's error, as far as diagonals tell: (P,)."""
+        """By how much W understates each particle's error, as far as diagonals tell: (own,)."""
         diagonals = np.einsum("kik->ki", self._projection.matrices[self._projection.checks :])
         own = diagonals @ self._weights(t)[self._shares.own].T
         a, c = self._projection.factors(reference.t, reference.theta)
@@ -218,4 +218,4 @@ class Galerkin(System):
             own += self._with_shift(np.einsum("aiip->aip", galerkin))
             central += self._with_shift(self._own.central, reference.shift)[:, None]
         ratios = abs(central) / np.maximum(abs(own), 1e-300)
-        return self._shares.joined(ratios.max(axis=0, initial=0.1, keepdims=True))[0].clip(max=1e6)
+        return ratios.max(axis=0, initial=0.1).clip(max=1e6)

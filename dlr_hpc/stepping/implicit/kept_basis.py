@@ -16,7 +16,6 @@ from dlr_hpc.ensemble.rank import rank_rule
 from dlr_hpc.errors import SolveFailed
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.basis import Basis
-from dlr_hpc.linalg.cur import AdaptiveCUR
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
@@ -24,11 +23,12 @@ from dlr_hpc.stepping.implicit.centre import Centre
 from dlr_hpc.stepping.implicit.curve import Curve
 from dlr_hpc.stepping.implicit.full_order import is_small
 from dlr_hpc.stepping.implicit.galerkin import Galerkin
+from dlr_hpc.stepping.implicit.interpolated import Interpolated
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.own_matrices import OwnMatrices
 from dlr_hpc.stepping.implicit.petrov import PetrovProjection
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner
-from dlr_hpc.stepping.implicit.projection import COLUMNS_AT_ONCE, Projection
+from dlr_hpc.stepping.implicit.projection import Projection
 from dlr_hpc.stepping.implicit.sampling import SampledRemainder
 from dlr_hpc.stepping.implicit.steady import Unconverged
 from dlr_hpc.stepping.implicit.step import Stage, Step
@@ -41,7 +41,7 @@ _ALL = slice(None)
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
 _MOST_CONTRAST = 30.0
 # Of a column of norm 1 from another run.
-_NEW_IN_OFFER = 0.01
+_NEW_IN_OFFER, _OFFERED_AT_ONCE = 0.01, 48
 _TOO_DIFFERENT = "the nonlinear terms differ too much between particles to be sampled"
 
 
@@ -61,7 +61,8 @@ class KeptBasis:
     ) -> None:
         self._linear, self._W, self._settings = linear, W, settings
         # A constant in a floating variable would make the small equations singular.
-        self.basis, self.may_give_up = Basis(linear.norm, linear.centred), False
+        admit = linear.centred if linear.equation.floating else np.asarray
+        self.basis, self.may_give_up = Basis(linear.norm, admit), False
         own = linear.remainder if cost.takes_own_matrices(linear, settings) else None
         self._projection = (
             Projection(linear, self.basis, W, with_remainder=not own)
@@ -73,10 +74,8 @@ class KeptBasis:
         self.sampled = None
         if remainder := self._projection.remainder:
             off = settings.hyper_reduction == "off"
-            cur = (
-                None if off else AdaptiveCUR(linear.layout, settings.hyper_tolerance, dynamics.seed)
-            )
-            self.sampled = SampledRemainder(remainder, self.basis, self._projection, W, cur)
+            sample = None if off else Interpolated(settings.hyper_tolerance, dynamics.seed)
+            self.sampled = SampledRemainder(remainder, self.basis, self._projection, W, sample)
         self._system = Galerkin(linear, self.basis, self._projection, self.sampled, self._own)
         factors = (
             None if self.sampled else [*linear.scalars, *(p.g for p in self._projection.products)]
@@ -86,8 +85,8 @@ class KeptBasis:
         self._usage = Usage()
 
     @property
-    def cur(self) -> AdaptiveCUR | None:
-        return self.sampled.cur if self.sampled else None
+    def sample(self) -> Interpolated | None:
+        return self.sampled.sample if self.sampled else None
 
     def start(self, state: Factors) -> np.ndarray:
         """Make the `ensemble`, and give the norms of its states."""
@@ -96,8 +95,8 @@ class KeptBasis:
         self.centre.forget()
         rule = rank_rule(self._settings, len(self._linear.layout.names))
         self.ensemble = KeptEnsemble(self.basis, state, rule, jointly=not self._linear.parabolic)
-        if self.cur:
-            self.cur.forget()
+        if self.sample:
+            self.sample.destroy()
         self._system.take(np.empty((0, 0)), 0.0)
         return self._system.norms(self.ensemble.S)
 
@@ -112,8 +111,8 @@ class KeptBasis:
         lasts = self._is_linear or linear.equation.steady
         if not (lasts and 0 < columns.shape[1] < room - len(basis)):
             return False
-        for first in range(0, columns.shape[1], COLUMNS_AT_ONCE):
-            basis.extend(columns[:, first : first + COLUMNS_AT_ONCE], _NEW_IN_OFFER)
+        for first in range(0, columns.shape[1], _OFFERED_AT_ONCE):
+            basis.extend(columns[:, first : first + _OFFERED_AT_ONCE], _NEW_IN_OFFER)
         self.ensemble.S = self.ensemble.padded(self.ensemble.S)
         return True
 
@@ -127,6 +126,8 @@ class KeptBasis:
         """The states in the step, if `noise` is added first. The ensemble stays as it is."""
         S0 = self.ensemble.plus(noise) if noise else self.ensemble.S
         self.centre.prepare(step, theta, self.ensemble)
+        if self._own:
+            self._own.scale = step.tolerance.scale
         if self.sampled is None:
             return self._solve(step, theta, S0)
         self._projection.update(step.tolerance.probes)
@@ -134,18 +135,18 @@ class KeptBasis:
         self._system.strength, softness = self.sampled.stiffness(
             t, step.shift, S0, theta, self._linear
         )
-        # The CUR's error goes with the stiffest particles, and would swamp a much softer one.
+        # The sample's error goes with the stiffest particles, and would swamp a much softer one.
         self.sampled.suspended = softness.max() > _MOST_CONTRAST * softness.min()
         if self.sampled.suspended and self.may_give_up:
             raise DoesNotPay(_TOO_DIFFERENT)
         try:
             return self._solve(step, theta, S0)
         except (SolveFailed, small.NotFinite):
-            if self.cur is None or self.sampled.suspended:
+            if not self.sampled.is_sampling(len(theta)):
                 raise
         if self.may_give_up and is_small(self._linear):
             raise DoesNotPay(_TOO_DIFFERENT)
-        # The CUR may be at fault, and it hides which particle is.
+        # The sample may be at fault, and it hides which particle is.
         self.sampled.suspended = True
         return self._solve(step, theta, S0)
 
@@ -155,22 +156,24 @@ class KeptBasis:
             self._projection.update(step.tolerance.probes)
             system.take(theta, step.shift)
             S0 = self.ensemble.padded(S0)
+            own = np.ascontiguousarray(S0[:, system.own])
             try:
-                stages = step.scheme.stages(system, step, S0, _ALL, self._linear.timed)
+                stages = step.scheme.stages(system, step, own, _ALL, self._linear.timed)
             except Unconverged as failure:
                 # In so small a basis there may be no solution.
-                if not self._updated_basis(step, [Stage(step.t, failure.states, 0 * S0)], theta):
+                if not self._updated_basis(step, [Stage(step.t, failure.states, 0 * own)], theta):
                     raise
                 continue
             first, last = stages[0], stages[-1]
             if self._updated_basis(step, stages, theta):
                 continue
-            if resamplings < _MOST_RESAMPLINGS and self._resampled(step, last, theta):
+            if self._resampled(step, stages, theta, resamplings < _MOST_RESAMPLINGS):
                 resamplings += 1
                 self._require_paying(len(theta), room=1.5)
                 continue
-            self._stage, accuracy = first.X, step.scheme.accuracy(system, step, stages, _ALL)
-            return Curve(S0, last.X, step.bends(stages)), accuracy
+            accuracy = step.scheme.accuracy(system, step, stages, _ALL)
+            self._stage, end, bends = system.joined(first.X, last.X, step.bends(stages))
+            return Curve(S0, end, bends), accuracy
         raise SolveFailed("the basis does not settle.")
 
     def _updated_basis(self, step: Step, stages: Sequence[Stage], theta: np.ndarray) -> bool:
@@ -180,9 +183,17 @@ class KeptBasis:
                 self.centre.prepare(step, theta, self.ensemble, added)
         return added > 0
 
-    def _resampled(self, step: Step, last: Stage, theta: np.ndarray) -> bool:
-        rate = step.shift * (last.X - last.Z)
-        return self.sampled is not None and self.sampled.resampled(last.t, last.X, rate, theta)
+    def _resampled(
+        self, step: Step, stages: Sequence[Stage], theta: np.ndarray, may_grow: bool
+    ) -> bool:
+        if not (self.sampled and self.sampled.is_sampling(len(theta))):
+            return False
+        checked = (stages[0], stages[-1])[: len(stages)]
+        (joined,) = self._system.joined(
+            np.array([(X, step.shift * (X - Z)) for _, X, Z, *_ in checked])
+        )
+        points = [(stage.t, S, rate) for stage, (S, rate) in zip(checked, joined, strict=True)]
+        return self.sampled.resampled(points, theta, self._update.allowance, may_grow)
 
     def state_of(self, S: np.ndarray) -> Factors:
         """Of the columns of a `Curve`."""
@@ -208,7 +219,7 @@ class KeptBasis:
         too_wide = len(self.basis) > room * cost.most_columns(self._linear, particles)
         if too_wide or cost.takes_more_memory(self._linear, len(self.basis), particles):
             raise DoesNotPay("the basis had grown so large that this is faster")
-        if self.cur and cost.samples_too_many(self.cur, particles):
+        if self.sample and cost.samples_too_many(self._linear, self.sample, particles):
             raise DoesNotPay(_TOO_DIFFERENT)
 
     def _truncate(self, states: np.ndarray) -> None:
@@ -224,20 +235,23 @@ class KeptBasis:
 
     def destroy(self) -> None:
         """PETSc frees parallel objects only when told to."""
-        if self._own:
-            self._own.destroy()
+        for owner in filter(None, (self._own, self.sample)):
+            owner.destroy()
         self._projection.destroy()
         self.basis.destroy()
 
-    def state(self, tolerance: Tolerance) -> dict[str, Any]:
-        return self._usage.state() | {
+    def snapshot(self, tolerance: Tolerance) -> tuple[np.ndarray, dict[str, Any]]:
+        """Local rows beside those of the ensemble, and what all processes share."""
+        none = self.basis.matrix.local[:, :0]
+        rows, sample = self.sampled.snapshot() if self.sampled else (none, {})
+        return rows, self._usage.state() | {
             "projection": self._projection.state(tolerance.probes),
             "probes": tolerance.signature(),
             "centre": self.centre.state(),
-            "cur": self.cur.state() if self.cur else {},
+            "sample": sample,
         }
 
-    def restore(self, state: Mapping[str, Any], tolerance: Tolerance) -> None:
+    def restore(self, rows: np.ndarray, state: Mapping[str, Any], tolerance: Tolerance) -> None:
         """After the ensemble and W."""
         before, now = state["probes"], tolerance.signature()
         same = before.shape == now.shape and np.allclose(before, now, rtol=1e-9, atol=0)
@@ -245,5 +259,5 @@ class KeptBasis:
         self._usage.restore(state)
         if "centre" in state:
             self.centre.restore(state["centre"])
-        if self.cur:
-            self.cur.restore(state["cur"])
+        if self.sampled:
+            self.sampled.restore(rows, state.get("sample", {}))

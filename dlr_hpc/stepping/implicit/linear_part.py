@@ -12,7 +12,8 @@ import numpy as np
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg.basis import Norm
 from dlr_hpc.linalg.ghosts import Ghosts
-from dlr_hpc.linalg.sparse import from_diagonal, multiply
+from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.linalg.sparse import diagonal_rows, multiply
 from dlr_hpc.models.protocol import DifferentiableEquation
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
@@ -22,6 +23,7 @@ class LinearPart:
     """The Aᵢ: those of the capacity, those of r, and the identity on the held rows.
 
     Attributes:
+        matrices, operators: the Aᵢ one by one, and in those sets.
         scalars: the factors of the Aᵢ.
         capacities: the numbers of the capacity's matrices.
         loads: those of r, and the boundary values.
@@ -39,14 +41,15 @@ class LinearPart:
         self.stored, self.parabolic = equation.stored, equation.parabolic
         self.has_tensors = not self.parabolic and equation.is_quadratic
         self._terms = [equation.capacity.term, *filter(None, [equation.linear])]
-        self.matrices = [matrix for term in self._terms for matrix in term.operators.matrices]
+        self.operators = [term.operators for term in self._terms]
         self.capacities = range(len(equation.capacity.term.operators.matrices))
         self._recent: list[tuple[float, np.ndarray, tuple[np.ndarray, np.ndarray]]] = []
         self.loads, self.held = list(equation.loads), np.zeros(self.layout.local_size, bool)
         if equation.boundary:
             self.held = equation.boundary.held
-            self.matrices.append(from_diagonal(self.layout, 1.0 * self.held))
+            self.operators.append(Operators(self.layout, [diagonal_rows(self.layout, self.held)]))
             self.loads.append(equation.boundary.values)
+        self.matrices = [matrix for some in self.operators for matrix in some.matrices]
         # A mode must keep its boundary values, if it is to keep a constraint.
         self.norm = Norm(self.layout, equation.volumes, self.held & self.parabolic)
         self.scalars = [term.g for term in self._terms]

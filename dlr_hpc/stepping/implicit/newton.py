@@ -9,8 +9,8 @@ from dlr_hpc.errors import SolveFailed
 from dlr_hpc.models.protocol import DifferentiableEquation
 from dlr_hpc.stepping.implicit.tolerance import Tolerance
 
-Allowed = Callable[[np.ndarray], np.ndarray]
-"""Maps states to the `System.errors` that they may have."""
+Allowed = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""The `System.errors` that states may have, given the norms of their change and their own."""
 
 _MOST_ITERATIONS = 50
 _ITERATES_KEPT = 8
@@ -19,6 +19,8 @@ _SLOW = 0.25
 
 class System(ABC):
     """The equations of some particles, whose states are columns. All is collective.
+
+    A process may hold only its `own` of the columns. Norms are then of those, until `joined`.
 
     Attributes:
         shift: a stage has the rate ``shift (x − z)``.
@@ -37,10 +39,15 @@ class System(ABC):
     own_jacobians: bool
     understatement: np.ndarray | float = 1.0
     memory: np.ndarray | float = 0.0
+    own = slice(None)
 
     def __init__(self, equation: DifferentiableEquation) -> None:
         self.by_readings, self.algebraic = not equation.parabolic, equation.algebraic
         self.multipliers = [v for v in equation.multipliers if v in equation.algebraic]
+
+    def joined(self, *parts: np.ndarray) -> list[np.ndarray]:
+        """As `Shares.joined`."""
+        return list(parts)
 
     def stored(self, t: float, X: np.ndarray) -> np.ndarray | float:
         return 0.0
@@ -82,8 +89,8 @@ class System(ABC):
         size: np.ndarray,
         share: float,
     ) -> np.ndarray:
-        """`Tolerance.allowed` for those `errors`."""
-        state, readings = tolerance.allowed(particles, change, size, share)
+        """`Tolerance.allowed` for those `errors`, which `size` may be too."""
+        state, readings = tolerance.allowed(particles, change, size[: len(change)], share)
         return np.vstack([state, readings]) if self.by_readings else state
 
 
@@ -114,6 +121,7 @@ def solve_stage(
     allowed: Allowed,
     bearable: float = 1.0,
     most: int = _MOST_ITERATIONS,
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
     """The root of ``ρ(t, x, shift (x − z))`` for each column z of Z, from the guess X.
 
@@ -123,28 +131,38 @@ def solve_stage(
     Args:
         bearable: the multiple of the `allowed` error that will do if the iteration stalls, as it
             does at a jump in a nonlinearity.
+        start: from which the change is counted, if not from Z.
     """
     previous, mixing = np.inf, _Anderson(system)
     for iteration in range(most):
         rate = system.shift * (X - Z)
         correction = system.correction(t, X, rate)
+        new = X + correction
         if system.exact:
-            _require_finite(system.norms(X := X + correction).sum(axis=0))
-            return X
+            _require_finite(*system.joined(system.norms(new).sum(axis=0)))
+            return new
+        measured = [system.errors(correction)]
         if iteration % 2 == 0:
-            weights = allowed(X + correction) ** -2.0
-        errors = np.sqrt((system.errors(correction) ** 2 * weights).sum(axis=0))
+            measured += [system.norms(new - (Z if start is None else start)), system.errors(new)]
+        sizes, *of_states = system.joined(*measured)
+        if of_states:
+            weights = allowed(*of_states) ** -2.0
+        errors = np.sqrt((sizes**2 * weights).sum(axis=0))
         _require_finite(errors)
         errors *= system.understatement
         worst = float(errors.max())
         # What the correction leaves is smaller again, by about the rate of convergence.
         if worst * (np.clip(10 * worst / previous, 0.01, 1) if iteration else 1) <= 1:
-            return X + correction
+            return new
         if system.own_jacobians and worst > _SLOW * previous:
             system.linearise(t, X, rate)
             correction = system.correction(t, X, rate)
         previous = worst
-        X = X + correction if system.own_jacobians else mixing(X, correction, weights)
+        X = (
+            X + correction
+            if system.own_jacobians
+            else mixing(X, correction, weights[:, system.own])
+        )
     if worst <= bearable:
         return X
     raise SolveFailed("the iteration for its equations does not converge.", int(errors.argmax()))

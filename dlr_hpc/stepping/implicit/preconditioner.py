@@ -7,7 +7,8 @@ import numpy as np
 
 from dlr_hpc.errors import SolveFailed
 from dlr_hpc.linalg import sparse
-from dlr_hpc.linalg.solver import Solver
+from dlr_hpc.linalg.cholesky import Cholesky
+from dlr_hpc.linalg.solver import Solver, block_solver
 from dlr_hpc.stack import MPI, PETSc, release_free_memory
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import require_positive
@@ -42,7 +43,7 @@ class Preconditioner:
     def __init__(self, linear: LinearPart) -> None:
         self._linear, self._layout = linear, linear.layout
         self.reference: Reference | None = None
-        self.solver: Solver | None = None
+        self.solver: Solver | Cholesky | None = None
         self._coupling: PETSc.Mat | None = None
 
     def follow(
@@ -156,7 +157,7 @@ class Preconditioner:
             sparse.decouple(matrix, linear.held, 1.0)
         try:
             dimension, definite = linear.equation.dimension, linear.parabolic
-            self.solver = Solver(layout.comm, matrix, dimension, _ITERATED_TO, layout, definite)
+            self.solver = block_solver(layout, matrix, dimension, _ITERATED_TO, definite)
         finally:
             matrix.destroy()  # the solver keeps it for as long as it needs it
         self.reference = at

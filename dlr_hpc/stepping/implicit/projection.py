@@ -5,26 +5,25 @@ Each is tested with ``T = [D, B]``. The rows of B give the Galerkin equations. T
 vectors Ω in each variable, and along the readings' probes Ψ (Smetana, Zahm and Patera 2019).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dlr_hpc.draws import normal_by_key
-from dlr_hpc.linalg import lazy, sparse, tall
+from dlr_hpc.kernels import _native
+from dlr_hpc.linalg import sparse, tall
 from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.operators import Operators
 from dlr_hpc.linalg.tall import TallMatrix
 from dlr_hpc.models.terms import NodalProduct, Quadratic
 from dlr_hpc.parallel import total
-from dlr_hpc.stack import PETSc
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 
 PROBES_OF_VARIABLE = 6
-# Images that share one pass over B.
-COLUMNS_AT_ONCE = 48
 
 
 class Projection:
@@ -34,7 +33,7 @@ class Projection:
     the remainder is then sampled, and every particle's small Jacobian has their stiffness.
 
     Attributes:
-        operators: the PETSc matrices Aᵢ.
+        jacobians: those of the remainder.
         products, remainder: the terms that have `tensors`, and the rest.
         matrices: ``Tᵀ Aᵢ B``, (s + k, operators, k).
         tensors: ``Tᵀ (w ∘ B_a ∘ B_b)`` for each nodal product, (s + k, k, k).
@@ -50,10 +49,8 @@ class Projection:
         self, linear: LinearPart, basis: Basis, W: Preconditioner, with_remainder: bool = True
     ) -> None:
         self._linear, self._basis, self._W, self._comm = linear, basis, W, linear.layout.comm
-        self.operators, self.remainder = (
-            list(linear.matrices),
-            linear.remainder if with_remainder else None,
-        )
+        self.remainder = linear.remainder if with_remainder else None
+        self.jacobians: Operators | None = None
         self.products: Sequence[NodalProduct | Quadratic] = linear.products
         self._reference: Reference | None = None
         self._probes = np.empty((0, 0))
@@ -66,7 +63,7 @@ class Projection:
 
     def forget(self) -> None:
         """B has been replaced."""
-        self.matrices = np.zeros((self.checks, len(self.operators), 0))
+        self.matrices = np.zeros((self.checks, self._count, 0))
         self.tensors = [np.zeros((self.checks, 0, 0)) for _ in self.products]
         self._forget_vectors()
         self._stale, self.epoch = True, self.epoch + 1
@@ -74,6 +71,21 @@ class Projection:
     def _forget_vectors(self) -> None:
         self.vectors: dict[str, np.ndarray] = {}
         self.readings = np.empty((self._probes.shape[1], 0))
+
+    @property
+    def operators(self) -> list[Operators]:
+        """The Aᵢ."""
+        return [*self._linear.operators, *filter(None, [self.jacobians])]
+
+    @property
+    def _count(self) -> int:
+        return sum(len(some.matrices) for some in self.operators)
+
+    @property
+    def of_rate(self) -> np.ndarray:
+        """Marks the operators that act on the rate. The others act on the state."""
+        numbers = np.arange(self._count)
+        return (numbers < len(self._linear.capacities)) | (numbers > len(self._linear.matrices))
 
     @property
     def checks(self) -> int:
@@ -95,7 +107,7 @@ class Projection:
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `LinearPart.factors`, for all `operators`; the remainder's times their `strength`."""
         a, c = self._linear.factors(t, theta)
-        if not (extra := len(self.operators) - a.shape[1]):
+        if not (extra := self._count - a.shape[1]):
             return a, c
         more = np.tile(-np.eye(2, extra)[:, None], (len(theta), 1)) * np.reshape(strength, (-1, 1))
         return np.hstack([a, more[0]]), np.hstack([c, more[1]])
@@ -104,17 +116,13 @@ class Projection:
         """``Tᵀ columns``."""
         return np.vstack([tall.inner(self._comm, T, columns) for T in (self.dual, self.tests)])
 
-    def test_rows(self, columns: np.ndarray, rows: slice) -> np.ndarray:
-        """`test` for columns that are given on some `rows`, and are zero elsewhere."""
-        parts = [T.local[rows].T @ columns for T in (self.dual, self.tests)]
-        return total(self._comm, np.vstack(parts))
-
-    def load(self, number: int, t: float, theta: np.ndarray) -> Factors:
-        """One of the loads, tested."""
-        load = self._linear.loads[number]
-        if number in self._fixed:
-            return Factors(self.vectors[str(number)], load.g(t, theta))
-        return (whole := load(t, theta)).with_left(self.test(whole.left))
+    def loads(self, t: float, theta: np.ndarray) -> Iterator[Factors]:
+        """Tested, and without those that are zero."""
+        for number, load in enumerate(self._linear.loads):
+            if number not in self._fixed:
+                yield (whole := load(t, theta)).with_left(self.test(whole.left))
+            elif (vectors := self.vectors[str(number)]).any():
+                yield Factors(vectors, load.g(t, theta))
 
     def update(self, probes: np.ndarray) -> None:
         """Follow W, the readings' `probes`, and the columns that B has gained."""
@@ -127,7 +135,7 @@ class Projection:
             self._project_columns(known)
         if self._stale:
             self._project_vectors()
-            B, own = self._basis.matrix, self.operators[len(self._linear.matrices) :]
+            B, own = self._basis.matrix, self.jacobians.matrices if self.jacobians else []
             self.slopes = [sparse.multiply(self._comm, J, B) for J in own]
             self._stale = False
 
@@ -177,92 +185,82 @@ class Projection:
         self._reference, self._probes, self._stale = at, probes, True
         self._forget_vectors()
         if remainder := self.remainder:
-            for old in self.operators[len(linear.matrices) :]:
-                old.destroy()
+            if self.jacobians:
+                self.jacobians.destroy()
             found = remainder.jacobians(at.t, at.x, 0 * at.x, at.theta)
-            self.operators = linear.matrices + [
-                sparse.from_entries(layout, *remainder.places, entries[:, 0])
-                for entries in found
-                if entries is not None
+            rows = [
+                sparse.summed_rows(layout, *remainder.places, e[:, 0])
+                for e in found
+                if e is not None
             ]
+            self.jacobians = Operators(layout, rows)
 
     def _project_dual(self) -> None:
         """The rows of D, and all rows of the remainder's Jacobians, for the known columns."""
         k, s, fixed = self.matrices.shape[2], self.checks, len(self._linear.matrices)
-        old, before = self.matrices, len(self.matrices) - k
-        self.epoch += len(self.operators) > fixed
-        self.matrices = np.zeros((s + k, len(self.operators), k))
+        old, before, B = self.matrices, len(self.matrices) - k, self._basis.matrix.local[:, :k]
+        self.epoch += self.jacobians is not None
+        self.matrices = np.zeros((s + k, self._count, k))
         self.matrices[s:, :fixed] = old[before:, :fixed]
-        for i, A in enumerate(self.operators if k else ()):
-            self.matrices[:s, i] = self._tested(self.dual, A)[:, :k]
-            if i >= fixed:
-                self.matrices[s:, i] = self._tested(self.tests, A)[:k, :k]
+        if k:
+            self.matrices[:s] = self._rows(self.dual.local, k)
+        if self.jacobians:
+            self.matrices[s:, fixed:] = self.jacobians.tested([self.tests.local[:, :k]], B)
         self.tensors = [
             np.concatenate([self._slices(i, self.dual.local, k), tensor[before:]])
             for i, tensor in enumerate(self.tensors)
         ]
 
-    def _tested(self, tests: tall.Tall, A: PETSc.Mat) -> np.ndarray:
-        """``testsᵀ A B``, by a product with the few `tests`."""
-        if self._is_symmetric and not (self._basis.parts % 2).any():
-            # PETSc's transposed product is several times slower.
-            images = sparse.multiply(
-                self._comm, A, tall.rows_of(tests) * ~self._linear.held[:, None]
-            )
-        else:
-            images = sparse.multiply(self._comm, A, tests, transposed=True)
-        return tall.inner(self._comm, images, self._basis.matrix)
+    def _tested(
+        self, tests: list[np.ndarray], X: np.ndarray, transposed: bool = False
+    ) -> np.ndarray:
+        return np.hstack([some.tested(tests, X, transposed) for some in self.operators])
 
-    def _images(self, operators: list[PETSc.Mat], of: tall.Tall, transposed: bool) -> np.ndarray:
-        rows, width = tall.rows_of(of).shape
-        images = np.empty((rows, width * len(operators)), order="F")
-        for A, out in zip(operators, np.hsplit(images, len(operators)), strict=True):
-            sparse.multiply(self._comm, A, of, out, transposed)
-        return images
+    def _rows(self, tests: np.ndarray, k: int) -> np.ndarray:
+        """``testsᵀ Aᵢ B`` for the first k columns, by products with the few `tests`."""
+        B = self._basis.matrix.local[:, :k]
+        if self.is_symmetric and not (self._basis.parts[:k] % 2).any():
+            # PETSc's transposed product is several times slower.
+            return self._tested([B], tests * ~self._linear.held[:, None]).T
+        return self._tested([B], tests, transposed=True).T
 
     def _slices(self, number: int, tests: np.ndarray, k: int) -> np.ndarray:
         """Of one of the `tensors`, for some tests and the first k columns."""
         product, B = self._linear.products[number], self._basis.matrix.local[:, :k]
-        weights = product.weights * tests[product.rows].T
-        return total(self._comm, np.array([(B[product.a].T * w) @ B[product.b] for w in weights]))
+        found = np.zeros((k, k, tests.shape[1]))
+        weighted = np.asfortranarray(product.weights[:, None] * tests[product.rows])
+        if k:
+            _native.add_inner([B[product.a]], B[product.b], weighted, False, found.reshape(k, -1))
+        return np.moveaxis(total(self._comm, found), 2, 0)
 
     def _project_columns(self, known: int) -> None:
         B, s = self._basis.matrix.local, self.checks
-        k, new = B.shape[1], TallMatrix(self._comm, B[:, known:])
-        more, new_tests = (0, k - known), TallMatrix(self._comm, self.tests.local[:, known:])
+        more = (0, B.shape[1] - known)
         self.matrices = np.pad(self.matrices, (more, (0, 0), more))
-        at_once = max(1, COLUMNS_AT_ONCE // (k - known))
-        for first in range(0, len(self.operators), at_once):
-            some = slice(first, first + at_once)
-            shape = (len(self.operators[some]), k - known)
-            images = self._images(self.operators[some], new, transposed=False)
-            self.matrices[:, some, known:] = self.test(images).reshape(s + k, *shape)
-            if known:
-                self.matrices[s + known :, some, :known] = self._new_rows(some, new_tests)
-        new.destroy()
-        new_tests.destroy()
+        self.matrices[:, :, known:] = self._tested(
+            [self.dual.local, self.tests.local], B[:, known:]
+        )
+        if known:
+            self.matrices[s + known :, :, :known] = self._new_rows(known)
         for i, tensor in enumerate(self.tensors):
             self.tensors[i] = np.pad(tensor, (more, more, more))
             self._fill_tensor(i, known)
         self._stale = True
 
-    def _new_rows(self, some: slice, tests: TallMatrix) -> np.ndarray:
-        """``testsᵀ Aᵢ B`` for the old columns of B, once `matrices` has the new ones."""
-        B, s, width = self._basis.matrix.local, self.checks, tests.local.shape[1]
-        known, operators = B.shape[1] - width, self.operators[some]
+    def _new_rows(self, known: int) -> np.ndarray:
+        """Those of the new tests for the old columns of B, once `matrices` has the new ones."""
+        B, s, tests = self._basis.matrix.local, self.checks, self.tests.local[:, known:]
         is_held = self._basis.parts % 2 == 1
         held = np.flatnonzero(is_held[:known])
-        if not self._is_symmetric or len(held) > width:
-            images = self._images(operators, tests, transposed=True)
-            tested = tall.inner(self._comm, images, B[:, :known])
-            return tested.reshape(len(operators), width, known).swapaxes(0, 1)
-        rows = self.matrices[s : s + known, some, known:].T * ~is_held[known:, None, None]
-        tested = tall.inner(self._comm, tests, self._images(operators, B[:, held], False))
-        rows[:, :, held] = tested.reshape(width, len(operators), len(held))
+        if not self.is_symmetric or len(held) > tests.shape[1]:
+            return self._rows(tests, known)
+        rows = self.matrices[s : s + known, :, known:].T * ~is_held[known:, None, None]
+        if len(held):
+            rows[:, :, held] = self._tested([tests], B[:, held])
         return rows
 
     @cached_property
-    def _is_symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:
         """Whether each operator is, on the rows and columns that are not held."""
         linear = self._linear
         plain = linear.parabolic and not self.remainder
@@ -276,11 +274,15 @@ class Projection:
         a, b, rows = product.a, product.b, product.rows
 
         def tested(new: slice, others: slice) -> np.ndarray:
-            found = np.zeros((s + k, (k - known) * k))
-            if len(product.weights):
-                pairs = lazy.products(B[new, known:], B[others], product.weights)
-                found = np.vstack([lazy.inner(T[rows], [pairs]) for T in (self.dual.local, B)])
-            return total(self._comm, found).reshape(s + k, k - known, k)
+            columns = B[others], np.asfortranarray(product.weights[:, None] * B[new, known:])
+            found = np.zeros((s + k, k, k - known))
+            sums = found.reshape(s + k, -1)
+            _native.add_inner([self.dual.local[rows]], *columns, False, sums[:s])
+            _native.add_inner([B[rows]], *columns, product.is_square, sums[s:])
+            if product.is_square:
+                upper = np.triu_indices(k, 1)
+                found[s:][upper] = found[s:][upper[::-1]]
+            return total(self._comm, found).swapaxes(1, 2)
 
         tensor[:, known:] = tested(a, b)
         # Slices are equal on one process only if that has no rows, so compare the variables.
@@ -313,7 +315,7 @@ class Projection:
         self._stale, self.epoch = True, self.epoch + 1
 
     def destroy(self) -> None:
-        for owner in (self.dual, *self.operators[len(self._linear.matrices) :]):
+        for owner in filter(None, (self.dual, self.jacobians)):
             owner.destroy()
 
     def state(self, probes: np.ndarray) -> Mapping[str, Any]:
@@ -330,7 +332,7 @@ class Projection:
         self.forget()
         if state:
             self._make_dual(probes)
-        if state and state["matrices"].shape[1] != len(self.operators):  # the remainder was sampled
+        if state and state["matrices"].shape[1] != self._count:  # the remainder was sampled
             self.forget()
         elif state:
             self.matrices = state["matrices"]

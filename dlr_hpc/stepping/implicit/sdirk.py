@@ -55,8 +55,7 @@ class SDIRK(Scheme):
         share, memory = SOLVER_SHARE * step.share, system.stored(step.t, X0)
         share *= _OF_CONSERVING if isinstance(memory, np.ndarray) else 1
 
-        def allowed(X: np.ndarray) -> np.ndarray:
-            change, size = system.norms(X - X0), system.norms(X)
+        def allowed(change: np.ndarray, size: np.ndarray) -> np.ndarray:
             return system.allowed(step.tolerance, particles, change, size, share)
 
         found: list[Stage] = []
@@ -68,18 +67,18 @@ class SDIRK(Scheme):
             Z, system.memory = self._advanced(start, row, found)
             if timed or not found:
                 system.linearise(t, latest.X, step.shift * (latest.X - latest.Z))
-            X = solve_stage(system, t, Z, latest.X, allowed, 1 / share)
+            X = solve_stage(system, t, Z, latest.X, allowed, 1 / share, start=X0)
             found.append(latest := Stage(t, X, Z, system.stored(t, X), system.memory))
         return found
 
-    def accuracy(
+    def _own_accuracy(
         self, system: System, step: Step, stages: Sequence[Stage], particles: Particles
     ) -> Accuracy:
         """The step's difference from the embedded one. This corrects the stages' multipliers.
 
         One more solve removes what the equation would damp at once (Hosea and Shampine 1996).
         """
-        found, last = super().accuracy(system, step, stages, particles), stages[-1]
+        found, last = super()._own_accuracy(system, step, stages, particles), stages[-1]
         if not self._differences:
             return found
 
@@ -89,10 +88,10 @@ class SDIRK(Scheme):
             if system.own_jacobians:
                 return first
             # Far above the tolerance, its first digit is enough.
-            allowed = 0.1 * system.errors(first) + system.allowed(
-                step.tolerance, particles, found.change, found.size, _ESTIMATE_SHARE
-            )
-            return solve_stage(system, last.t, Z, last.X, lambda _: allowed, np.inf) - last.X
+            errors, change, size = system.joined(system.errors(first), found.change, found.size)
+            allowed = 0.1 * errors
+            allowed += system.allowed(step.tolerance, particles, change, size, _ESTIMATE_SHARE)
+            return solve_stage(system, last.t, Z, last.X, lambda *_: allowed, np.inf) - last.X
 
         Z, system.memory = self._advanced(last, self._differences, stages)
         error = response(Z)

@@ -41,9 +41,8 @@ class Equilibrium(Scheme):
     ) -> list[Stage]:
         t, none, share = step.end, np.zeros_like(X0), SOLVER_SHARE * step.share
 
-        def allowed(X: np.ndarray) -> np.ndarray:
-            least = _ROUGH * self._rough * system.errors(X)
-            size = system.norms(X)
+        def allowed(size: np.ndarray, errors: np.ndarray) -> np.ndarray:
+            least = _ROUGH * self._rough * errors
             return np.maximum(system.allowed(step.tolerance, particles, size, size, share), least)
 
         system.linearise(t, X0, none)
@@ -57,19 +56,19 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
 
     From a state of rest, that raises all loads and boundary values together.
     """
-    none, (variables, count) = np.zeros_like(X0), system.norms(X0).shape
+    norms, before = system.joined(system.norms(X0), 0 * system.errors(X0))
+    none, (variables, count), own = np.zeros_like(X0), norms.shape, system.own
     X, reached_at = X0.copy(), X0.copy()
     reached, advance = np.zeros(count), np.ones(count)
-    iterations, before, is_fresh = np.zeros(count, int), 0 * system.errors(X0), True
-    newtons = before
+    iterations, newtons, is_fresh = np.zeros(count, int), before, True
 
     def correct(before: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The correction, its norms, those over what is allowed, and their ratio to `before`."""
         correction = system.correction(t, X, none)
         if (target < 1).any():
-            correction -= (1 - target) * system.correction(t, X0, none)
-        sizes, limits = system.errors(correction), np.fmax(allowed(X), allowed(X + correction))
-        states = np.fmax(system.errors(X), system.errors(X + correction))
+            correction -= (1 - target[own]) * system.correction(t, X0, none)
+        sizes, *both = system.joined(*map(system.errors, (correction, X, X + correction)))
+        limits, states = np.fmax(*(allowed(x[:variables], x) for x in both)), np.fmax(*both)
         limits = np.where(target < 1, np.fmax(limits, _ROUGH * states), limits)
         # A reading may pass through zero, and so tells nothing of the rate of convergence.
         now, earlier = (np.linalg.norm((x / limits)[:variables], axis=0) for x in (sizes, before))
@@ -83,7 +82,7 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
         correction, sizes, errors, ratio = correct(before)
         lost = active & ~np.isfinite(errors)
         if not is_fresh and (active & (errors > 1) & ((ratio > _SLOW) | (iterations == 0))).any():
-            X[:, lost] = reached_at[:, lost]
+            np.copyto(X, reached_at, where=lost[own])
             system.linearise(t, X, none)
             # An old Jacobian may have made the last correction too small to compare with.
             correction, sizes, errors, ratio = correct(np.fmax(before, newtons))
@@ -93,9 +92,10 @@ def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np
         diverges = (iterations > _FREE_ITERATIONS) & ~(ratio < _DIVERGING)
         failed = active & ~arrived & (lost | diverges | (iterations > _MOST_FOR_A_POINT))
         failed |= active & ~np.isfinite(errors)
-        X[:, active] += correction[:, active]
-        reached_at[:, arrived], reached[arrived] = X[:, arrived], target[arrived]
-        X[:, failed] = reached_at[:, failed]
+        np.add(X, correction, out=X, where=active[own])
+        np.copyto(reached_at, X, where=arrived[own])
+        np.copyto(X, reached_at, where=failed[own])
+        reached[arrived] = target[arrived]
         advance = np.where(failed, (target - reached) / 4, np.where(arrived, 2 * advance, advance))
         advance[advance < _SHORTEST_ADVANCE * np.maximum(1e3 * reached, 1e-3)] = 0.0
         iterations[arrived | failed] = 0

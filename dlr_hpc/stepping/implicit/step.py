@@ -56,6 +56,12 @@ class Scheme(ABC):
     def accuracy(
         self, system: System, step: "Step", stages: Sequence[Stage], particles: Particles
     ) -> Accuracy:
+        """Of all the `particles`."""
+        return Accuracy(*system.joined(*self._own_accuracy(system, step, stages, particles)))
+
+    def _own_accuracy(
+        self, system: System, step: "Step", stages: Sequence[Stage], particles: Particles
+    ) -> Accuracy:
         """Here for a scheme that has no error in time."""
         change, size = system.norms(stages[-1].X - stages[0].Z), system.norms(stages[-1].X)
         return Accuracy(change, size, 0 * size, 0 * size[0])

@@ -410,7 +410,7 @@ class ImplicitStepper(Stepper):
 
     @property
     def sampling_error(self) -> float | None:
-        return self._kept.cur.error if self._kept and self._kept.cur else None
+        return self._kept.sample.error if self._kept and self._kept.sample else None
 
     def warnings(self) -> list[str]:
         squares, steps = self._fixed_errors
@@ -426,7 +426,8 @@ class ImplicitStepper(Stepper):
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         rows, shared = super().snapshot()
         reference, shared["preconditioner"] = self._W.snapshot()
-        return np.hstack([rows, reference]), shared | {
+        sampled, basis = self._kept.snapshot(self._tolerance) if self._kept else (rows[:, :0], {})
+        return np.hstack([rows, sampled, reference]), shared | {
             "tolerance": self._tolerance.state(),
             "control": self._control.state(),
             "inputs": self._watch.state(),
@@ -439,7 +440,7 @@ class ImplicitStepper(Stepper):
             "spreads": np.array(
                 [self._spread, self._spread_then] if self._gave_up else [self._spread]
             ),
-            "basis": self._kept.state(self._tolerance) if self._kept else {},
+            "basis": basis,
         }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
@@ -457,9 +458,10 @@ class ImplicitStepper(Stepper):
         if "S" in held:
             self._drop_basis()
             self._hold_in_basis(Factors(rows[:, :0], held["S"][:0].T))
+            rows, sampled = np.hsplit(rows, [len(held["parts"])])
             self.ensemble.restore(rows, held)
             assert isinstance(self._method, KeptBasis)
-            self._method.restore(shared["basis"], self._tolerance)
+            self._method.restore(sampled, shared["basis"], self._tolerance)
         else:
             self._hold_whole(Factors(rows))
         self._control.restore(shared["control"])

@@ -9,6 +9,7 @@ from dlr_hpc.errors import SolveFailed
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.parallel import total
 from dlr_hpc.stepping.implicit.check import Allowance, moment_weights, norms, single_particles
 from dlr_hpc.stepping.implicit.full_order import Sharing
 from dlr_hpc.stepping.implicit.galerkin import Galerkin, Point
@@ -45,8 +46,7 @@ class BasisUpdate:
         """
         system, checked = self._system, (stages[0], stages[-1])[: len(stages)]
         points = [Point(t, S, step.shift * (S - Z)) for t, S, Z, *_ in checked]
-        small.require_finite(errors := np.array([system.missed(*point) for point in points]))
-        softness = self._allow(step, checked, theta, errors[0])
+        errors, softness = self._check(step, points, stages[0].Z, theta)
         excess = np.array([self.allowance.excess(own, softness) for own in errors])
         if excess.max() <= 1 or (excess.max() < _NEARLY and self._is_too_long(step, stages)):
             return 0
@@ -55,24 +55,29 @@ class BasisUpdate:
             points, errors = points[failed : failed + 1], errors[failed : failed + 1]
         Z0, negligible = self.allowance.directions(errors, softness)
         if self._linear.has_tensors:
-            t, S, Z, *_ = checked[failed]
+            t, (S, Z) = checked[failed].t, system.joined(checked[failed].X, checked[failed].Z)
             some, negligible = single_particles(Z0[0], negligible)
             columns = self._errors(step, t, S[:, some], Z[:, some], theta[some])
         else:
-            if self._is_plain and self._linear.remainder:  # Own matrices make each update dear.
-                Z0, negligible = self.allowance.with_worst(Z0, negligible, errors[0], softness)
             columns = self._W.solve(system.whole_defect(points, Z0))
         self._basis.extend(columns, negligible)
         return len(self._basis) - before
 
-    def _allow(
-        self, step: Step, stages: Sequence[Stage], theta: np.ndarray, errors: np.ndarray
-    ) -> np.ndarray:
-        """Set the `allowance`, and give the softness that goes with it."""
-        system, reference, last = self._system, self._W.reference, stages[-1]
+    def _check(
+        self, step: Step, points: Sequence[Point], S0: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Set the `allowance`. Gives each point's ``Dᵀ ρ``, and the softness that goes with it."""
+        system, reference, last = self._system, self._W.reference, points[-1]
         assert reference
-        change, size = system.norms(last.X - stages[0].Z), system.norms(last.X)
-        softness, growth = system.softness(last.t, reference), self._growth(step)
+        errors, softness, change, size, unexplained = system.joined(
+            np.array([system.missed(*point) for point in points]),
+            system.softness(last.t, reference),
+            system.norms(last.S - S0),
+            system.norms(last.S),
+            self._unexplained(step, last.S),
+        )
+        small.require_finite(errors)
+        growth = self._growth(step)
         if self._is_plain and not growth and step.dt:
             # A W of longer steps shows what the errors of these add up to.
             longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
@@ -81,14 +86,12 @@ class BasisUpdate:
         if theta is not self._weights[0] or theta.flags.writeable:
             self._weights = theta, moment_weights(theta)
         # Where the basis has nothing yet, the error is the only measure of the state.
-        missed, unexplained = (
-            softness * norms(errors, len(size))[:-1],
-            self._unexplained(step, last.X),
-        )
+        missed = softness * norms(errors[0], len(size))[:-1]
+        unexplained = np.maximum(unexplained, small.middle(unexplained))
         self.allowance = Allowance.of(
             step, self._weights[1], change + missed, size + missed, growth, unexplained
         )
-        return softness
+        return errors, softness
 
     def _growth(self, step: Step) -> float:
         """The logarithm of the most that an error made now can grow until the end.
@@ -103,13 +106,12 @@ class BasisUpdate:
         return rate * (self._end - t if t < self._end else np.inf) if rate > 0 else 0.0
 
     def _unexplained(self, step: Step, S: np.ndarray) -> np.ndarray:
-        """The norms of what a linear fit leaves, or their median if larger; 0 without a fit."""
-        fit = step.tolerance.regression
-        if fit is None:
-            return np.zeros((1, 1))
-        rest = S - S @ fit @ fit.T
-        sizes = np.vstack([self._system.norms(rest), self._system.reading_norms(rest)])
-        return np.maximum(sizes, small.middle(sizes))
+        """The norms of what a linear fit leaves; 0 without a fit."""
+        if step.tolerance.regression is None:
+            return np.zeros((1, S.shape[1]))
+        fit = step.tolerance.regression[self._system.own]
+        rest = S - total(self._linear.layout.comm, S @ fit) @ fit.T
+        return np.vstack([self._system.norms(rest), self._system.reading_norms(rest)])
 
     def _is_too_long(self, step: Step, stages: Sequence[Stage]) -> bool:
         """Whether it is sure to be repeated, so that columns for it may never be needed."""
@@ -127,6 +129,6 @@ class BasisUpdate:
         first = system.correction(t, X, step.shift * (X - Z))
         allowed = _LEFT_OF_ERROR * system.errors(first) + 1e-100
         try:
-            return solve_stage(system, t, Z, X + first, lambda _: allowed, np.inf, _POLISHES) - X
+            return solve_stage(system, t, Z, X + first, lambda *_: allowed, np.inf, _POLISHES) - X
         except (SolveFailed, small.NotFinite):
             return first

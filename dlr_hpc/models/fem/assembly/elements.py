@@ -19,7 +19,7 @@ from dlr_hpc.parallel import total
 _VALUES_AT_ONCE = 2**20
 
 
-class _Integral:
+class Integral:
     """The kernel of a form of one integral, and its arguments for each cell or facet.
 
     Attributes:
@@ -58,6 +58,10 @@ class _Integral:
             for start, constant in zip(starts, form.constants(), strict=False)
             if constant in symbols.scalars
         ]
+
+    def positions(self) -> np.ndarray:
+        """A corner of each entity, (entities, 3)."""
+        return self._kernel.points[self._kernel.corners[:, 0]]
 
     @cached_property
     def touching(self) -> scipy.sparse.csr_matrix:
@@ -136,9 +140,9 @@ class ElementLoop:
         self._integrals = self.compiled(forms)
         self._memory = np.empty(0)
 
-    def compiled(self, forms: Sequence[ufl.Form]) -> list[_Integral]:
+    def compiled(self, forms: Sequence[ufl.Form]) -> list[Integral]:
         return [
-            _Integral(f, self._symbols, self._rows, self.ghosts.size, self._turns) for f in forms
+            Integral(f, self._symbols, self._rows, self.ghosts.size, self._turns) for f in forms
         ]
 
     def everywhere(self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
@@ -159,7 +163,7 @@ class ElementLoop:
         fields: Sequence[Factors],
         theta: np.ndarray,
         rows: np.ndarray,
-        integrals: Sequence[_Integral] | None = None,
+        integrals: Sequence[Integral] | None = None,
     ) -> np.ndarray:
         """Some local rows; or of bilinear `integrals`, the diagonal there.
 

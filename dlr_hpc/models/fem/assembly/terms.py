@@ -1,7 +1,7 @@
 """The summands of a finite-element residual that are assembled anew whenever they are needed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 
@@ -11,8 +11,9 @@ from ufl.algorithms import expand_derivatives
 
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.fem.assembly.elements import ElementLoop, MatrixLoop
+from dlr_hpc.models.fem.assembly.patches import Patches
 from dlr_hpc.models.fem.forms.symbols import FactorTable, Symbols
-from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Quadratic, Remainder, SampledTerm
+from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Patch, Quadratic, Remainder, SampledTerm
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
@@ -191,6 +192,12 @@ class LinearRemainder(GeneralRemainder):
     def __init__(self, loop: ElementLoop, symbols: Symbols, forms: Sequence[ufl.Form]) -> None:
         super().__init__(loop, symbols, forms)
         self._kept: dict[bytes, list[np.ndarray]] = {}
+        self._patches: Patches | None = None
+
+    def patches(self, theta: np.ndarray, size: int) -> Iterator[Patch]:
+        if self._patches is None or self._patches.size != size:
+            self._patches = Patches(self._loop, self._matrices.integrals, size)
+        return self._patches(theta)
 
     def jacobians(
         self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray

@@ -1,0 +1,123 @@
+// Sparse matrices between a basis and a few columns. Each costs only the rows that it touches.
+#include "operators.hpp"
+
+namespace {
+
+using namespace sparse;
+
+// Adds tests' [A_i X_j] to `out`, with j running fastest.
+struct Tested {
+  const Operators& operators;
+  const std::vector<const double*>& tests;
+  Input X;
+  Output out;
+
+  template <int N>
+  struct Images {
+    static constexpr Index repeats = 0;
+    const Group& group;
+    Input X;
+
+    template <class T>
+    DLR_INLINE void write(Index row, double* to) const {
+      constexpr int w = width<T>;
+      const Index m = X.columns;
+      for (Index left = 0; left < m; left += w) {
+        double images[w][N][w];
+        for (int r = 0; r < w; ++r) {
+          T sums[N][1];
+          multiply(group, row + r, Rows{X.data + left, m}, sums);
+          for (int i = 0; i < N; ++i) store(images[r][i], sums[i][0]);
+        }
+        for (int i = 0; i < N; ++i)
+          for (Index j = 0; j < std::min<Index>(w, m - left); ++j)
+            for (int r = 0; r < w; ++r) to[(i * m + left + j) * w + r] = images[r][i][j];
+      }
+    }
+  };
+
+  template <class T, int N>
+  DLR_INLINE void apply(const Group& group, Index before) {
+    Images<N> images{group, X};
+    const Output own{out.data + before * X.columns * out.across, out.rows, N * X.columns, out.down, out.across};
+    Inner<T, Images<N>>{tests, images, group.rows.vectors(width<T>), own}.run();
+  }
+
+  template <class T>
+  DLR_INLINE void run() {
+    each_group<T>(*this, operators);
+  }
+};
+
+// Adds the sum of A_i B C_i to a column-major `out`, for the row-major C = [C_i].
+// `ghosts` holds the ghost rows of B C.
+struct Summed {
+  const Operators& operators;
+  Columns<const double> B;
+  Input C, ghosts;
+  Output out;
+  Scratch& memory;
+  Output parts{};  // B C_i for the matrices of one group
+
+  template <class T>
+  DLR_INLINE void operator()(Index row, Index j, T value) const {
+    for (int r = 0; r < width<T>; ++r) parts.data[(row + r) * parts.down + j] = lane(value, r);
+  }
+
+  template <class T, int N>
+  DLR_INLINE void apply(const Group& group, Index before) {
+    constexpr int w = width<T>;
+    const Index m = out.columns, first = before * m;
+    parts = {memory(operators.inputs * N * m + w), operators.inputs, N * m, N * m, 1};
+    Times<T, Summed>{B, {C.data + first, C.rows, N * m, C.down, 1}, group.columns.vectors(w), *this}.run();
+    if (ghosts.rows)
+      copy({&ghosts(0, first), ghosts.rows, N * m, ghosts.down, ghosts.across}, parts.from_row(B.rows, ghosts.rows));
+
+    const Vectors vectors = group.rows.vectors(w);
+    for (Index v = 0; v < vectors.count; ++v)
+      for (Index row = vectors.start(v); row < std::min(vectors.start(v) + w, out.rows); ++row)
+        for (Index left = 0; left < m; left += w) {
+          T sums[N] = {};
+          for (const Block* block : {&group.own, &group.other})
+            for (Index at = block->starts[row]; at < block->starts[row + 1]; ++at) {
+              const double* x = parts.data + block->places[at] * parts.down + left;
+#pragma GCC unroll 8
+              for (int i = 0; i < N; ++i) sums[i] += block->values[i][at] * load<T>(x + i * m);
+            }
+          for (int i = 1; i < N; ++i) sums[0] += sums[i];
+          double each[w];
+          store(each, sums[0]);
+          for (Index j = 0; j < std::min<Index>(w, m - left); ++j) out(row, left + j) += each[j];
+        }
+  }
+
+  template <class T>
+  DLR_INLINE void run() {
+    each_group<T>(*this, operators);
+  }
+};
+
+void add_tested(const Operators& operators, const nb::list& parts, Input X, Input ghosts, Output out) {
+  static thread_local Scratch memory;
+  const auto tests = columns_of<const double>(parts, operators.rows);
+  require(X.rows + ghosts.rows == operators.inputs && out.rows == Index(tests.size()) &&
+              out.columns == operators.count * X.columns && (!ghosts.rows || ghosts.columns == X.columns),
+          "the shapes do not fit");
+  dispatch(operators.rows, Tested{operators, tests, with_ghosts(memory, X, ghosts), out});
+}
+
+void add_summed(const Operators& operators, Input B, Input C, Input ghosts, Output out) {
+  static thread_local Scratch memory;
+  require(B.rows == operators.rows && out.rows == B.rows && B.rows + ghosts.rows == operators.inputs &&
+              C.rows == B.columns && C.columns == operators.count * out.columns && C.by_rows() &&
+              ghosts.columns == C.columns,
+          "the shapes do not fit");
+  dispatch(B.rows, Summed{operators, B.by_column(), C, ghosts, out, memory});
+}
+
+}  // namespace
+
+void bind_projection(nb::module_& module) {
+  module.def("add_tested", &add_tested);
+  module.def("add_summed", &add_summed);
+}
