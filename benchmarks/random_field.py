@@ -20,6 +20,9 @@ import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
+WELLS = list(product(np.linspace(0.1, 0.9, 5).tolist(), repeat=2))
+NOISE, END, TIMES = 0.005, 0.2, 10
+
 
 def aquifer(modes: int, std: float, length: float, cells: int = 24) -> WeakForm:
     square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
@@ -29,9 +32,9 @@ def aquifer(modes: int, std: float, length: float, cells: int = 24) -> WeakForm:
     model.equation(model.u_t * model.v * ufl.dx + flow * ufl.dx(degree=2))
     model.dirichlet(1.0, on=lambda x: x[0] < 1e-9)
     model.dirichlet(0.0, on=lambda x: x[0] > 1 - 1e-9)
-    for number, at in enumerate(product(np.linspace(0.1, 0.9, 5).tolist(), repeat=2)):
-        model.sensor(f"well{number}", at=at, std=0.005)
-    model.set_defaults(time={"end": 0.2}, observations={"interval": 0.02})
+    for number, at in enumerate(WELLS):
+        model.sensor(f"well{number}", at=at, std=NOISE)
+    model.set_defaults(time={"end": END}, observations={"interval": END / TIMES})
     return model
 
 

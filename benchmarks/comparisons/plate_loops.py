@@ -17,7 +17,7 @@ def power(t):
     return 1 + np.sin(40 * t)
 
 
-def bdf2(solve, M, load, dt, steps):
+def bdf2(solve, M, load, dt, steps, power=power):
     old = now = 0 * load
     for n in range(1, steps + 1):
         # The source jumps at t = 0, which the half in the first step makes up for.
@@ -25,7 +25,7 @@ def bdf2(solve, M, load, dt, steps):
         yield now
 
 
-def crank_nicolson(solve, M, load, dt, steps):
+def crank_nicolson(solve, M, load, dt, steps, power=power):
     """With the source's mean over a step, which needs fewer steps than its midpoint or ends."""
     now, M = 0 * load, 2 * M
     for n in range(steps):
@@ -34,7 +34,7 @@ def crank_nicolson(solve, M, load, dt, steps):
         yield now
 
 
-def sdirk2(solve, M, load, dt, steps):
+def sdirk2(solve, M, load, dt, steps, power=power):
     now, M = 0 * load, M / GAMMA
     for n in range(steps):
         stage = solve(M @ now + power((n + GAMMA) * dt) * load)

@@ -21,9 +21,9 @@ def twin(plain: Plain):
     return truth, readings + NOISE * random.standard_normal(readings.shape)
 
 
-def standard_draws(random, count):
+def standard_draws(random, count, size=PARAMETERS):
     """Standard normal rows, whose mean and covariance are exact if there are enough of them."""
-    draws = random.standard_normal((count, PARAMETERS))
+    draws = random.standard_normal((count, size))
     left, _, right = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
     return np.sqrt(count - 1) * left @ right
 

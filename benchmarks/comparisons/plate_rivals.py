@@ -24,22 +24,27 @@ def least_squares(model, data, seed, **options):
 
 
 def es_mda(model, data, seed, particles, iterations, first):
+    random = np.random.default_rng(seed)
+    prior = standard_draws(random, particles)
+    return Moments.of(es_mda_particles(model, data, NOISE, prior, random, iterations, first))
+
+
+def es_mda_particles(model, data, std, prior, random, iterations, first):
     """The noise's inflation falls geometrically, by the factor `first` in all."""
     from iterative_ensemble_smoother import ESMDA
 
-    random = np.random.default_rng(seed)
-    X = standard_draws(random, particles).T
-    smoother = ESMDA(np.full(len(data), NOISE**2), data, np.geomspace(first, 1, iterations))
+    X = prior.T
+    smoother = ESMDA(np.full(len(data), std**2), data, np.geomspace(first, 1, iterations))
     for _ in range(iterations):
         # Centred, so that they do not move the mean.
-        noise = NOISE * random.standard_normal((len(data), particles))
+        noise = std * random.standard_normal((len(data), len(prior)))
         smoother.prepare_assimilation(
             Y=np.column_stack([model(z) for z in X.T]),
             truncation=1.0,
             observation_perturbations=noise - noise.mean(axis=1, keepdims=True),
         )
         X = smoother.assimilate_batch(X=X)
-    return Moments.of(X.T)
+    return X.T
 
 
 @contextmanager

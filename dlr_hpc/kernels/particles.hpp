@@ -22,13 +22,16 @@ DLR_INLINE void to_particles(const Output& a, Index row, Index first, T value) {
 }
 
 // Particle p has the sum of weights(m, p) terms[i, m, j] over m, plus own[i, j, p] if that has rows.
+// There j may have room for more.
 struct Summands {
   Input terms, weights, own;
+  Index room;
 
   Summands(Input terms, Input weights, Input own, Output by_row) : terms(terms), weights(weights), own(own) {
     const Index k = terms.columns, particles = weights.columns;
+    room = k ? own.rows / k : 0;
     require(terms.by_rows() && terms.rows == k * weights.rows && by_row.rows == k && by_row.columns == particles &&
-                (!own.rows || (own.rows == k * k && own.columns == particles)),
+                (!own.rows || (room >= k && own.columns == particles)),
             "the shapes do not fit");
   }
 
@@ -43,7 +46,7 @@ struct Summands {
   DLR_INLINE void block(Index top, Index left, T (&sum)[M][N]) const {
     for (int i = 0; i < M; ++i)
       for (int j = 0; j < N; ++j)
-        sum[i][j] = own.rows ? of_particles<T>(own, (top + i) * terms.columns + left + j, first_) : T{};
+        sum[i][j] = own.rows ? of_particles<T>(own, (top + i) * room + left + j, first_) : T{};
     for (Index m = 0; m < weights.rows; ++m)
 #pragma GCC unroll 4
       for (int i = 0; i < M; ++i) {

@@ -34,15 +34,17 @@ class SmallSystems:
         Args:
             variables: the rows that share a number share their units.
             known: so many leading rows and columns are as before, and keep their factors.
-            own: a further summand for each, (k, k, P).
+            own: a further summand for each, (P, k, k). It may be a corner of a row-major array.
             held: if given, the matrices are symmetric, but that the rows which it marks are zero
                 outside those columns.
         """
         k, count, _ = terms.shape
         diagonals = np.einsum("imi->im", terms) @ weights
-        entries = np.empty((0, 0)) if own is None else own.reshape(k * k, weights.shape[1])
-        if own is not None:
-            diagonals += np.einsum("iip->ip", own)
+        entries = np.empty((0, 0))
+        if own is not None and own.size:
+            diagonals += np.einsum("pii->ip", own)
+            shape = k * max(own.strides[1] // 8, k), len(own)
+            entries = np.lib.stride_tricks.as_strided(own, shape, (8, own.strides[0]), False)
         taken = np.zeros(diagonals.shape)
         if not isinstance(
             self._kernel, kind := _native.Systems if held is None else _native.DefiniteSystems
@@ -53,7 +55,7 @@ class SmallSystems:
         self._pivoted = some = np.flatnonzero(~(taken < _MOST_GROWTH * abs(diagonals)).all(axis=0))
         if len(some):
             J = np.tensordot(weights.T[some], terms, (1, 1))
-            J += 0.0 if own is None else np.moveaxis(own[..., some], 2, 0)
+            J += 0.0 if own is None else own[some]
             self._inverses = _inverses(J, variables)
         return diagonals
 

@@ -5,8 +5,8 @@ method is collective unless it says otherwise, and its result is valid until its
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -266,18 +266,19 @@ class Quadratic(ABC):
         """The same for all pairs of `columns`, by an assembly for each t."""
 
 
-class Patch(NamedTuple):
-    """What some neighbouring cells add to each particle's Jacobians.
+class Patch(Protocol):
+    """What some neighbouring cells add to one of a `Remainder`'s Jacobians. All is local.
 
     Attributes:
-        rows: the global rows that they touch.
+        rows: the global rows that they touch. Held ones are not zero here.
         pattern: of the entries, among those rows.
-        entries: of each Jacobian, (entries, P).
     """
 
     rows: np.ndarray
     pattern: scipy.sparse.csr_matrix
-    entries: list[np.ndarray]
+
+    def entries(self, theta: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
+        """(entries, P); or only those at some `places`, at the cost of their cells."""
 
 
 class Remainder(ABC):
@@ -309,11 +310,8 @@ class Remainder(ABC):
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The entries of ``∂N/∂x``, and of ``∂N/∂x_t`` if N holds x_t; each (places, P)."""
 
-    def patches(self, theta: np.ndarray, size: int) -> Iterator[Patch]:
-        """If it is `linear`: those of this process's cells, each of about `size` rows. Local.
-
-        The rows that a boundary condition holds are not yet zero.
-        """
+    def patches(self, size: int) -> Sequence[Sequence[Patch]]:
+        """If it is `linear`: each Jacobian's on this process, of about `size` rows. Local."""
         raise NotImplementedError
 
     @abstractmethod

@@ -113,7 +113,9 @@ class Galerkin(System):
             return
         self._factorised = (-1, weights, 0)
         slopes = [product.g(t, self._theta)[own, 0] * X for product in projection.products]
-        more = self._with_shift(self._own.matrices[:, projection.checks :]) if self._own else None
+        more = (
+            self._with_shift(self._own.matrices[:, :, projection.checks :]) if self._own else None
+        )
         is_symmetric = projection.is_symmetric and all(p.is_square for p in self._linear.products)
         is_symmetric &= self._own is None or self._own.is_symmetric
         diagonals = self._solver.factorise(
@@ -214,8 +216,8 @@ class Galerkin(System):
         a, c = self._projection.factors(reference.t, reference.theta)
         central = diagonals @ (a + reference.shift * c).T
         if self._own:
-            galerkin = self._own.matrices[:, self._projection.checks :]
-            own += self._with_shift(np.einsum("aiip->aip", galerkin))
+            galerkin = self._own.matrices[:, :, self._projection.checks :]
+            own += self._with_shift(np.einsum("apii->aip", galerkin))
             central += self._with_shift(self._own.central, reference.shift)[:, None]
         ratios = abs(central) / np.maximum(abs(own), 1e-300)
         return ratios.max(axis=0, initial=0.1).clip(max=1e6)

@@ -69,7 +69,7 @@ class KeptBasis:
             if linear.parabolic
             else PetrovProjection(linear, self.basis, W)
         )
-        self._own = OwnMatrices(own, self.basis, self._projection) if own else None
+        self._own = OwnMatrices(own, self.basis, self._projection, settings) if own else None
         self._is_linear = linear.is_all or own is not None
         self.sampled = None
         if remainder := self._projection.remainder:

@@ -262,7 +262,7 @@ def test_own_matrices_are_each_particles_projected_jacobian(comm, flow):
     whole = Particles(model, theta, "full", points, **time)
     np.testing.assert_allclose(low.readings(0.05), whole.readings(0.05), atol=2e-4)
     kept, remainder = low.stepper._kept, low.stepper.equation.remainder
-    B, own = kept.basis.matrix.local, kept._system._shares.own
+    B, own = kept.basis.matrix.local, kept._system.own
     T, S = np.hstack([kept._projection.dual.local, B]), np.cos(np.arange(2 * len(B.T) * 11))
     S, rate = S.reshape(2, -1, 11)
     expected = -comm.allreduce(T.T @ remainder.evaluate(0.0, B @ S, B @ rate, theta))

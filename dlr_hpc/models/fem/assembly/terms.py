@@ -1,7 +1,7 @@
 """The summands of a finite-element residual that are assembled anew whenever they are needed."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 
@@ -11,9 +11,9 @@ from ufl.algorithms import expand_derivatives
 
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.fem.assembly.elements import ElementLoop, MatrixLoop
-from dlr_hpc.models.fem.assembly.patches import Patches
+from dlr_hpc.models.fem.assembly.patches import CellPatch, in_patches
 from dlr_hpc.models.fem.forms.symbols import FactorTable, Symbols
-from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Patch, Quadratic, Remainder, SampledTerm
+from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Quadratic, Remainder, SampledTerm
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
@@ -192,23 +192,24 @@ class LinearRemainder(GeneralRemainder):
     def __init__(self, loop: ElementLoop, symbols: Symbols, forms: Sequence[ufl.Form]) -> None:
         super().__init__(loop, symbols, forms)
         self._kept: dict[bytes, list[np.ndarray]] = {}
-        self._patches: Patches | None = None
 
-    def patches(self, theta: np.ndarray, size: int) -> Iterator[Patch]:
-        if self._patches is None or self._patches.size != size:
-            self._patches = Patches(self._loop, self._matrices.integrals, size)
-        return self._patches(theta)
+    def patches(self, size: int) -> list[list[CellPatch]]:
+        rows = self._loop.ghosts.global_rows
+        return [list(in_patches(form, rows, size)) for form in self._matrices.integrals]
 
     def jacobians(
         self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         fields = self._extended(X, rate)  # collective, whatever this process has kept
         found = self._kept.pop(key := theta.tobytes(), None) or self._matrices(t, fields, theta)
-        if len(theta) > 1:  # One alone is a preconditioner's, and changes with every analysis.
-            size = sum(entries.size for kept in self._kept.values() for entries in kept)
-            while self._kept and size + len(found) * found[0].size > _MOST_ENTRIES_KEPT:
-                size -= sum(entries.size for entries in self._kept.pop(next(iter(self._kept))))
-            self._kept[key] = found
+        if (
+            len(theta) == 1
+        ):  # One alone may be a preconditioner's, which changes with each analysis.
+            self._kept = {old: kept for old, kept in self._kept.items() if len(old) > len(key)}
+        size = sum(entries.size for kept in self._kept.values() for entries in kept)
+        while self._kept and size + len(found) * found[0].size > _MOST_ENTRIES_KEPT:
+            size -= sum(entries.size for entries in self._kept.pop(next(iter(self._kept))))
+        self._kept[key] = found
         return found[0], found[1] if len(found) > 1 else None
 
     def evaluate(self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
