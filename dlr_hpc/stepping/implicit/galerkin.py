@@ -39,6 +39,7 @@ class Galerkin(System):
 
     Attributes:
         strength: of the remainder's central Jacobians in each particle's own.
+        earlier: by their time, the stages of this step as a smaller basis or sample gave them.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Galerkin(System):
         self._factorised: tuple[int, np.ndarray, int] = (-1, np.empty(0), 0)
         self._terms_of: np.ndarray | None = None
         self.strength: np.ndarray | float = 1.0
+        self.earlier: dict[float, np.ndarray] = {}
 
     def take(self, theta: np.ndarray, shift: float) -> None:
         """The parameters and the shift of the next stages, in the basis as it is now."""
@@ -80,8 +82,20 @@ class Galerkin(System):
         parts += [T[:, a, b] / (1 + (a == b)) for T in sums]
         self._summands = np.hstack(parts).T.copy()
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether each particle's Jacobian is, apart from the held rows."""
+        are_squares = all(product.is_square for product in self._linear.products)
+        own = self._own is None or self._own.is_symmetric
+        return self._projection.is_symmetric and are_squares and own
+
     def joined(self, *parts: np.ndarray) -> list[np.ndarray]:
         return self._shares.joined(*parts)
+
+    def guess(self, t: float, X: np.ndarray) -> np.ndarray:
+        if self.exact or (known := self.earlier.get(t)) is None:
+            return X
+        return np.pad(known, ((0, len(X) - len(known)), (0, 0)))
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._by_variable @ (first * second)
@@ -116,15 +130,13 @@ class Galerkin(System):
         more = (
             self._with_shift(self._own.matrices[:, :, projection.checks :]) if self._own else None
         )
-        is_symmetric = projection.is_symmetric and all(p.is_square for p in self._linear.products)
-        is_symmetric &= self._own is None or self._own.is_symmetric
         diagonals = self._solver.factorise(
             self._terms,
             np.vstack([weights[:, own], *slopes]),
             self._basis.variables,
             known,
             more,
-            self._basis.parts % 2 == 1 if is_symmetric else None,
+            self._basis.parts % 2 == 1 if self.is_symmetric else None,
         )
         signed = diagonals if self._linear.parabolic else abs(diagonals)
         least = np.where(signed < np.inf, signed, -1.0).min(axis=0, initial=1.0)

@@ -152,6 +152,7 @@ class KeptBasis:
 
     def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[Curve, Accuracy]:
         system, resamplings = self._system, 0
+        system.earlier = {}
         for _ in range(_MOST_UPDATES):
             self._projection.update(step.tolerance.probes)
             system.take(theta, step.shift)
@@ -164,12 +165,15 @@ class KeptBasis:
                 if not self._updated_basis(step, [Stage(step.t, failure.states, 0 * own)], theta):
                     raise
                 continue
-            first, last = stages[0], stages[-1]
-            if self._updated_basis(step, stages, theta):
-                continue
-            if self._resampled(step, stages, theta, resamplings < _MOST_RESAMPLINGS):
+            first, last, is_first = stages[0], stages[-1], not system.earlier
+            system.earlier = {stage.t: stage.X for stage in stages}
+            updated = self._updated_basis(step, stages, theta)
+            # The sample is checked at once too, so that one more solve serves both.
+            may_grow = resamplings < _MOST_RESAMPLINGS
+            if (is_first or not updated) and self._resampled(step, stages, theta, may_grow):
                 resamplings += 1
-                self._require_paying(len(theta), room=1.5)
+                continue
+            if updated:
                 continue
             accuracy = step.scheme.accuracy(system, step, stages, _ALL)
             self._stage, end, bends = system.joined(first.X, last.X, step.bends(stages))
@@ -188,11 +192,14 @@ class KeptBasis:
     ) -> bool:
         if not (self.sampled and self.sampled.is_sampling(len(theta))):
             return False
-        checked = (stages[0], stages[-1])[: len(stages)]
+        checked, padded = (stages[0], stages[-1])[: len(stages)], self.ensemble.padded
+        self._projection.update(step.tolerance.probes)
         (joined,) = self._system.joined(
             np.array([(X, step.shift * (X - Z)) for _, X, Z, *_ in checked])
         )
-        points = [(stage.t, S, rate) for stage, (S, rate) in zip(checked, joined, strict=True)]
+        points = [
+            (stage.t, *map(padded, both)) for stage, both in zip(checked, joined, strict=True)
+        ]
         return self.sampled.resampled(points, theta, self._update.allowance, may_grow)
 
     def state_of(self, S: np.ndarray) -> Factors:
@@ -211,6 +218,9 @@ class KeptBasis:
         if noise:
             ensemble.S = ensemble.plus(noise)
         self._require_paying(S.shape[1])
+        sample = self.may_give_up and self.sample
+        if sample and cost.samples_too_many(self._linear, sample, S.shape[1]):
+            raise DoesNotPay(_TOO_DIFFERENT)
 
     def _require_paying(self, particles: int, room: float = 1.0) -> None:
         """Within a step, the basis has `room` for columns that a truncation will remove."""
@@ -219,8 +229,6 @@ class KeptBasis:
         too_wide = len(self.basis) > room * cost.most_columns(self._linear, particles)
         if too_wide or cost.takes_more_memory(self._linear, len(self.basis), particles):
             raise DoesNotPay("the basis had grown so large that this is faster")
-        if self.sample and cost.samples_too_many(self._linear, self.sample, particles):
-            raise DoesNotPay(_TOO_DIFFERENT)
 
     def _truncate(self, states: np.ndarray) -> None:
         """Keep the directions that the recent states need, and these rows of coordinates."""

@@ -49,6 +49,10 @@ class System(ABC):
         """As `Shares.joined`."""
         return list(parts)
 
+    def guess(self, t: float, X: np.ndarray) -> np.ndarray:
+        """For the stage at t: X, unless it knows a better one."""
+        return X
+
     def stored(self, t: float, X: np.ndarray) -> np.ndarray | float:
         return 0.0
 

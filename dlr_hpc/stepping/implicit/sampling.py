@@ -21,8 +21,6 @@ _PARTICLES_AT_ONCE = 32
 _ROWS_SURVEYED = 24
 # Up to so many particles cost less whole than their sample and its checks.
 _FEW_PARTICLES = 12
-# Of the error that the basis may leave in the particles' mean.
-_HARMLESS = 0.3
 
 
 class SampledRemainder:
@@ -134,7 +132,7 @@ class SampledRemainder:
 
         def harm(mistakes: np.ndarray) -> float:
             errors = norms(tall.inner(comm, self._projection.dual, mistakes), len(moments) - 1)
-            return float((errors / moments).max()) / _HARMLESS
+            return float((errors / moments).max())
 
         return self.sample.has_grown([self._entries(*at, theta) for at in points], harm, may_grow)
 

@@ -78,6 +78,8 @@ class Step:
         adapts: whether it is repeated if its error is too large.
         fading: by which its errors will have shrunk when the state is next wanted.
         leeway: the factor on the errors that a basis may leave.
+        age, respite: the time from the start to its end, and from there until the state is next
+            wanted; if errors fade.
         interpolation: the scheme's, if the states within it are wanted.
     """
 
@@ -91,6 +93,8 @@ class Step:
     adapts: bool = False
     fading: float = 1.0
     leeway: float = 1.0
+    age: float = np.inf
+    respite: float = 0.0
     interpolation: Interpolation | None = None
 
     def bends(self, stages: Sequence[Stage]) -> np.ndarray:

@@ -380,9 +380,9 @@ class ImplicitStepper(Stepper):
         step = Step(t, end, dt, share, self._tolerance, growth, self.scheme, adapts)
         if self._faded:
             # A sudden start leaves its errors in a thin layer, and diffusion spreads them out.
-            ages = (due - self._started) / (end - self._started)
-            fading = min(max(ages, 1.0) ** 0.25, _MOST_FADING)
-            step = replace(step, fading=fading, leeway=_LEEWAY * fading)
+            age, respite = end - self._started, max(due - end, 0.0)
+            fading = min((1 + respite / age) ** 0.25, _MOST_FADING)
+            step = replace(step, fading=fading, leeway=_LEEWAY * fading, age=age, respite=respite)
         self._prepare(step, theta)
         return step
 

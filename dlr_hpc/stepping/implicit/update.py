@@ -20,6 +20,8 @@ from dlr_hpc.stepping.implicit.step import Stage, Step
 
 # Within this multiple of its tolerance, a basis shows whether the step is too long.
 _NEARLY = 10.0
+# Several steps make up those first moments.
+_OF_EARLY_STEP = 0.3
 _LEFT_OF_ERROR, _POLISHES = 0.03, 8
 
 
@@ -82,7 +84,8 @@ class BasisUpdate:
             # A W of longer steps shows what the errors of these add up to.
             longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
             softness = np.maximum(softness, np.minimum(longer * softness, 1))
-            step = replace(step, share=step.leeway * longer * step.share)
+            leeway = step.leeway * self._diffused(step, reference.shift)
+            step = replace(step, share=leeway * longer * step.share)
         if theta is not self._weights[0] or theta.flags.writeable:
             self._weights = theta, moment_weights(theta)
         # Where the basis has nothing yet, the error is the only measure of the state.
@@ -92,6 +95,17 @@ class BasisUpdate:
             step, self._weights[1], change + missed, size + missed, growth, unexplained
         )
         return errors, softness
+
+    def _diffused(self, step: Step, shift: float) -> float:
+        """By how much a W of this `shift` overstates an error of the first moments of a diffusion.
+
+        In a mode that decays at the rate λ, a defect ρ leaves ``ρ age exp(−λ respite)`` by the time
+        that it matters, and W shows ``ρ / (shift + λ)``.
+        """
+        if not (step.respite and self._system.is_symmetric):
+            return 1.0
+        most = step.age * (shift + 1 / (np.e * step.respite))
+        return max(_OF_EARLY_STEP / (most * step.fading), 1.0)
 
     def _growth(self, step: Step) -> float:
         """The logarithm of the most that an error made now can grow until the end.
