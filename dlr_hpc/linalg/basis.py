@@ -1,6 +1,7 @@
 """A distributed basis that grows and shrinks, and the norm in which it is orthonormal."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,25 @@ _ROUNDING = 1e-12
 _ROWS_AT_ONCE, _FEWEST_FOR_KERNELS = 8192, 4096
 # Inner products of new columns with old ones up to this size are left as they are.
 _ORTHOGONAL = 1e-13
+_FIRST_ROOM = 128
 
 
 def _taken(columns: np.ndarray, rows: np.ndarray, root: np.ndarray) -> np.ndarray:
     return root * columns.T.take(rows, axis=1).T
+
+
+class Lineage:
+    """Stands for a basis for as long as it only grows."""
+
+
+class Columns(np.ndarray):
+    """A basis's local rows. Those of one `lineage` begin alike, so their images can be kept."""
+
+    lineage: Lineage | None = None
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
+        """What is computed from them is a plain array."""
+        return array[()] if scalar else array.view(np.ndarray)
 
 
 class Norm:
@@ -65,7 +81,7 @@ class Basis:
         self._memory = np.empty((len(norm.parts), 0), order="F")
         self.parts = np.empty(0, int)
         self.matrix = TallMatrix(self._comm, self._memory)
-        self._view: tuple[TallMatrix, int, np.ndarray] | None = None
+        self._lineage, self._state = Lineage(), self.matrix.mat.stateGet()
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -77,12 +93,13 @@ class Basis:
 
     @property
     def columns(self) -> np.ndarray:
-        """The local rows, read-only. The same object until B changes, so its images can be kept."""
-        matrix, state = self.matrix, self.matrix.mat.stateGet()
-        if not self._view or self._view[:2] != (matrix, state):
-            (view := matrix.local.view()).setflags(write=False)
-            self._view = matrix, state, view
-        return self._view[2]
+        """The local rows, read-only."""
+        if (state := self.matrix.mat.stateGet()) != self._state:  # changed through PETSc
+            self._lineage, self._state = Lineage(), state
+        view = self.matrix.local.view(Columns)
+        view.setflags(write=False)
+        view.lineage = self._lineage
+        return view
 
     def coordinates(self, columns: np.ndarray) -> np.ndarray:
         """Of the columns' projection, (k, columns)."""
@@ -125,7 +142,7 @@ class Basis:
 
     def rotate(self, rotation: np.ndarray, parts: np.ndarray) -> None:
         """B becomes ``B @ rotation``, which has no more columns, in these `parts`."""
-        B = self.matrix.local
+        B, self._lineage = self.matrix.local, Lineage()
         for start in range(0, len(B), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             B[rows, : len(parts)] = tall.times(B[rows], rotation)
@@ -133,6 +150,7 @@ class Basis:
 
     def assign(self, columns: np.ndarray, parts: np.ndarray) -> None:
         """Take columns that are such a basis already."""
+        self._lineage = Lineage()
         self._resize(parts)[...] = columns
 
     def destroy(self) -> None:
@@ -143,8 +161,11 @@ class Basis:
     def _resize(self, parts: np.ndarray) -> np.ndarray:
         if len(parts) > self._memory.shape[1]:
             # Pages that are not written yet take no memory.
-            self._memory = np.empty((len(self._memory), 2 * len(parts)), order="F")
+            self._memory = np.empty(
+                (len(self._memory), max(2 * len(parts), _FIRST_ROOM)), order="F"
+            )
             self._memory[:, : len(self)] = self.matrix.local
         self.matrix.destroy()
         self.parts, self.matrix = parts, TallMatrix(self._comm, self._memory[:, : len(parts)])
+        self._state = self.matrix.mat.stateGet()
         return self.matrix.local

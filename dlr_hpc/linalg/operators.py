@@ -41,6 +41,7 @@ class Operators:
     def __init__(self, layout: Layout, rows: Sequence[Rows]) -> None:
         self._layout = layout
         groups = [_split(layout, pattern, members) for pattern, members in _grouped(rows)]
+        self._groups = groups
         self.matrices = [
             _matrix(layout, own, other, i) for own, other in groups for i in range(len(own[2]))
         ]
@@ -67,6 +68,16 @@ class Operators:
         for i, matrix in enumerate(self.matrices):
             multiply(comm, matrix, V, out[:, i * width : (i + 1) * width], transposed)
         return out
+
+    def weighted(self, weights: np.ndarray) -> Iterator[Rows]:
+        """Summands of ``Σ weightsᵢ Aᵢ``. Local."""
+        layout, each = self._layout, iter(weights.tolist())
+        first, shape = int(layout.offsets[layout.comm.rank]), (layout.local_size, layout.size)
+        for own, other in self._groups:
+            some = [next(each) for _ in own[2]]
+            for (starts, columns, values), offset in (own, first), (other, 0):
+                summed = sum(w * entries for w, entries in zip(some, values, strict=True))
+                yield Rows((summed, columns + offset, starts), shape)
 
     def lazy(self, V: np.ndarray) -> LazyMatrix:
         """The same columns, by the kernel and never stored. V may change afterwards."""
@@ -162,7 +173,9 @@ def _split(layout: Layout, pattern: Rows, members: Sequence[Rows]) -> tuple[_Blo
         row[places] = matrix.data
 
     def block(taken: np.ndarray, columns: np.ndarray) -> _Block:
-        starts = np.r_[0, np.cumsum(taken)][pattern.indptr].astype(PETSc.IntType)
+        if taken.all():
+            return pattern.indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), list(values)
+        starts = np.flatnonzero(taken).searchsorted(pattern.indptr).astype(PETSc.IntType)
         return starts, columns[taken].astype(PETSc.IntType), [row[taken] for row in values]
 
     local = pattern.indices - layout.offsets[layout.comm.rank]

@@ -87,23 +87,26 @@ def is_symmetric(layout: Layout, matrix: PETSc.Mat, free: np.ndarray) -> bool:
     )
 
 
+def from_summands(layout: Layout, parts: Iterable[Rows]) -> PETSc.Mat:
+    """With a place for every diagonal entry. PETSc's sum takes ten times as long. Collective."""
+    size, first = layout.local_size, int(layout.offsets[layout.comm.rank])
+    summed = Rows((size, layout.size))
+    for part in parts:
+        summed = summed + part if part.nnz else summed
+    entries = summed.diagonal(first) if size else np.empty(0)
+    if not entries.all():
+        summed = summed + diagonal_rows(layout, entries == 0)
+    matrix = from_local_rows(layout.comm, summed, size)
+    vector = matrix.createVecLeft()
+    vector.array_w[:] = entries
+    matrix.setDiagonal(vector)
+    vector.destroy()
+    return matrix
+
+
 def weighted_sum(layout: Layout, parts: Iterable[tuple[float, PETSc.Mat]]) -> PETSc.Mat:
-    """A new matrix, with a place for every diagonal entry. Collective."""
-    size, first = layout.local_size, layout.offsets[layout.comm.rank]
-    sums = [
-        Rows((np.zeros(size), first + np.arange(size), np.arange(size + 1)), (size, layout.size))
-    ]
-    for weight, matrix in parts:
-        own, last = local_rows(matrix), sums[-1]
-        own.data *= weight
-        if np.array_equal(own.indptr, last.indptr) and np.array_equal(own.indices, last.indices):
-            last.data += own.data
-        elif own.nnz:
-            sums.append(own)
-    # SciPy's sum would drop the zeros, and PETSc's takes ten times as long.
-    joined = scipy.sparse.hstack(sums, "csr")
-    folded = Rows((joined.data, joined.indices % layout.size, joined.indptr), sums[0].shape)
-    return from_local_rows(layout.comm, folded, size)
+    """As `from_summands`."""
+    return from_summands(layout, [weight * local_rows(matrix) for weight, matrix in parts])
 
 
 def block(layout: Layout, matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:

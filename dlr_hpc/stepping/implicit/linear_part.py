@@ -4,7 +4,7 @@ The defect is ``ρ = loads + nonlinear terms − Σᵢ Aᵢ (aᵢ x + cᵢ x_t)`
 ``x_t = shift (x − z)`` and solves ``ρ = 0``, with the Jacobian ``J = −∂ρ/∂x``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg.basis import Norm
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.operators import Operators
-from dlr_hpc.linalg.sparse import diagonal_rows, multiply
+from dlr_hpc.linalg.sparse import Rows, diagonal_rows, multiply
 from dlr_hpc.models.protocol import DifferentiableEquation
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
@@ -67,7 +67,10 @@ class LinearPart:
         rows, columns = map(np.concatenate, zip(*places, strict=True))
         self.places = rows, columns
         self._ghosts = Ghosts(self.layout, np.concatenate(self.places))
-        self._rows, self._on_diagonal = self._ghosts.locate(rows), np.flatnonzero(rows == columns)
+        self._rows, on = self._ghosts.locate(rows), np.flatnonzero(rows == columns)
+        self._to_diagonal = Rows(
+            (np.ones(len(on)), (self._rows[on], on)), (self._ghosts.size, len(rows))
+        )
         variables = self._ghosts.extended(self.norm.parts[:, None] // 2.0)[:, 0]
         of_row, of_column = variables[self._rows], variables[self._ghosts.locate(columns)]
         self._within = of_row == of_column
@@ -88,6 +91,12 @@ class LinearPart:
         if not theta.flags.writeable:
             self._recent = [(t, theta, (a, c)), *self._recent[:2]]
         return a, c
+
+    def weighted(self, weights: np.ndarray) -> Iterator[Rows]:
+        """Summands of ``Σᵢ weightsᵢ Aᵢ``. Local."""
+        for operators in self.operators:
+            own, weights = np.split(weights, [len(operators.matrices)])
+            yield from operators.weighted(own)
 
     def diagonal(self, weights: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """That of ``Σᵢ weights[p, i] Aᵢ``, (local `rows`, P)."""
@@ -126,9 +135,7 @@ class LinearPart:
 
     def diagonal_of(self, entries: np.ndarray) -> np.ndarray:
         """Of the matrices with these `entries`, (local rows, P). Collective."""
-        sums = np.zeros((self._ghosts.size, entries.shape[1]))
-        np.add.at(sums, self._rows[self._on_diagonal], entries[self._on_diagonal])
-        return self._ghosts.collected(sums)
+        return self._ghosts.collected(self._to_diagonal @ entries)
 
     def growth_rate(self, t: float, theta: np.ndarray, mean: Callable[[], np.ndarray]) -> float:
         """The fastest at which a uniform disturbance of a variable grows anywhere, or 0.
@@ -192,11 +199,14 @@ class LinearPart:
         sums[abs(sums) < 1e-10 * abs(self.diagonal(np.eye(len(self.matrices))))] = 0.0
         return sums
 
+    def capacity(self, t: float, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """``Σᵢ cᵢ Aᵢ x_t``, valid until the next call. Collective."""
+        return self._terms[0].evaluate(t, rate, theta)
+
     def defect(self, t: float, X: np.ndarray, rate: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """ρ for whole particles, but for a stored quantity: (local rows, P). Collective."""
-        capacity, *linear = self._terms
-        defect = -capacity.evaluate(t, rate, theta)
-        for term in (*linear, *self.loads, *self.products):
+        defect = -self.capacity(t, rate, theta)
+        for term in (*self._terms[1:], *self.loads, *self.products):
             term.add_to(defect, t, X, theta)
         if self.remainder:
             defect += self.remainder.evaluate(t, X, rate, theta)

@@ -16,6 +16,8 @@ from dlr_hpc.stepping.implicit.newton import require_positive
 # W is kept until its diagonal is off by the first factor, or the capacity's share by the second.
 _DRIFT, DRIFT_OF_SHIFT = 2.5, 5.0
 _ITERATED_TO = 1e-7
+# With fewer rows, mapping the freed memory again costs more than it is worth.
+_LARGE = 300_000
 
 
 class Reference(NamedTuple):
@@ -73,7 +75,8 @@ class Preconditioner:
             spread = theta.std(axis=0) + 1e-300
             nearest = int((abs(theta - centre.theta) / spread).sum(axis=1).argmin())
             raise failure.renumbered([nearest]) from None
-        release_free_memory()
+        if self._layout.local_size > _LARGE:
+            release_free_memory()
         return True
 
     def suits(self, centre: Reference, patient: bool = False) -> bool:
@@ -144,13 +147,11 @@ class Preconditioner:
         signed = diagonal if linear.parabolic else abs(self.diagonal)
         least = np.nan_to_num(signed, nan=-1.0, posinf=-1.0).min(initial=1.0)
         require_positive(np.array([layout.comm.allreduce(least, MPI.MIN)]))
-        parts = list(zip((a + at.shift * c)[0], linear.matrices, strict=True))
-        nonlinear = sparse.from_entries(layout, *linear.places, entries)
-        matrix = sparse.weighted_sum(layout, [*parts, (1.0, nonlinear)])
+        nonlinear = sparse.summed_rows(layout, *linear.places, entries)
+        matrix = sparse.from_summands(layout, [*linear.weighted((a + at.shift * c)[0]), nonlinear])
         if nudge:
             matrix.axpy(nudge, extra := sparse.from_diagonal(layout, self.diagonal[:, 0]))
             extra.destroy()
-        nonlinear.destroy()
         if linear.equation.boundary:
             # Apart from the held columns, W is as symmetric as the equation is.
             self._coupling = sparse.block(layout, matrix, ~linear.held, linear.held)

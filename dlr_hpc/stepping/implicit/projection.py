@@ -156,11 +156,13 @@ class Projection:
         old = self._probes
         if probes.shape[1] != old.shape[1]:
             return
-        sums = total(self._comm, np.array([old * old, old * probes, probes * probes]).sum(axis=1))
+        pairs = (old, old), (old, probes), (probes, probes)
+        sums = total(self._comm, np.array([np.einsum("ij,ij->j", *pair) for pair in pairs]))
         if not sums[0].all():
             return
         scale = sums[1] / sums[0]
-        if (total(self._comm, ((probes - scale * old) ** 2).sum(axis=0)) <= 1e-24 * sums[2]).all():
+        apart = (new - s * x for new, s, x in zip(probes.T, scale, old.T, strict=True))
+        if (total(self._comm, np.array([x @ x for x in apart])) <= 1e-24 * sums[2]).all():
             own = slice(self.checks - len(scale), self.checks)
             self.dual.local[:, own] *= scale
             self.matrices = self.matrices.copy()  # by which others see that it has changed

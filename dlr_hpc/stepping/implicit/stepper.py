@@ -23,7 +23,7 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 from dlr_hpc.stepping.implicit.regularity import require_regular
 from dlr_hpc.stepping.implicit.sdirk import ALEXANDER, HAIRER_WANNER, SDIRK, SETTLING
-from dlr_hpc.stepping.implicit.step import Step
+from dlr_hpc.stepping.implicit.step import Step, exposure
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
@@ -31,6 +31,7 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 _STEPS_OF_A_RUN, _LEAST_SHARE = 50, 0.03
 _MOST_FAILURES_AT_LOW_RANK = 4
 _FEW_CORNERS = 12
+_LONGER_THAN_USUAL = 4.0
 # Where errors fade, and the smoother's later passes have particles that lie close together.
 _MOST_FADING = _LEEWAY = 3.0
 # Inputs that hold parameters are watched for these; the others rely on the step's error.
@@ -53,6 +54,8 @@ class ImplicitStepper(Stepper):
     _control: StepControl
     # Whether errors have faded in all steps of this pass; None before the first.
     _faded: bool | None = None
+    # The times of the next data, in a pass that changes no particle.
+    _ahead = np.empty(0)
 
     def __init__(
         self,
@@ -111,7 +114,9 @@ class ImplicitStepper(Stepper):
 
     def hints(self) -> np.ndarray:
         """A usual shift and each variable's reach, if one particle needs only a few columns."""
-        step = (self._control.first * self._control.proposal) ** 0.5
+        # The errors of a W for shorter steps add up unseen.
+        first, last = self._control.first, self._control.proposal
+        step = min(_LONGER_THAN_USUAL * (first * last) ** 0.5, max(first, last))
         if not (self._kept and self._faded and self._linear.is_all):
             return super().hints()
         shift = 1 / (self.scheme.gamma * min(step, self.dynamics.time.step or np.inf))
@@ -249,6 +254,7 @@ class ImplicitStepper(Stepper):
         stop: float | None = None,
     ) -> tuple[float, np.ndarray]:
         """Where data comes faster than the steps, its readings are interpolated."""
+        self._ahead = times
         near = times[times <= (self._control.reach(t) if stop is None else stop)].tolist()
         how = None if self._linear.equation.inertial else self.scheme.interpolation
         if len(near) < (2 if stop is None else 1) or how is None:
@@ -380,9 +386,14 @@ class ImplicitStepper(Stepper):
         step = Step(t, end, dt, share, self._tolerance, growth, self.scheme, adapts)
         if self._faded:
             # A sudden start leaves its errors in a thin layer, and diffusion spreads them out.
-            age, respite = end - self._started, max(due - end, 0.0)
-            fading = min((1 + respite / age) ** 0.25, _MOST_FADING)
-            step = replace(step, fading=fading, leeway=_LEEWAY * fading, age=age, respite=respite)
+            ages = (due - self._started) / (end - self._started)
+            fading = min(max(ages, 1.0) ** 0.25, _MOST_FADING)
+            step = replace(step, fading=fading, leeway=_LEEWAY * fading)
+        if self._faded or (self._first_shift < np.inf and growth <= 0):
+            age = end - self._started
+            step = replace(
+                step, age=age, exposure=exposure(self._ahead - end, age, self._tolerance.times)
+            )
         self._prepare(step, theta)
         return step
 

@@ -74,7 +74,7 @@ class Tolerance:
         self.probes = np.empty((layout.local_size, 0))
         self._sensitivity, self.reach = np.zeros((2, len(layout.blocks), 1))
         self.coupling = np.zeros((len(layout.blocks),) * 2)
-        self._active = self.readings = 0
+        self._active = self.readings = self.times = 0
         self._tangent, self._linearised_at = np.empty(0), np.empty(0)
 
     def start(self, size: np.ndarray, faded: bool | None = None) -> None:
@@ -93,7 +93,7 @@ class Tolerance:
         if comm.allreduce(not np.array_equal(weights, self._weights), MPI.LOR):
             self._weights, self._active = weights.copy(), comm.allreduce(np.count_nonzero(weights))
             self._make_probes()
-        self.readings = self._active * times
+        self.readings, self.times = self._active * times, times
 
     def follow(self, t: float, theta: np.ndarray, mean: Callable[[], np.ndarray]) -> None:
         """Before each step: linearise the sensors anew if the time gone has doubled. Collective."""

@@ -20,8 +20,10 @@ from dlr_hpc.stepping.implicit.step import Stage, Step
 
 # Within this multiple of its tolerance, a basis shows whether the step is too long.
 _NEARLY = 10.0
-# Several steps make up those first moments.
+# The errors of several early steps add up.
 _OF_EARLY_STEP = 0.3
+# So many further columns, of which at least this share must be new.
+_AHEAD, _NEW_AHEAD = 5, 1e-9
 _LEFT_OF_ERROR, _POLISHES = 0.03, 8
 
 
@@ -62,8 +64,22 @@ class BasisUpdate:
             columns = self._errors(step, t, S[:, some], Z[:, some], theta[some])
         else:
             columns = self._W.solve(system.whole_defect(points, Z0))
+            if len(theta) == 1 and self._is_plain and self._linear.is_all and step.dt:
+                columns, negligible = self._looking_ahead(step, theta, columns, negligible)
         self._basis.extend(columns, negligible)
         return len(self._basis) - before
+
+    def _looking_ahead(
+        self, step: Step, theta: np.ndarray, columns: np.ndarray, negligible: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A lone particle would go on to ask for ``(W⁻¹ M)ʲ`` of its first column, one by one."""
+        linear, found = self._linear, [columns[:, :1]]
+        for _ in range(_AHEAD):
+            change = linear.capacity(step.middle, step.shift * found[-1], theta)
+            found.append(self._W.solve(change))
+        ahead = np.hstack(found[1:])
+        sizes = np.sqrt(linear.norm.inner(ahead, ahead))
+        return np.c_[columns, ahead], np.c_[negligible, _NEW_AHEAD * sizes]
 
     def _check(
         self, step: Step, points: Sequence[Point], S0: np.ndarray, theta: np.ndarray
@@ -97,14 +113,10 @@ class BasisUpdate:
         return errors, softness
 
     def _diffused(self, step: Step, shift: float) -> float:
-        """By how much a W of this `shift` overstates an error of the first moments of a diffusion.
-
-        In a mode that decays at the rate λ, a defect ρ leaves ``ρ age exp(−λ respite)`` by the time
-        that it matters, and W shows ``ρ / (shift + λ)``.
-        """
-        if not (step.respite and self._system.is_symmetric):
+        """By how much a W of this `shift` overstates an error early in a diffusion."""
+        if step.age == np.inf or not self._system.is_symmetric:
             return 1.0
-        most = step.age * (shift + 1 / (np.e * step.respite))
+        most = step.age * shift + step.exposure
         return max(_OF_EARLY_STEP / (most * step.fading), 1.0)
 
     def _growth(self, step: Step) -> float:

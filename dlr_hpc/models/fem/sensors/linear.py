@@ -1,11 +1,13 @@
 """Readings that are rows of one matrix."""
 
-import weakref
 from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
 
+from dlr_hpc.kernels import _native
+from dlr_hpc.linalg.basis import Lineage
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.parallel import total
@@ -28,26 +30,33 @@ class Functionals(Sensors):
         self._names = [sensor.name for sensor in sensors.values()]
         self._processes, self._size = comm, H.shape[1]
         self._support: np.ndarray | slice = slice(None)
-        support = np.unique(H.indices)
+        support = np.flatnonzero(np.bincount(H.indices))
         # Copying rows of the state pays only if it leaves most of them out.
         if np.prod(H.shape) > _SMALL_MATRIX and len(support) < H.shape[1] / 3:
             self._support, H = support, H[:, support]
-        self._H = H.toarray() if np.prod(H.shape) <= max(_SMALL_MATRIX, 24 * H.nnz) else H
-        self._kept: list[tuple[weakref.ref, np.ndarray]] = []
+        self._H = H.toarray("C") if np.prod(H.shape) <= max(_SMALL_MATRIX, 24 * H.nnz) else H
+        self._kept: WeakKeyDictionary[Lineage, np.ndarray] = WeakKeyDictionary()
 
     def names(self) -> list[str]:
         return self._names
 
     def times(self, columns: np.ndarray) -> np.ndarray:
-        """``H columns``. Collective. That of read-only columns, such as a basis, is kept."""
-        for known, image in self._kept:
-            if known() is columns:
-                return image.copy()
-        image = total(self._processes, self._H @ columns[self._support])
-        if not columns.flags.writeable:
-            alive = [entry for entry in self._kept if entry[0]() is not None]
-            self._kept = [(weakref.ref(columns), image.copy()), *alive]
-        return image
+        """``H columns``. Collective. That of a basis is kept, and grows with it."""
+        if (lineage := getattr(columns, "lineage", None)) is None:
+            return total(self._processes, self._H @ columns[self._support])
+        image = self._kept.get(lineage, np.empty((len(self.keys), 0)))
+        if image.shape[1] < columns.shape[1]:
+            new = self._of_each(np.asarray(columns)[self._support, image.shape[1] :])
+            image = self._kept[lineage] = np.c_[image, total(self._processes, new)]
+        return image[:, : columns.shape[1]].copy()
+
+    def _of_each(self, rows: np.ndarray) -> np.ndarray:
+        """Unlike BLAS it rounds each column alike however many there are, as a resume needs."""
+        if not isinstance(self._H, np.ndarray):
+            return self._H @ rows
+        found, H = np.zeros((rows.shape[1], len(self._H))), np.asfortranarray(self._H.T)
+        _native.add_inner([np.asfortranarray(rows)], H[:, :0], H, False, found)
+        return found.T
 
     def read(self, state: Factors, theta: np.ndarray, t: float = 0.0) -> Factors:
         return state.with_left(self.times(state.left))
