@@ -14,7 +14,7 @@ import tomllib
 import warnings
 from collections.abc import Callable
 from functools import partial
-from itertools import islice
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -32,7 +32,7 @@ from dlr_hpc.run.smoothing import start_run
 from dlr_hpc.stack import MPI
 
 TARGET = 1.2
-_TURNS, _STEPS_TO_WARM = 100, 20
+_TURN, _SECONDS_TO_WARM, _WELL_BEHIND = 0.05, 0.5, 1.5
 
 
 class Run(NamedTuple):
@@ -102,35 +102,45 @@ def started(run, kind, data, changes):
         return start_run(set_up(source, MPI.COMM_SELF, None if named else problem), Stopwatch())
 
 
-def finish_in_turns(runs):
-    """Whichever is furthest behind goes next, so that a slow moment hits them all."""
-    going = {run: run.run() for run in runs}
+def seconds(run):
+    return sum(run.stopwatch.seconds[phase] for phase in ("forecast", "analysis"))
+
+
+def race(runs):
+    """Gives those that finish. The one that has had least time goes next, so that a slow moment
+    hits them all. The first is "auto", and the others stop once they are well behind it."""
+    going, finished = {run: run.run() for run in runs}, []
     while going:
-        run = min(going, key=lambda each: each.progress())
-        until = run.progress() + 1 / _TURNS
-        if not any(run.progress() >= until for _ in going[run]):
+        run = min(going, key=seconds)
+        if runs[0] in finished and seconds(run) > _WELL_BEHIND * seconds(runs[0]):
+            break
+        until = seconds(run) + _TURN
+        if not any(seconds(run) >= until for _ in going[run]):
+            finished.append(run)
             del going[run]
+    return finished
 
 
 def row(name, options):
     given = RUNS[name]._replace(low_rank=options.low) if options.low else RUNS[name]
     # What only the first run pays for, such as compiling, must not count against "auto".
-    list(islice(started(given, "auto", options.data, options.set).run(), _STEPS_TO_WARM))
+    import_module("scipy.stats")
+    for kind in ("low", "full"):
+        warming = started(given, kind, options.data, options.set)
+        any(seconds(warming) > _SECONDS_TO_WARM for _ in warming.run())
     with cpu_clock():
         runs = [started(given, kind, options.data, options.set) for kind in ("auto", "low", "full")]
-        finish_in_turns(runs)
-    chosen, _, exact = summaries = [write_results(None, run, "finished") for run in runs]
-    auto, low, full = (summary["seconds"]["filter"] for summary in summaries)
+        finished = race(runs)
+    auto, low, full = map(seconds, runs)
+    chosen = write_results(None, runs[0], "finished")
     ratio, notes = auto / min(low, full), " ".join(chosen["notes"])
     switch = re.search(r"went to full order at (t = [^:]+)", notes)
-    gaps = [
-        abs(chosen["parameters"][p]["mean"] - found["mean"]) / found["std"]
-        for p, found in exact["parameters"].items()
-    ]
+    exact = write_results(None, runs[2], "finished")["parameters"] if runs[2] in finished else {}
+    gaps = [abs(chosen["parameters"][p]["mean"] - e["mean"]) / e["std"] for p, e in exact.items()]
+    times = " | ".join(f"{'' if run in finished else 'over '}{seconds(run):.3g}" for run in runs)
     return (
-        f"| {name} | {f'full from {switch[1]}' if switch else 'low'} | {auto:.3g} | {low:.3g} | "
-        f"{full:.3g} | {ratio:.2f} | {'yes' if ratio <= TARGET else '**NO**'} | "
-        f"{format(max(gaps), '.0e') if gaps else ''} |"
+        f"| {name} | {f'full from {switch[1]}' if switch else 'low'} | {times} | {ratio:.2f} | "
+        f"{'yes' if ratio <= TARGET else '**NO**'} | {format(max(gaps), '.0e') if gaps else ''} |"
     )
 
 

@@ -31,7 +31,10 @@ BY_DEFAULT = {
     "growth": "resources.growth",
     "start-up": "resources.start_up",
 }
-ON_REQUEST = {"arteries-whole": "arteries.whole_experiment"}
+ON_REQUEST = {
+    "arteries-whole": "arteries.whole_experiment",
+    "fisher-kpp-2000": "fisher_kpp_large.many",
+}
 COMPARISONS = BY_DEFAULT | ON_REQUEST
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # What dlr_hpc.stack sets for itself, so that a rival's process has as few page faults.

@@ -45,7 +45,8 @@ class Loop:
         self.to_load = scipy.sparse.csr_matrix(
             (-stiff[driven], (number[i[driven]], cell[driven])), (size, len(p))
         )
-        self.H = _wells(p, self.corners, len(x))[:, is_free]
+        H = _wells(p, self.corners, len(x))
+        self.H, self.of_sides = H[:, is_free], H @ (x[:, 0] < 1e-9)
         self.W, self.factorise = self.M.copy(), SOLVERS[recipe.solver](self.M)
 
     def __call__(self, weights, steps=None):
@@ -55,7 +56,7 @@ class Loop:
         M, load = self.M * (steps / END), self.to_load @ conductivity
         states = scheme(self.factorise(self.W), M, load, END / steps, steps, lambda _: 1.0)
         return np.concatenate(
-            [self.H @ u for n, u in enumerate(states, 1) if n * TIMES % steps == 0]
+            [self.H @ u + self.of_sides for n, u in enumerate(states, 1) if n * TIMES % steps == 0]
         )
 
 

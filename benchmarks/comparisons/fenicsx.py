@@ -54,7 +54,7 @@ class Forms:
             stiffness=scipy.sparse.vstack(self.operators, format="csr"),
             mass=self.mass,
             centre=np.array([] if problem.case.time.scheme == "explicit" else means),
-            H=self._sensor_rows(),
+            H=self.sensor_rows(),
             start=start,
             X=ours.dense(),
             theta=ours.theta,
@@ -69,7 +69,7 @@ class Forms:
         start = problem.dynamics.equation.initial_state(0.0, theta, np.random.default_rng(0))
         return PlainRun(problem.grid.step, self.operators, self.mass, theta[0], start.whole()[:, 0])
 
-    def _sensor_rows(self) -> np.ndarray:
+    def sensor_rows(self) -> np.ndarray:
         count = len(self.problem.sensors.keys)
         if count == len(self.modes):
             return np.empty(0)

@@ -9,6 +9,7 @@ from comparisons.dapper_rival import Dapper
 from comparisons.fenicsx import Forms
 from comparisons.findings import Figure, Findings
 from comparisons.fisher_kpp import DAPPER, FULL, LOW, NUMPY
+from comparisons.fisher_loops import fastest, fewest_steps
 from comparisons.numpy_filter import NumpyFilter
 from comparisons.ours import OurFilter, Recording, shared_problem
 from comparisons.timing import Contender
@@ -18,7 +19,7 @@ from dlr_hpc.run.data import Data, Twin
 from dlr_hpc.run.problem import Problem
 
 PLAIN = "a plain model run"
-_BLOCK = 35
+_BLOCK, _COARSE = 35, "model.mesh_size=0.0125"
 # The blocks after which each rival takes over the low-rank filter's particles. The work of a step
 # changes over the run only for our full order, which iterates.
 _VISITS = {FULL: (1, 5, 9), NUMPY: (5,), DAPPER: (5,)}
@@ -48,18 +49,24 @@ def plain_twin(*overrides: str) -> tuple[Problem, Forms]:
 
 
 def coarse() -> Findings:
-    return _compare("fisher-kpp-large at mesh_size 0.0125", 2, "model.mesh_size=0.0125")
+    return _compare("fisher-kpp-large at mesh_size 0.0125", 2, _COARSE)
 
 
 def large() -> Findings:
     return _compare("fisher-kpp-large", 1)
 
 
-def _compare(title: str, rival_steps: int, *overrides: str) -> Findings:
+def many() -> Findings:
+    """Full order would take hours, and takes one step in the middle of the run."""
+    return _compare("fisher-kpp-large", 1, "filter.particles=2000", visits={FULL: (5,)})
+
+
+def _compare(title: str, rival_steps: int, *overrides: str, visits: dict = _VISITS) -> Findings:
     """The rivals are too slow for the whole run, and take `rival_steps` steps at each visit."""
     problem, forms = plain_twin(*overrides)
-    low, plain, found = OurFilter(problem), forms.plain_run(), Findings(title)
-    steps, plain_seconds = round(problem.end / problem.grid.step), 0.0
+    recipe, plain = fastest(forms, fewest_steps(plain_twin(_COARSE)[1]))
+    low, found, plain_runs = OurFilter(problem), Findings(title), []
+    steps = round(problem.end / problem.grid.step)
 
     def visit(name: str, rival: Contender, start: int) -> None:
         found.seconds.setdefault(name, []).append(rival.advance(rival_steps))
@@ -67,24 +74,25 @@ def _compare(title: str, rival_steps: int, *overrides: str) -> Findings:
 
     for block in range(1, steps // _BLOCK + 1):
         low.advance(block * _BLOCK - low.position)
-        plain_seconds += _BLOCK * plain.advance(_BLOCK)
-        start = low.position
-        task = forms.task(low, rival_steps) if block in _VISITS[NUMPY] + _VISITS[DAPPER] else None
-        if block in _VISITS[FULL]:
+        plain_runs.append(plain())
+        start, due = low.position, [name for name in visits if block in visits[name]]
+        task = forms.task(low, rival_steps) if {NUMPY, DAPPER} & set(due) else None
+        if FULL in due:
             visit(FULL, low.at_full_order(), start)
-        if block in _VISITS[NUMPY]:
+        if NUMPY in due:
             visit(NUMPY, NumpyFilter(task), start)
-        if block in _VISITS[DAPPER]:
+        if DAPPER in due:
             with Dapper(task) as dapper:
                 visit(DAPPER, dapper, start)
 
-    step = low.seconds / low.position
+    step, plain_seconds = low.seconds / low.position, float(np.mean(plain_runs))
     found.title = f"{title}: {low.sizes()}"
     found.figures = [
-        *(Figure(f"{name} / {LOW}", [t / step for t in found.seconds[name]]) for name in _VISITS),
+        *(Figure(f"{name} / {LOW}", [t / step for t in found.seconds[name]]) for name in visits),
         Figure(f"{LOW} / {PLAIN}", [low.seconds / plain_seconds]),
         Figure(f"{LOW}, all {low.position} steps", [low.seconds], " s"),
     ]
     found.add_times({LOW: np.array([step]), PLAIN: np.array([plain_seconds / low.position])})
     found.notes.append("Each ratio is to the mean step of the whole low-rank run.")
+    found.notes.append(f"The plain run is {recipe}.")
     return found

@@ -14,9 +14,10 @@ struct Tested {
 
   template <int N>
   struct Images {
-    static constexpr Index repeats = 0;
     const Group& group;
     Input X;
+
+    Index needed(Index) const { return N * X.columns; }
 
     template <class T>
     DLR_INLINE void write(Index row, double* to) const {

@@ -26,8 +26,10 @@ struct Combine {
 struct Products {
   const std::vector<const double*>& a;
   Columns<const double> b, c;
-  Index repeats;
+  bool lower;
   Output out;
+
+  Index needed(Index n) const { return lower ? n * c.columns : out.columns; }
 
   template <class T>
   DLR_INLINE void write(Index row, double* to) const {
@@ -58,7 +60,7 @@ void add_inner(const nb::list& parts, Input b, Input c, bool lower, Output out) 
   const auto a = columns_of<const double>(parts, c.rows);
   require(b.rows == c.rows && out.rows == Index(a.size()) && out.columns == std::max<Index>(b.columns, 1) * c.columns,
           "the shapes do not fit");
-  dispatch(c.rows, Products{a, b.by_column(), c.by_column(), lower ? c.columns : 0, out});
+  dispatch(c.rows, Products{a, b.by_column(), c.by_column(), lower, out});
 }
 
 }  // namespace

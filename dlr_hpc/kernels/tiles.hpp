@@ -89,7 +89,7 @@ struct Times {
 };
 
 // Adds a' b to `out`. source(row, to) writes a vector of each of b's columns, one after another.
-// Column j of b is needed only with the columns of a from j / source.repeats on, if that is not 0.
+// The first n columns of a are needed only with the first source.needed(n) of b.
 template <class T, class Source>
 struct Inner {
   static constexpr int w = width<T>, M = w == 8 ? 4 : 3;
@@ -141,7 +141,7 @@ struct Inner {
           for (Index j = 0; j < m; ++j) b[(v * m + j) * w + twice] = 0.0;
       }
       for (Index top = 0; top < out.rows; top += M) {
-        const Index needed = source.repeats ? std::min(m, (top + M) * source.repeats) : m;
+        const Index needed = std::min(m, source.needed(std::min(top + M, out.rows)));
         for (Index left = 0; left < needed; left += N) tile<N>(rows, length, b, top, left, needed - left);
       }
     }

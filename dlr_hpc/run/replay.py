@@ -16,6 +16,9 @@ from dlr_hpc.run.passage import Passage
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.stepping.choice import lone_stepper
 
+# With a fixed step the tolerances bind only its iteration, which may then take half of them.
+_ROUGH_ITERATION = 25.0
+
 
 def replay(problem: Problem, cycle: Cycle, history: History) -> tuple[Fit | None, float]:
     """The fit, and the mean square of its residuals over the noise. Collective."""
@@ -26,6 +29,8 @@ def replay(problem: Problem, cycle: Cycle, history: History) -> tuple[Fit | None
     stepper, t, first = lone_stepper(problem.dynamics, sensors), problem.start, 0
     fit, sums = Fit(history, passage.times, len(sensors.keys)), np.zeros(2)
     limit = problem.observations.outlier_threshold or np.inf
+    if not problem.case.time.adapts:
+        stepper.loosen(_ROUGH_ITERATION)
     try:
         stepper.start(t, problem.dynamics.equation.initial_state(t, theta, draws.rewound()), theta)
         stepper.expect(data.greatest_weights, len(passage.times))

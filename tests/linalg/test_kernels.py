@@ -7,11 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toy_models import SPLITS, own_rows
 
-from dlr_hpc.linalg import lazy, small
+from dlr_hpc.kernels import _native
+from dlr_hpc.linalg import lazy, small, sparse, tall
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.lazy import pairs, products, stored
 from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.stack import MPI
 
 pytestmark = pytest.mark.usefixtures("vector_width")
 orders = st.sampled_from(["C", "F", "strided"])
@@ -79,6 +81,31 @@ def test_sparse_operators_of_like_and_unlike_patterns(comm, count, width, alike,
         close(stored(operators.lazy(laid_out(X[rows], order))), images)
     combined = operators.combine(laid_out(X[rows], order), g, np.full(X[rows].shape, np.nan))
     close(combined, sum(A @ X * weights for A, weights in zip(dense, g.T, strict=True))[rows])
+
+    T, C = rng.standard_normal((size, 7)), rng.standard_normal((count, 7, width))
+    tests, out = [np.asfortranarray(part[rows]) for part in np.hsplit(T, [2])], X[rows].copy("F")
+    for transposed in (False, True):
+        expected = np.stack([T.T @ (A.T if transposed else A) @ X for A in dense], axis=1)
+        close(operators.tested(tests, laid_out(X[rows], order), transposed), expected)
+    operators.add_sum(np.asfortranarray(T[rows]), C, out)
+    close(out, (X + sum(A @ T @ own for A, own in zip(dense, C, strict=True)))[rows])
+    summed = sparse.from_summands(layout, operators.weighted(g[0]))
+    close(sparse.local_rows(summed).toarray(), np.tensordot(g[0], dense, 1)[rows])
+    for owner in (summed, operators):
+        owner.destroy()
+
+
+@given(st.sampled_from([0, 1, 3, 9, 600, 4099]), st.integers(0, 14), st.integers(0, 15))
+def test_products_of_a_tall_matrix_with_a_narrow_one(rows, k, width):
+    rng = np.random.default_rng([rows, k, width])
+    B, X = (rng.standard_normal((n, rows)).T / (1 + rows) ** 0.5 for n in (k, width))
+    S = rng.standard_normal((k, width))
+    close(tall.times(B, S), B @ S)
+    close(tall.inner(MPI.COMM_SELF, B, X), B.T @ X)
+    for lower in (False, True)[: 2 * bool(k)]:
+        _native.add_inner([B], B, X, lower, sums := np.ones((k, k * width)))
+        mask = np.tri(k)[:, :, None] if lower else 1
+        close(mask * sums.reshape(k, k, width), mask * (1 + np.einsum("ri,rj,rm->ijm", B, B, X)))
 
 
 @given(st.integers(1, 30), st.integers(0, 900), st.integers(0, 30), orders)

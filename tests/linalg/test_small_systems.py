@@ -42,6 +42,34 @@ def test_bordered_factors_are_those_made_anew_to_the_last_bit(vector_width, know
     np.testing.assert_array_equal(bordered.solve(right), fresh.solve(right))
 
 
+def symmetric(k, particles, share_held):
+    """But that the held rows hold only held columns."""
+    terms, weights, right = drawn(k, particles, 0)
+    held = np.random.default_rng(k).random(k) < share_held
+    return (terms + terms.T) * ~(held[:, None] & ~held)[:, None], weights, right, held
+
+
+@given(st.integers(0, 30), st.integers(0, 20), st.integers(0, 19), st.sampled_from([0, 0.3, 1]))
+def test_symmetric_systems_and_their_borders(vector_width, known, more, particles, share_held):
+    terms, weights, right, held = symmetric(k := known + more, particles, share_held)
+    own = np.zeros((particles, k + 3, k + 5))[:, 3:, :k]
+    own[...] = np.einsum("ij,p->pij", terms[:, 2], weights[2])
+    bordered, fresh = SmallSystems(), SmallSystems()
+    for systems, size, old in (bordered, known, 0), (bordered, k, known), (fresh, k, 0):
+        parts = terms[:size, :2, :size].copy(), weights[:2], np.zeros(size)
+        systems.factorise(*parts, old, own[:, :size, :size], held[:size])
+    assert not len(fresh._pivoted)
+    np.testing.assert_allclose(fresh.solve(right), by_lapack(terms, weights, right), atol=1e-13)
+    np.testing.assert_array_equal(bordered.solve(right), fresh.solve(right))
+
+
+def test_a_symmetric_particle_that_is_not_definite_is_solved_too():
+    terms, weights, right, held = symmetric(7, 11, 0.3)
+    weights[0, 4], systems = 0.0, SmallSystems()
+    systems.factorise(terms, weights, np.zeros(7), held=held)
+    np.testing.assert_allclose(systems.solve(right), by_lapack(terms, weights, right), rtol=1e-9)
+
+
 @pytest.mark.parametrize("pivot", [0.0, 1e-14])
 def test_a_particle_that_needs_pivoting_gets_it(pivot):
     terms, weights, right = drawn(5, 11, 1)

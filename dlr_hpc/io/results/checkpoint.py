@@ -23,7 +23,7 @@ from dlr_hpc.linalg.redistribute import Redistribution
 from dlr_hpc.parallel import on_root, together
 from dlr_hpc.stack import MPI
 
-FORMAT = 2
+FORMAT = 3
 _MANIFEST, _SHARED, _UNFINISHED, _DISCARDED = "manifest.json", "shared.bin", ".writing", ".old"
 
 
@@ -190,10 +190,10 @@ def _manifest(path: Path) -> dict[str, Any] | str:
         return str(error)
     except (ValueError, KeyError, TypeError, AttributeError):
         return f"{_MANIFEST} cannot be parsed"
-    if manifest["format"] not in (1, FORMAT):
+    if manifest["format"] not in range(1, FORMAT + 1):
         raise InputError(
             f"{path} has format {manifest['format']}, from dlr-hpc {manifest['version']}, and this "
-            f"is {__version__}, which reads formats 1 and {FORMAT}. "
+            f"is {__version__}, which reads formats 1 to {FORMAT}. "
             "Resume it with that version."
         )
     return manifest

@@ -168,7 +168,8 @@ class Galerkin(System):
         if self._own:
             defect -= self._own.times(tests, S, rate)
         if self._sampled and S is not None:
-            defect += self._sampled.tested(t, *self.joined(S, rate), theta, tests, own)
+            S, rate = self.joined(S, rate)
+            defect += self._sampled.tested(t, S, rate, theta, tests, own)
         return defect
 
     def missed(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -198,7 +199,8 @@ class Galerkin(System):
             for term in (load(t, theta) for load in linear.loads):
                 defect += tall.times(term.left, np.transpose(np.asarray(term.right)) @ z)
             if rest := self._sampled or self._own:
-                defect += rest.combined(t, *self.joined(S, rate), theta, z)
+                S, rate = self.joined(S, rate)
+                defect += rest.combined(t, S, rate, theta, z)
         return defect
 
     def _mixed(self, point: Point, z: np.ndarray) -> np.ndarray:

@@ -192,14 +192,11 @@ class KeptBasis:
     ) -> bool:
         if not (self.sampled and self.sampled.is_sampling(len(theta))):
             return False
-        checked, padded = (stages[0], stages[-1])[: len(stages)], self.ensemble.padded
         self._projection.update(step.tolerance.probes)
-        (joined,) = self._system.joined(
-            np.array([(X, step.shift * (X - Z)) for _, X, Z, *_ in checked])
-        )
-        points = [
-            (stage.t, *map(padded, both)) for stage, both in zip(checked, joined, strict=True)
-        ]
+        points = []
+        for t, X, Z, *_ in (stages[0], stages[-1])[: len(stages)]:
+            S, rate = map(self.ensemble.padded, self._system.joined(X, step.shift * (X - Z)))
+            points.append((t, S, rate))
         return self.sampled.resampled(points, theta, self._update.allowance, may_grow)
 
     def state_of(self, S: np.ndarray) -> Factors:
@@ -243,8 +240,10 @@ class KeptBasis:
 
     def destroy(self) -> None:
         """PETSc frees parallel objects only when told to."""
-        for owner in filter(None, (self._own, self.sample)):
-            owner.destroy()
+        if self._own:
+            self._own.destroy()
+        if self.sample:
+            self.sample.destroy()
         self._projection.destroy()
         self.basis.destroy()
 

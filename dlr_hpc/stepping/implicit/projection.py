@@ -190,12 +190,9 @@ class Projection:
             if self.jacobians:
                 self.jacobians.destroy()
             found = remainder.jacobians(at.t, at.x, 0 * at.x, at.theta)
-            rows = [
-                sparse.summed_rows(layout, *remainder.places, e[:, 0])
-                for e in found
-                if e is not None
-            ]
-            self.jacobians = Operators(layout, rows)
+            entries = [J[:, 0] for J in found if J is not None]
+            summed = [sparse.summed_rows(layout, *remainder.places, J) for J in entries]
+            self.jacobians = Operators(layout, summed)
 
     def _project_dual(self) -> None:
         """The rows of D, and all rows of the remainder's Jacobians, for the known columns."""
@@ -278,13 +275,12 @@ class Projection:
         def tested(new: slice, others: slice) -> np.ndarray:
             columns = B[others], np.asfortranarray(product.weights[:, None] * B[new, known:])
             found = np.zeros((s + k, k, k - known))
-            sums = found.reshape(s + k, -1)
-            _native.add_inner([self.dual.local[rows]], *columns, False, sums[:s])
-            _native.add_inner([B[rows]], *columns, product.is_square, sums[s:])
+            tests, sums = [B[rows], self.dual.local[rows]], found.reshape(k + s, -1)
+            _native.add_inner(tests, *columns, product.is_square, sums)
             if product.is_square:
                 upper = np.triu_indices(k, 1)
-                found[s:][upper] = found[s:][upper[::-1]]
-            return total(self._comm, found).swapaxes(1, 2)
+                found[upper] = found[upper[::-1]]
+            return np.roll(total(self._comm, found), s, axis=0).swapaxes(1, 2)
 
         tensor[:, known:] = tested(a, b)
         # Slices are equal on one process only if that has no rows, so compare the variables.
@@ -317,8 +313,9 @@ class Projection:
         self._stale, self.epoch = True, self.epoch + 1
 
     def destroy(self) -> None:
-        for owner in filter(None, (self.dual, self.jacobians)):
-            owner.destroy()
+        self.dual.destroy()
+        if self.jacobians:
+            self.jacobians.destroy()
 
     def state(self, probes: np.ndarray) -> Mapping[str, Any]:
         """The matrices hold the rounding of their history, which a resume is to repeat."""

@@ -46,7 +46,7 @@ def in_patches(form: Sequence[Integral], global_rows: np.ndarray, size: int) -> 
     starts = np.cumsum([0, *(len(integral.rows) for integral in form)])
     reached = np.count_nonzero(np.bincount(np.concatenate([part.rows.ravel() for part in form])))
     positions = np.concatenate([integral.positions() for integral in form])
-    for members in _clusters(positions, np.arange(starts[-1]), -(-reached // size)):
+    for members in _clusters(positions, np.arange(starts[-1]), -(-int(reached) // size)):
         parts = np.split(members, members.searchsorted(starts[1:-1]))
         yield CellPatch(
             form, [x - first for x, first in zip(parts, starts, strict=False)], global_rows

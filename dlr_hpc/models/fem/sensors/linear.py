@@ -44,7 +44,7 @@ class Functionals(Sensors):
         """``H columns``. Collective. That of a basis is kept, and grows with it."""
         if (lineage := getattr(columns, "lineage", None)) is None:
             return total(self._processes, self._H @ columns[self._support])
-        image = self._kept.get(lineage, np.empty((len(self.keys), 0)))
+        image = self._kept.get(lineage, np.empty((self._H.shape[0], 0)))
         if image.shape[1] < columns.shape[1]:
             new = self._of_each(np.asarray(columns)[self._support, image.shape[1] :])
             image = self._kept[lineage] = np.c_[image, total(self._processes, new)]
