@@ -107,7 +107,7 @@ class KeptBasis:
     def offer(self, columns: np.ndarray) -> bool:
         """As `Stepper.offer`. A nonlinear equation's basis serves only a short time."""
         linear, basis, particles = self._linear, self.basis, self.ensemble.S.shape[1]
-        room = cost.most_columns(linear, particles) / 1.5 if self.may_give_up else np.inf
+        room = self._most_columns(particles) / 1.5 if self.may_give_up else np.inf
         lasts = self._is_linear or linear.equation.steady
         if not (lasts and 0 < columns.shape[1] < room - len(basis)):
             return False
@@ -208,10 +208,12 @@ class KeptBasis:
         ensemble, basis, allowance = self.ensemble, self.basis, self._update.allowance
         self._usage.add(allowance, [self._stage, S], basis.variables)
         ensemble.accept(S)
-        most = cost.most_columns(self._linear, S.shape[1]) if self.may_give_up else np.inf
+        most = self._most_columns(S.shape[1]) if self.may_give_up else np.inf
         patience = cost.steps_worth_a_column(self._linear, len(S), S.shape[1], bool(self._own))
-        if len(basis) > most or self._usage.is_due(len(basis), patience):
-            self._truncate(3 * allowance.scaled(S, basis.variables))
+        # A sudden start needs next to no columns, and what follows it needs them all again.
+        is_due = self._update.early == 1 and self._usage.is_due(len(basis), patience)
+        if len(basis) > most or is_due:
+            self._truncate(3 * self._update.early * allowance.scaled(S, basis.variables))
         if noise:
             ensemble.S = ensemble.plus(noise)
         self._require_paying(S.shape[1])
@@ -219,11 +221,14 @@ class KeptBasis:
         if sample and cost.samples_too_many(self._linear, sample, S.shape[1]):
             raise DoesNotPay(_TOO_DIFFERENT)
 
+    def _most_columns(self, particles: int) -> float:
+        return cost.most_columns(self._linear, self._settings, particles)
+
     def _require_paying(self, particles: int, room: float = 1.0) -> None:
         """Within a step, the basis has `room` for columns that a truncation will remove."""
         if not self.may_give_up:
             return
-        too_wide = len(self.basis) > room * cost.most_columns(self._linear, particles)
+        too_wide = len(self.basis) > room * self._most_columns(particles)
         if too_wide or cost.takes_more_memory(self._linear, len(self.basis), particles):
             raise DoesNotPay("the basis had grown so large that this is faster")
 

@@ -21,7 +21,7 @@ from dlr_hpc.stepping.implicit.step import Stage, Step
 # Within this multiple of its tolerance, a basis shows whether the step is too long.
 _NEARLY = 10.0
 # The errors of several early steps add up.
-_OF_EARLY_STEP = 0.3
+_OF_EARLY_STEP = 0.2
 # So many further columns, of which at least this share must be new.
 _AHEAD, _NEW_AHEAD = 5, 1e-9
 _LEFT_OF_ERROR, _POLISHES = 0.03, 8
@@ -32,9 +32,11 @@ class BasisUpdate:
 
     Attributes:
         allowance: that of the last check.
+        early: the factor on it that holds only for a defect, which acts for so short a time.
     """
 
     allowance: Allowance
+    early = 1.0
 
     def __init__(
         self, linear: LinearPart, basis: Basis, W: Preconditioner, system: Galerkin, end: float
@@ -95,13 +97,13 @@ class BasisUpdate:
             self._unexplained(step, last.S),
         )
         small.require_finite(errors)
-        growth = self._growth(step)
+        growth, self.early = self._growth(step), 1.0
         if self._is_plain and not growth and step.dt:
             # A W of longer steps shows what the errors of these add up to.
             longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
             softness = np.maximum(softness, np.minimum(longer * softness, 1))
-            leeway = step.leeway * self._diffused(step, reference.shift)
-            step = replace(step, share=leeway * longer * step.share)
+            self.early = self._diffused(step, reference.shift)
+            step = replace(step, share=self.early * step.leeway * longer * step.share)
         if theta is not self._weights[0] or theta.flags.writeable:
             self._weights = theta, moment_weights(theta)
         # Where the basis has nothing yet, the error is the only measure of the state.

@@ -219,6 +219,8 @@ def test_a_step_that_adds_no_column_leaves_the_unknowns_alone(comm, monkeypatch)
     sensors.read(stepper.ensemble.state, particles.theta)
     for owner, name in [(tall, "times"), (tall, "inner"), (sparse, "multiply"), (sensors, "_H")]:
         monkeypatch.setattr(owner, name, None)
+    for kernel in ("add_tested", "add_summed", "add_inner"):
+        monkeypatch.setattr(dlr_hpc.kernels._native, kernel, None)
     for name in ("diagonal", "growth_rate"):
         monkeypatch.setattr(LinearPart, name, None)
     readings = sensors.read(particles.until(0.7).stepper.ensemble.state, particles.theta).whole()

@@ -28,7 +28,7 @@ class Functionals(Sensors):
         self.entries = np.array(list(sensors), dtype=np.int64)
         self.keys = self.entries.astype(np.uint64)
         self._names = [sensor.name for sensor in sensors.values()]
-        self._processes, self._size = comm, H.shape[1]
+        self._processes, (self._count, self._size) = comm, H.shape
         self._support: np.ndarray | slice = slice(None)
         support = np.flatnonzero(np.bincount(H.indices))
         # Copying rows of the state pays only if it leaves most of them out.
@@ -44,7 +44,7 @@ class Functionals(Sensors):
         """``H columns``. Collective. That of a basis is kept, and grows with it."""
         if (lineage := getattr(columns, "lineage", None)) is None:
             return total(self._processes, self._H @ columns[self._support])
-        image = self._kept.get(lineage, np.empty((self._H.shape[0], 0)))
+        image = self._kept.get(lineage, np.empty((self._count, 0)))
         if image.shape[1] < columns.shape[1]:
             new = self._of_each(np.asarray(columns)[self._support, image.shape[1] :])
             image = self._kept[lineage] = np.c_[image, total(self._processes, new)]
