@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from types import TracebackType
 from typing import NoReturn, TypeVar
 
@@ -100,18 +100,19 @@ class Shares:
 
     def __init__(self, comm: MPI.Comm, particles: int) -> None:
         self._comm, self.particles = comm, particles
-        self._ends = particles * np.arange(comm.size + 1) // comm.size
-        self.own = slice(*self._ends[comm.rank : comm.rank + 2].tolist())
+        self._ends = [particles * process // comm.size for process in range(comm.size + 1)]
+        self.own = slice(*self._ends[comm.rank : comm.rank + 2])
 
     def joined(self, *parts: np.ndarray) -> list[np.ndarray]:
         """From a last axis of the own particles to one of all, in one exchange. Collective."""
         if self._comm.size == 1:
             return list(parts)
-        counts, widths = [math.prod(part.shape[:-1]) for part in parts], np.diff(self._ends)
+        counts, ends = [math.prod(part.shape[:-1]) for part in parts], self._ends
         rows, sent = sum(counts), np.concatenate([part.ravel() for part in parts])
-        self._comm.Allgatherv(sent, (received := np.empty(rows * self.particles), rows * widths))
-        blocks = np.split(received, rows * self._ends[1:-1])
-        whole = np.hstack([block.reshape(rows, w) for block, w in zip(blocks, widths, strict=True)])
+        received, whole = np.empty(rows * self.particles), np.empty((rows, self.particles))
+        self._comm.Allgatherv(sent, (received, [rows * (b - a) for a, b in pairwise(ends)]))
+        for a, b in pairwise(ends):
+            whole[:, a:b] = received[rows * a : rows * b].reshape(rows, b - a)
         return [
             whole[end - count : end].reshape(*part.shape[:-1], self.particles)
             for part, count, end in zip(parts, counts, accumulate(counts), strict=True)

@@ -3,16 +3,18 @@
 After Chaturantabut and Sorensen (2010), with the least squares of Everson and Sirovich (1995).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from dlr_hpc.draws import scramble
 from dlr_hpc.linalg import tall
 from dlr_hpc.linalg.basis import Basis, Norm
 from dlr_hpc.linalg.deim import Selection, select_rows
 from dlr_hpc.linalg.qr import TSQR
+from dlr_hpc.parallel import total
 
-_EXTRA_ROWS = 0.75
+_EXTRA_ROWS, _ROWS_SURVEYED = 0.75, 24
 
 
 class KeptDEIM:
@@ -26,6 +28,7 @@ class KeptDEIM:
     def __init__(self, norm: Norm) -> None:
         self.basis, self._comm = Basis(norm), norm.layout.comm
         self._root, self._tsqr = np.sqrt(norm.weights)[:, None], TSQR(self._comm, len(norm.weights))
+        self._surveyed = scattered_rows(norm)
         self._take_rows(np.empty(0, np.uint64))
 
     @property
@@ -49,6 +52,22 @@ class KeptDEIM:
     def weights(self, values: np.ndarray) -> np.ndarray:
         """The w of columns, given their `values` on the local `rows`."""
         return self._fit @ self._chosen.gather(self._comm, values)
+
+    def surveyed(self, values: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The `weights`, and how far each column is off on those rows and a few scattered ones.
+
+        Args:
+            values: of the columns on some local rows.
+
+        Returns:
+            w, and the squares of the misfits by variable.
+        """
+        norm, rows = self.basis.norm, np.r_[self.rows, self._surveyed]
+        found = values(rows)
+        weights = self.weights(found[: len(self.rows)])
+        squares = (self._root[rows] * (found - self.basis.matrix.local[rows] @ weights)) ** 2
+        own = np.arange(len(norm.layout.blocks))[:, None] == norm.parts[rows] // 2
+        return weights, total(self._comm, own @ squares)
 
     def rebuilt(self, weights: np.ndarray) -> np.ndarray:
         """Local rows of ``U w``."""
@@ -80,3 +99,14 @@ class KeptDEIM:
     def restore(self, U: np.ndarray, state: Mapping[str, np.ndarray]) -> None:
         self.basis.assign(U, state["parts"])
         self._take_rows(state["rows"])
+
+
+def scattered_rows(norm: Norm) -> np.ndarray:
+    """This process's share of a few free rows of each variable, the same on any partition."""
+    layout, chosen = norm.layout, []
+    for variable in range(len(layout.blocks)):
+        rows = np.flatnonzero(norm.parts == 2 * variable)
+        lots = scramble(layout.keys[rows])
+        lowest = np.sort(np.concatenate(layout.comm.allgather(np.sort(lots)[:_ROWS_SURVEYED])))
+        chosen.append(rows[np.isin(lots, lowest[:_ROWS_SURVEYED])])
+    return np.concatenate(chosen)

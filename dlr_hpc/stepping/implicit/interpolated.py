@@ -37,12 +37,13 @@ class Interpolated:
     def __init__(self, tolerance: float, seed: int) -> None:
         self.tolerance, self._seed = tolerance, seed
         self.deim: KeptDEIM | None = None
+        self._worst = 0
         self.error, self.columns, self._turn, self._needed = 0.0, np.empty(0, int), 0, 0
 
     def start(self, norm: Norm, matrix: Entries) -> None:
         """With no earlier basis."""
         self.destroy()
-        self.deim, self._needed = KeptDEIM(norm), 0
+        self.deim, self._needed, self._worst = KeptDEIM(norm), 0, 0
         self._grow([matrix], None, lambda _: np.inf)
 
     def has_grown(self, matrices: Sequence[Entries], harm: Harm, may_grow: bool) -> bool:
@@ -65,7 +66,7 @@ class Interpolated:
         count = min(max(_FEWEST, len(self.columns) // 2), most)
         self.columns = np.empty(0, int)
         while True:
-            new = _leading_particles(guide, count, self.columns)
+            new = _leading_particles(guide, count, self.columns, self._worst)
             self.columns = np.r_[self.columns, new]
             for some in np.array_split(new, -(-len(new) * len(matrices) // _AT_ONCE)):
                 C = np.hstack([matrix.columns(some) for matrix in matrices])
@@ -82,8 +83,11 @@ class Interpolated:
         deim, mistakes = self.deim, []
         assert deim
         for matrix in matrices:
-            weights = deim.weights(matrix.rows(deim.rows))
-            probes = self._probes(matrix.width, _PROBES // len(matrices))
+            # One particle may do what no other does, and the turns would come to it too late.
+            weights, misfits = deim.surveyed(matrix.rows)
+            worst = (misfits / (misfits.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=0).argmax()
+            probes = np.r_[worst, self._probes(matrix.width, _PROBES // len(matrices) - 1)]
+            self._worst = int(worst)
             mistakes.append(matrix.columns(probes) - deim.rebuilt(weights[:, probes]))
         missed, norm = np.hstack(mistakes), deim.basis.norm
         small.require_finite(
@@ -130,9 +134,9 @@ def _spreads(X: np.ndarray, inner: Callable[[np.ndarray, np.ndarray], np.ndarray
     )
 
 
-def _leading_particles(guide: np.ndarray, count: int, used: np.ndarray) -> np.ndarray:
-    """So many that are not `used`, and lie farthest out along the `guide`."""
+def _leading_particles(guide: np.ndarray, count: int, used: np.ndarray, first: int) -> np.ndarray:
+    """So many that are not `used`: the `first`, and those farthest out along the `guide`."""
     basis = guide[:, : count + len(used)]
-    chosen = np.r_[select_columns(basis, count + len(used) - basis.shape[1]), np.arange(len(guide))]
+    chosen = np.r_[first, select_columns(basis, count + len(used) - basis.shape[1]), : len(guide)]
     chosen = chosen[np.sort(np.unique(chosen, return_index=True)[1])]
     return chosen[~np.isin(chosen, used)][:count]

@@ -126,6 +126,7 @@ def solve_stage(
     bearable: float = 1.0,
     most: int = _MOST_ITERATIONS,
     start: np.ndarray | None = None,
+    is_last: bool = True,
 ) -> np.ndarray:
     """The root of ``ρ(t, x, shift (x − z))`` for each column z of Z, from the guess X.
 
@@ -136,6 +137,7 @@ def solve_stage(
         bearable: the multiple of the `allowed` error that will do if the iteration stalls, as it
             does at a jump in a nonlinearity.
         start: from which the change is counted, if not from Z.
+        is_last: of a step's stages.
     """
     previous, mixing = np.inf, _Anderson(system)
     for iteration in range(most):
@@ -143,7 +145,8 @@ def solve_stage(
         correction = system.correction(t, X, rate)
         new = X + correction
         if system.exact:
-            _require_finite(*system.joined(system.norms(new).sum(axis=0)))
+            if is_last:  # What is not finite stays so.
+                _require_finite(*system.joined(system.norms(new).sum(axis=0)))
             return new
         measured = [system.errors(correction)]
         if iteration % 2 == 0:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dlr_hpc.draws import scramble
 from dlr_hpc.linalg import tall
 from dlr_hpc.linalg.basis import Basis, Norm
 from dlr_hpc.linalg.cur import Entries, guide
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.kept_deim import scattered_rows
 from dlr_hpc.models.terms import Remainder
 from dlr_hpc.stepping.implicit.check import Allowance, norms
 from dlr_hpc.stepping.implicit.interpolated import Interpolated
@@ -18,7 +18,6 @@ from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 from dlr_hpc.stepping.implicit.projection import Projection
 
 _PARTICLES_AT_ONCE = 32
-_ROWS_SURVEYED = 24
 # Up to so many particles cost less whole than their sample and its checks.
 _FEW_PARTICLES = 12
 
@@ -43,7 +42,7 @@ class SampledRemainder:
     ) -> None:
         self._remainder, self._basis, self._projection, self._W = remainder, basis, projection, W
         self.sample, self.suspended = sample, False
-        self._rows = _scattered_rows(basis.norm)
+        self._rows = scattered_rows(basis.norm)
         self._sampled_at: Reference | None = None
         # Tᵀ U, and the objects that change with T and U.
         self._tested: tuple[object, object, np.ndarray] = None, None, np.empty(0)
@@ -186,14 +185,3 @@ class SampledRemainder:
 def _batches(theta: np.ndarray) -> Iterator[np.ndarray]:
     for first in range(0, len(theta), _PARTICLES_AT_ONCE):
         yield np.arange(first, min(first + _PARTICLES_AT_ONCE, len(theta)))
-
-
-def _scattered_rows(norm: Norm) -> np.ndarray:
-    """This process's share of a few free rows of each variable, the same on any partition."""
-    layout, chosen = norm.layout, []
-    for variable in range(len(layout.blocks)):
-        rows = np.flatnonzero(norm.parts == 2 * variable)
-        lots = scramble(layout.keys[rows])
-        lowest = np.sort(np.concatenate(layout.comm.allgather(np.sort(lots)[:_ROWS_SURVEYED])))
-        chosen.append(rows[np.isin(lots, lowest[:_ROWS_SURVEYED])])
-    return np.concatenate(chosen)

@@ -67,7 +67,8 @@ class SDIRK(Scheme):
             Z, system.memory = self._advanced(start, row, found)
             if timed or not found:
                 system.linearise(t, latest.X, step.shift * (latest.X - latest.Z))
-            X = solve_stage(system, t, Z, system.guess(t, latest.X), allowed, 1 / share, start=X0)
+            guess = system.guess(t, latest.X)
+            X = solve_stage(system, t, Z, guess, allowed, 1 / share, start=X0, is_last=is_last)
             found.append(latest := Stage(t, X, Z, system.stored(t, X), system.memory))
         return found
 

@@ -148,7 +148,7 @@ class ImplicitStepper(Stepper):
         self._watch = InputWatch(self.equation.layout.comm)
         self._longest_stride, self._spread = 0.0, theta.std(axis=0)
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
-        self._is_new, self._settled_at = True, t
+        self._is_new, self._settled_at, self._ahead = True, t, np.empty(0)
         self.unsettle()
         if self._linear.equation.floating:
             state = state.with_left(self._linear.centred(state.left.copy()))

@@ -40,6 +40,20 @@ def test_a_sampled_reaction_follows_its_closed_form_on_few_cells(comm, assembled
     assert 0 < particles.stepper.sampling_error <= 1e-3
 
 
+@pytest.mark.parametrize("odd", [7, 31])
+def test_a_term_that_only_one_particle_has_is_not_missed(comm, odd):
+    """That one follows ``u_t = 1 + u²``, and the others ``u_t = 1``."""
+    model, _ = line(comm, 30)
+    u, a, b = model.u, model.parameter("a"), model.parameter("b")
+    model.equation(
+        (model.u_t - 1 - ufl.conditional(abs(a) < 1e-9, abs(u) * u, b * 1e-30 * u)) * model.v * dx
+    )
+    theta = np.random.default_rng(0).standard_normal((60, 2))
+    theta[odd] = 0.0
+    found = Particles(model, theta, LOW, std=1e-3).readings(1.0)[0, 0]
+    np.testing.assert_allclose(found, np.where(np.arange(60) == odd, np.tan(1), 1), atol=2e-4)
+
+
 def test_a_field_takes_few_cells_and_gives_each_particles_own_solution(comm, assembled):
     model, _ = square(comm, 30)
     u, v, g = model.u, model.v, model.random_field("g", std=0.5, length=0.7, modes=4)
