@@ -2,8 +2,9 @@
 
     ./dev python benchmarks/plate_growth.py [mesh] [processes] [reuse] [--cells 270]
 
-Every run is a process of its own, with 100 particles, `exact = false` and no error budget. Its
-time leaves out the set-up. The data comes from a coarse mesh, so no accuracy is measured here.
+Every run is a process of its own, and its time leaves out the set-up. Unless it says "defaults", it
+has 100 particles, `exact = false` and no error budget. The data comes from a coarse mesh, so no
+accuracy is measured here.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import product
 from statistics import median
 
 QUICK = {"exact": False, "particles": 100, "error_budget": False}
@@ -20,7 +22,7 @@ QUICK = {"exact": False, "particles": 100, "error_budget": False}
 RECIPE = "Crank-Nicolson", 190
 
 
-def one_run(cells, settings=(), out=None, seed=0, plain=False):
+def one_run(cells, settings=QUICK, out=None, seed=0, plain=False):
     import numpy as np
     import plate
     from comparisons.plate_loops import Loop, Recipe
@@ -33,8 +35,8 @@ def one_run(cells, settings=(), out=None, seed=0, plain=False):
     readings = plate.Plain(MPI.COMM_SELF, 48)(truth, steps=8)
     data = plate.columns(readings + plate.NOISE * random.standard_normal(readings.shape))
     with warnings.catch_warnings(action="ignore"):
-        model, chosen = plate.build(MPI.COMM_WORLD, cells), QUICK | dict(settings)
-        found = estimate(model, observations={"data": data}, filter=chosen, out=out, seed=seed)
+        model = plate.build(MPI.COMM_WORLD, cells)
+        found = estimate(model, observations={"data": data}, filter=settings, out=out, seed=seed)
     summary = found.summary
     if plain:
         loop, start = Loop(plate.Plain(MPI.COMM_SELF, cells), Recipe(*RECIPE)), time.perf_counter()
@@ -53,14 +55,15 @@ def start(processes=1, **arguments):
 
 
 def seconds(summary):
-    return summary["seconds"]["filter"]
+    return summary["seconds"]["filter"] + summary["seconds"].get("budget", 0.0)
 
 
 def mesh(cells):
-    for count in (cells, round(cells * 10**0.5)):
-        run = start(cells=count, plain=True)()
+    kinds = {"": QUICK, ", defaults": {}}
+    for (name, settings), count in product(kinds.items(), (cells, 3 * round(cells * 10**0.5 / 3))):
+        run = start(cells=count, settings=settings, plain=True)()
         print(
-            f"{run['unknowns']:,} unknowns: {seconds(run):.1f} s, "
+            f"{run['unknowns']:,} unknowns{name}: {seconds(run):.1f} s, "
             f"{seconds(run) / run['seconds']['plain']:.1f} plain runs, {run['solves']} solves, "
             f"{run['peak_memory_mb']:.0f} MB",
             flush=True,
@@ -69,7 +72,7 @@ def mesh(cells):
 
 def processes(cells, rounds=3):
     """Against two runs side by side, each with half the unknowns and half the particles."""
-    half, shares = {"cells": round(cells / 2**0.5), "settings": {"particles": 50}}, []
+    half, shares = {"cells": round(cells / 2**0.5), "settings": QUICK | {"particles": 50}}, []
     for _ in range(rounds):
         pair = [start(**half), start(**half)]
         apart = sum(seconds(wait()) for wait in pair) / 2
@@ -83,7 +86,7 @@ def reuse(cells):
     with tempfile.TemporaryDirectory() as out:
         start(cells=cells, out=out)()
         for name, settings in {"alone": {}, "with filter.reuse": {"reuse": out}}.items():
-            run = start(cells=cells, seed=1, settings=settings)()
+            run = start(cells=cells, seed=1, settings=QUICK | settings)()
             print(f"a second data set {name}: {seconds(run):.1f} s, {run['solves']} solves")
 
 

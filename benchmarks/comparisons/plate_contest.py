@@ -86,8 +86,8 @@ class Contest:
     @contextmanager
     def _contestant(self, name):
         if name in OURS:
-            # Compiles the forms, which a user's first run does once for all meshes.
-            self._estimate(plate.build(MPI.COMM_SELF, 3), {"exact": False, "particles": 20}, 0)
+            # Compiles the forms, which a user's first run does once for all meshes, and imports.
+            self._estimate(plate.build(MPI.COMM_SELF, 3), {"particles": 20}, 0)
             yield self._ours
         elif name == "dapper":
             with plate_rivals.dapper(self.data) as smooth:
