@@ -72,9 +72,10 @@ class Basis:
         parts: the part of each column.
     """
 
-    def __init__(self, norm: Norm, admit: Callable[[np.ndarray], np.ndarray] = np.asarray) -> None:
+    def __init__(self, norm: Norm, admit: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
         """`admit` removes from columns, in place, the directions that B must never gain."""
-        self.norm, self._comm, self._admit = norm, norm.layout.comm, admit
+        self.norm, self._comm = norm, norm.layout.comm
+        self._admit, self._admits_all = admit or np.asarray, admit is None
         self._rows = {part: np.flatnonzero(norm.parts == part) for part in norm.present}
         is_large = norm.layout.size >= _FEWEST_FOR_KERNELS
         self._tsqr = {p: TSQR(self._comm, len(r), is_large) for p, r in self._rows.items()}
@@ -126,7 +127,7 @@ class Basis:
                 new = self._admit(self._spread(q / root, rows))
                 # Scaling up a small remainder has scaled up its rounding too.
                 along = self.coordinates(new)
-                if abs(along).max(initial=0) > _ORTHOGONAL or self._admit is not np.asarray:
+                if abs(along).max(initial=0) > _ORTHOGONAL or not self._admits_all:
                     new -= tall.times(self.matrix, along)
                     new = self._spread(self._tsqr[part](_taken(new, rows, root))[0] / root, rows)
                 self._resize(np.r_[self.parts, np.full(count, part)])[:, -count:] = new

@@ -51,7 +51,9 @@ class Cholesky:
         taken += np.tril(taken, -1).T
         taken[: len(mine)] += own[mine][:, kept].toarray()
         schur[np.ix_(self._kept, self._kept)] = taken
-        self._root, failed = lapack.dpotrf(total(comm, schur).T, overwrite_a=True)
+        self._root, failed = schur, False
+        if count:
+            self._root, failed = lapack.dpotrf(total(comm, schur).T, overwrite_a=True)
         if not comm.allreduce(is_positive and not failed, MPI.LAND):
             raise Unsuited
 
@@ -78,8 +80,12 @@ class Cholesky:
 
 
 def _interface(layout: Layout, own: Rows) -> tuple[np.ndarray, Rows, int]:
-    """Each local row's number on it, or -1, then those of the ghosts on it; `own` with those
-    columns; and its size."""
+    """The rows that an earlier process reads.
+
+    Returns:
+        Each local row's number among them or -1, and then the numbers of the ghosts among them;
+        `own` with a column for each of those; and how many there are on all processes.
+    """
     comm, size = layout.comm, layout.local_size
     ghosts = Ghosts(layout, own.indices)
     own = Rows((own.data, ghosts.locate(own.indices), own.indptr), (size, ghosts.size))

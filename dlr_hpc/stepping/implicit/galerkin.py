@@ -52,7 +52,7 @@ class Galerkin(System):
     ) -> None:
         super().__init__(linear.equation)
         self._linear, self._basis, self._projection = linear, basis, projection
-        self._sampled, self._own, self._fused = sampled, own, kernels_allowed()
+        self._sampled, self._own_matrices, self._fused = sampled, own, kernels_allowed()
         self.exact, self.own_jacobians = linear.is_all or own is not None, sampled is None
         self._solver, self._shares = SmallSystems(), Shares(linear.layout.comm, 0)
         # The projection's `epoch`, the weights and the columns for which the factors hold.
@@ -86,7 +86,7 @@ class Galerkin(System):
     def is_symmetric(self) -> bool:
         """Whether each particle's Jacobian is, apart from the held rows."""
         are_squares = all(product.is_square for product in self._linear.products)
-        own = self._own is None or self._own.is_symmetric
+        own = self._own_matrices is None or self._own_matrices.is_symmetric
         return self._projection.is_symmetric and are_squares and own
 
     def joined(self, *parts: np.ndarray) -> list[np.ndarray]:
@@ -117,9 +117,9 @@ class Galerkin(System):
         return parts[0] if len(parts) == 1 else parts[0] + shift * parts[1]
 
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
-        projection, own, weights = self._projection, self._shares.own, self._weights(t).T
+        projection, own, weights = self._projection, self.own, self._weights(t).T
         epoch, before, known = self._factorised
-        if self._own and self._own.update(self._theta, own):
+        if self._own_matrices and self._own_matrices.update(self._theta, own):
             epoch = -1
         if projection.tensors or epoch != projection.epoch or not np.array_equal(weights, before):
             known = 0
@@ -128,7 +128,9 @@ class Galerkin(System):
         self._factorised = (-1, weights, 0)
         slopes = [product.g(t, self._theta)[own, 0] * X for product in projection.products]
         more = (
-            self._with_shift(self._own.matrices[:, :, projection.checks :]) if self._own else None
+            self._with_shift(self._own_matrices.matrices[:, :, projection.checks :])
+            if self._own_matrices
+            else None
         )
         diagonals = self._solver.factorise(
             self._terms,
@@ -165,8 +167,8 @@ class Galerkin(System):
             defect = summands.T @ np.hstack([lazy.stored(part) for part in parts]).T
         for load in projection.loads(t, theta):
             defect += load.with_left(load.left[tests]).columns(own)
-        if self._own:
-            defect -= self._own.times(tests, S, rate)
+        if self._own_matrices:
+            defect -= self._own_matrices.times(tests, S, rate)
         if self._sampled and S is not None:
             S, rate = self.joined(S, rate)
             defect += self._sampled.tested(t, S, rate, theta, tests, own)
@@ -198,7 +200,7 @@ class Galerkin(System):
         for (t, S, rate), z in pairs:
             for term in (load(t, theta) for load in linear.loads):
                 defect += tall.times(term.left, np.transpose(np.asarray(term.right)) @ z)
-            if rest := self._sampled or self._own:
+            if rest := self._sampled or self._own_matrices:
                 S, rate = self.joined(S, rate)
                 defect += rest.combined(t, S, rate, theta, z)
         return defect
@@ -226,12 +228,12 @@ class Galerkin(System):
     def softness(self, t: float, reference: Reference) -> np.ndarray:
         """By how much W understates each particle's error, as far as diagonals tell: (own,)."""
         diagonals = np.einsum("kik->ki", self._projection.matrices[self._projection.checks :])
-        own = diagonals @ self._weights(t)[self._shares.own].T
+        own = diagonals @ self._weights(t)[self.own].T
         a, c = self._projection.factors(reference.t, reference.theta)
         central = diagonals @ (a + reference.shift * c).T
-        if self._own:
-            galerkin = self._own.matrices[:, :, self._projection.checks :]
+        if self._own_matrices:
+            galerkin = self._own_matrices.matrices[:, :, self._projection.checks :]
             own += self._with_shift(np.einsum("apii->aip", galerkin))
-            central += self._with_shift(self._own.central, reference.shift)[:, None]
+            central += self._with_shift(self._own_matrices.central, reference.shift)[:, None]
         ratios = abs(central) / np.maximum(abs(own), 1e-300)
         return ratios.max(axis=0, initial=0.1).clip(max=1e6)

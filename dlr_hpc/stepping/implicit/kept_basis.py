@@ -61,7 +61,7 @@ class KeptBasis:
     ) -> None:
         self._linear, self._W, self._settings = linear, W, settings
         # A constant in a floating variable would make the small equations singular.
-        admit = linear.centred if linear.equation.floating else np.asarray
+        admit = linear.centred if linear.equation.floating else None
         self.basis, self.may_give_up = Basis(linear.norm, admit), False
         own = linear.remainder if cost.takes_own_matrices(linear, settings) else None
         self._projection = (
