@@ -18,14 +18,14 @@ from itertools import product
 from statistics import median
 
 QUICK = {"exact": False, "particles": 100, "error_budget": False}
-# The fastest loop that `rivals.py` finds.
+# The fastest loop that `rivals.py` finds. MUMPS and SuperLU take far longer with it.
 RECIPE = "Crank-Nicolson", 190
 
 
 def one_run(cells, settings=QUICK, out=None, seed=0, plain=False):
     import numpy as np
     import plate
-    from comparisons.plate_loops import Loop, Recipe
+    from comparisons.plate_loops import Loop, Recipe, solvers
 
     from dlr_hpc import estimate
     from dlr_hpc.stack import MPI
@@ -39,9 +39,12 @@ def one_run(cells, settings=QUICK, out=None, seed=0, plain=False):
         found = estimate(model, observations={"data": data}, filter=settings, out=out, seed=seed)
     summary = found.summary
     if plain:
-        loop, start = Loop(plate.Plain(MPI.COMM_SELF, cells), Recipe(*RECIPE)), time.perf_counter()
-        loop(truth)
-        summary["seconds"]["plain"] = time.perf_counter() - start
+        matrices, found = plate.Plain(MPI.COMM_SELF, cells), []
+        for solver in {"PETSc", "PETSc with METIS"} & set(solvers()):
+            loop, start = Loop(matrices, Recipe(*RECIPE, solver)), time.perf_counter()
+            loop(truth)
+            found.append(time.perf_counter() - start)
+        summary["seconds"]["plain"] = min(found)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(summary))
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.inference.start import StartDraws
@@ -27,8 +28,9 @@ SOURCES = ("step", "basis", "sampling", "mesh")
 COMPANIONS = 3
 # For each process: a finer model than this would outweigh the run in time and in memory.
 _MOST_UNKNOWNS = 100_000
-# Of the tolerances. The ensemble's basis had three times its usual leeway.
-_SOLVER_SHARE, _BASIS_SHARE = 0.1, 0.45
+# Of the tolerances. What iterations leave adds up over the steps, and would pass for their error.
+# The ensemble's basis had three times its usual leeway.
+_SOLVER_SHARE, _BASIS_SHARE = 0.03, 0.45
 
 
 @dataclass
@@ -84,7 +86,6 @@ class Audit:
             self._problem,
             following_stepper(self._leader, self.hints, dynamics, sensors, parts),
         )
-        stepper.loosen((_BASIS_SHARE if len(self.hints) else _SOLVER_SHARE) * self._scale)
         try:
             state = dynamics.equation.initial_state(
                 problem.start, self._theta, self._draws.rewound()
@@ -92,6 +93,8 @@ class Audit:
             stepper.start(problem.start, state, self._theta)
         except (RunError, NotFinite):
             return None
+        is_whole = isinstance(stepper.ensemble, DenseEnsemble)
+        stepper.loosen((_SOLVER_SHARE if is_whole else _BASIS_SHARE) * self._scale)
         return _Companion(stepper, sensors, parts, problem.start)
 
     def _start_finer(self) -> _Companion | None:

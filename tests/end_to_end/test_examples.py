@@ -103,3 +103,9 @@ def test_a_random_field_an_uncertain_start_and_a_moving_boundary_together(comm):
     model.set_defaults(time={"step": 0.005, "end": 0.8}, filter={"particles": 100})
     for found in assert_low_rank_agrees(model).parameters.values():
         assert abs(found.mean - found.true) < 3 * found.std
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_budget_does_not_take_its_own_iteration_for_an_error():
+    budget = dlr_hpc.estimate(builder("heat_conduction")).summary["error_budget"]
+    assert max(*budget["step"].values(), *budget["basis"].values()) < 0.06
