@@ -17,8 +17,6 @@ _WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
 _IN_BASIS, _UPKEEP = 8.0, 3e6
 # The same for a nonlinear equation, whose particles iterate and whose basis soon ages.
 _NONLINEAR = 50.0, 6e6
-# And for a basis that serves many passes, in which most steps add nothing to it.
-_LASTING = 5.0, 0.0
 # To add a column to a basis: at least, and for each unknown.
 _OF_UPDATE, _OF_COLUMN = 1e6, 250.0
 _MOST_IN_TENSOR, _MOST_ROWS = 150, 0.25
@@ -35,15 +33,13 @@ def takes_own_matrices(linear: LinearPart, settings: FilterSettings) -> bool:
     return bool(linear.remainder) and is_suited and settings.method == "smoother"
 
 
-def _in_basis(linear: LinearPart, settings: FilterSettings) -> tuple[float, float]:
-    if linear.is_all and settings.method == "smoother" and not linear.equation.steady:
-        return _LASTING
+def _in_basis(linear: LinearPart) -> tuple[float, float]:
     return (_IN_BASIS, _UPKEEP) if linear.is_all else _NONLINEAR
 
 
-def most_columns(linear: LinearPart, settings: FilterSettings, particles: int) -> float:
+def most_columns(linear: LinearPart, particles: int) -> float:
     """The basis in which a step costs as much as at full order, where a remainder is dear."""
-    each, upkeep = _in_basis(linear, settings)
+    each, upkeep = _in_basis(linear)
     # On a large mesh, whole particles assemble a coefficient field in each of many iterations.
     is_field = linear.has_fixed_matrices and not is_small(linear)
     dearer = (25 if is_field else 4) if linear.remainder else 1
@@ -59,20 +55,20 @@ def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: 
     return finding / (_IN_BASIS * particles * max(columns, 1))
 
 
-def too_small_for_low_rank(linear: LinearPart, settings: FilterSettings, particles: int) -> bool:
-    upkeep = _in_basis(linear, settings)[1]
-    fewest = _FEWEST_FOR_A_PASS if linear.is_all and upkeep else _FEWEST_COLUMNS
-    return particles * _whole(linear) < upkeep or most_columns(linear, settings, particles) < fewest
+def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
+    is_cheap = particles * _whole(linear) < _in_basis(linear)[1]
+    fewest = _FEWEST_FOR_A_PASS if linear.is_all else _FEWEST_COLUMNS
+    return is_cheap or most_columns(linear, particles) < fewest
 
 
-def too_many_parameters(linear: LinearPart, settings: FilterSettings, theta: np.ndarray) -> bool:
+def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:
     """Whether a remainder would need too large a basis, or too large a sample, from the outset."""
     particles, parameters = theta.shape
     needed = _COLUMNS_OF_PARAMETER * parameters
     return (
         bool(linear.remainder)
         and not linear.has_tensors
-        and needed > min(most_columns(linear, settings, particles), max(particles, 30))
+        and needed > min(most_columns(linear, particles), max(particles, 30))
     )
 
 

@@ -222,7 +222,7 @@ class KeptBasis:
             raise DoesNotPay(_TOO_DIFFERENT)
 
     def _most_columns(self, particles: int) -> float:
-        return cost.most_columns(self._linear, self._settings, particles)
+        return cost.most_columns(self._linear, particles)
 
     def _require_paying(self, particles: int, room: float = 1.0) -> None:
         """Within a step, the basis has `room` for columns that a truncation will remove."""

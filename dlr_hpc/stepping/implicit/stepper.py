@@ -156,16 +156,15 @@ class ImplicitStepper(Stepper):
             centre, x = np.median(theta, axis=0, keepdims=True), Moments.of(state).mean[:, None]
             require_regular(self._linear, self._W, Reference(t, self._shift_at_start(t), centre, x))
             self._is_checked = True
-        sizes = self._linear, self._settings
         if self._settings.rank == "full":
             size = self._hold_whole(state)
         elif self._linear.stored:
             size = self._hold_whole(state)
             self._note_full_order(t, "a stored quantity is conserved only there")
-        elif self._may_switch and cost.too_small_for_low_rank(*sizes, len(theta)):
+        elif self._may_switch and cost.too_small_for_low_rank(self._linear, len(theta)):
             size = self._hold_whole(state)
             self._note_full_order(t, "on so small a problem that is faster")
-        elif self._may_switch and self._samples and cost.too_many_parameters(*sizes, theta):
+        elif self._may_switch and self._samples and cost.too_many_parameters(self._linear, theta):
             size = self._hold_whole(state)
             self._note_full_order(t, "a term without factors has too many parameters to be sampled")
         elif self._gave_up and not self._has_narrowed():
