@@ -80,7 +80,7 @@ def main() -> None:
     studies = [
         ("explicit, 8 sensors", [sized("fisher-kpp-sensors", *s) for s in sizes], ""),
         ("explicit, all nodes", [sized("fisher-kpp", *s) for s in sizes], ""),
-        ("implicit, MUMPS", implicit, ""),
+        ("implicit, factorised", implicit, ""),
         ("implicit, multigrid", implicit, "-pc_type gamg"),
         ("arteries", arteries, ""),
     ]

@@ -38,7 +38,7 @@ from dlr_hpc.stepping.implicit.usage import Usage
 from dlr_hpc.stepping.stepper import Dynamics
 
 _ALL = slice(None)
-_MOST_UPDATES, _MOST_RESAMPLINGS = 100, 3
+_MOST_UPDATES, _MOST_RESAMPLINGS = 100, 8
 _MOST_CONTRAST = 30.0
 # Of a column of norm 1 from another run.
 _NEW_IN_OFFER, _OFFERED_AT_ONCE = 0.01, 48
