@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.errors import InputError, RunError
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.inference.start import StartDraws
@@ -29,8 +28,7 @@ COMPANIONS = 3
 # For each process: a finer model than this would outweigh the run in time and in memory.
 _MOST_UNKNOWNS = 100_000
 # Of the tolerances. What iterations leave adds up over the steps, and would pass for their error.
-# The ensemble's basis had three times its usual leeway.
-_SOLVER_SHARE, _BASIS_SHARE = 0.03, 0.45
+_SOLVER_SHARE = 0.03
 
 
 @dataclass
@@ -49,7 +47,6 @@ class Audit:
         particle: the one that the companions repeat.
         ends: of the steps so far, which a resume has them repeat.
         finer: how the mesh was refined.
-        hints: the ensemble's `Stepper.hints`.
     """
 
     def __init__(
@@ -58,12 +55,11 @@ class Audit:
         passage: Passage,
         cycle: Cycle,
         scale: float,
-        hints: np.ndarray,
         mesh: bool,
     ) -> None:
         """For the cycle's particles, before their first step."""
         self._problem, self._passage, self._scale = problem, passage, scale
-        self._leader, self.hints, points = cycle.stepper, hints, cycle.standard()
+        self._leader, points = cycle.stepper, cycle.standard()
         distances = ((points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)) ** 2
         self.particle = int(distances.sum(axis=1).argmin())
         self._theta = cycle.prior.to_user(cycle.latent[[self.particle]])
@@ -84,7 +80,7 @@ class Audit:
     def _start(self, dynamics: Dynamics, sensors: Sensors, parts: int) -> _Companion | None:
         problem, stepper = (
             self._problem,
-            following_stepper(self._leader, self.hints, dynamics, sensors, parts),
+            following_stepper(self._leader, dynamics, sensors, parts),
         )
         try:
             state = dynamics.equation.initial_state(
@@ -93,8 +89,7 @@ class Audit:
             stepper.start(problem.start, state, self._theta)
         except (RunError, NotFinite):
             return None
-        is_whole = isinstance(stepper.ensemble, DenseEnsemble)
-        stepper.loosen((_SOLVER_SHARE if is_whole else _BASIS_SHARE) * self._scale)
+        stepper.loosen(_SOLVER_SHARE * self._scale)
         return _Companion(stepper, sensors, parts, problem.start)
 
     def _start_finer(self) -> _Companion | None:

@@ -11,7 +11,6 @@ from dlr_hpc.errors import ParticleFailed
 from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.inference.noise import Misfit
 from dlr_hpc.inference.smoother.plan import Smoother
-from dlr_hpc.inference.smoother.tempering import can_regress
 from dlr_hpc.inference.smoother.weights import normalised
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.run import verdict
@@ -80,10 +79,10 @@ class Smoothing(Assimilation):
     def _launch(self, sweep: int) -> None:
         smoother, cycle = self.smoother, self.cycle
         cycle.move_to(smoother.points)
-        self._prepare(cycle.stepper.hints())
+        self._prepare()
         cycle.start_pass(sweep)
         # An earlier run's basis is that of a posterior, which the first passes drop as needless.
-        is_sharp = smoother.share > _SHARE_TO_REUSE * (20 if smoother.only_finds_the_way else 1)
+        is_sharp = smoother.share > _SHARE_TO_REUSE * (20 if smoother.weights_follow else 1)
         if is_sharp and not self._has_reused:
             self._has_reused = cycle.stepper.offer(self._earlier)
         self.t, self.steps, self.next_observation = self.problem.start, 0, 0
@@ -94,7 +93,7 @@ class Smoothing(Assimilation):
         if smoother.stage in ("tempering", "posterior"):
             self.mark()
 
-    def _prepare(self, hints: np.ndarray) -> None:
+    def _prepare(self) -> None:
         """Set up the pass that the smoother asks for, once the cycle has its particles."""
         smoother, cycle, problem = self.smoother, self.cycle, self.problem
         last, trial = (
@@ -105,11 +104,10 @@ class Smoothing(Assimilation):
         weights = problem.data.greatest_weights / smoother.levels[self.noise.groups]
         # Data that is tempered to a share s has 1/√s times the noise.
         share = min(smoother.share / _SHARE_SOLVED_IN_FULL, 1.0)
-        if smoother.only_finds_the_way:
+        if smoother.weights_follow:
             share = min(smoother.share, _SHARE_BEFORE_WEIGHTS)
         early = min(share**-0.5, _EARLY_SCALE)
-        fits = smoother.stage == "tempering" and can_regress(smoother.points)
-        cycle.stepper.loosen(self.scale * early, smoother.points if fits else None)
+        cycle.stepper.loosen(self.scale * early)
         cycle.expect_only(share**0.5 * weights, len(self._passage.times))
         # Whole particles are dear enough to see to the step before many of them are weighed.
         audited = last or (
@@ -121,7 +119,7 @@ class Smoothing(Assimilation):
         self._audit = None
         if audited and not self.finished:
             with self.stopwatch("budget"):
-                self._audit = Audit(problem, self._passage, cycle, self.scale, hints, mesh=last)
+                self._audit = Audit(problem, self._passage, cycle, self.scale, mesh=last)
                 self._audit.expect(weights, len(self._passage.times))
 
     def expected_passes(self) -> float:
@@ -274,7 +272,6 @@ class Smoothing(Assimilation):
             "misfit": self._misfit.state(),
             "fit": self.fit.state() if self.fit else {},
             "ends": np.array(self._audit.ends if self._audit else []),
-            "hints": self._audit.hints if self._audit else np.empty(0),
         }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
@@ -284,7 +281,7 @@ class Smoothing(Assimilation):
             setattr(self, name, value if value.ndim else value.item())
         self.smoother.restore(shared["smoother"])
         self.cycle.move_to(self.smoother.points)
-        self._prepare(shared.get("hints", np.empty(0)))
+        self._prepare()
         self.cycle.start_pass(0)  # for the number of particles that this pass has
         super().restore(rows, shared)
         self._misfit.restore(shared["misfit"])

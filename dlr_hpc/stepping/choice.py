@@ -1,10 +1,7 @@
 """From the settings to a stepper."""
 
-import math
 from dataclasses import replace
 from typing import cast
-
-import numpy as np
 
 from dlr_hpc.ensemble.low_rank import ShareSeen
 from dlr_hpc.models.protocol import Sensors
@@ -49,9 +46,7 @@ def lone_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
     return particle_stepper(dynamics, FilterSettings(particles=1, rank="full"), sensors)
 
 
-def following_stepper(
-    leader: Stepper, hints: np.ndarray, dynamics: Dynamics, sensors: Sensors, parts: int
-) -> Stepper:
+def following_stepper(leader: Stepper, dynamics: Dynamics, sensors: Sensors, parts: int) -> Stepper:
     """For one particle that takes the steps of a `leader`, each in so many `parts`.
 
     An explicit step is divided here. An implicit one goes wherever it is sent.
@@ -60,8 +55,7 @@ def following_stepper(
     if not isinstance(leader, ImplicitStepper):
         time = replace(time, step=cast(float, time.step) / parts)
         return lone_stepper(replace(dynamics, time=time), sensors)
-    dynamics = replace(dynamics, time=replace(time, step=math.inf, adaptive=False))
-    settings = FilterSettings(particles=1, rank="auto" if len(hints) else "full")
-    return _implicit(dynamics)(
-        dynamics, settings, sensors, scheme=leader.scheme, hints=hints.tolist()
-    )
+    settings = FilterSettings(particles=1, rank="full")
+    stepper = _implicit(dynamics)(dynamics, settings, sensors, scheme=leader.scheme)
+    stepper.follows = True
+    return stepper

@@ -104,16 +104,8 @@ class Stepper(ABC):
     def settle(self, t: float, theta: np.ndarray) -> None:  # noqa: B027
         """Have them meet those again, if need be. A step does so by itself."""
 
-    def loosen(self, scale: float, points: np.ndarray | None = None) -> None:  # noqa: B027
-        """Make the tolerances, if there are any, this multiple of the usual ones.
-
-        Args:
-            points: a row for each particle, if the readings serve only a linear fit to these.
-        """
-
-    def hints(self) -> np.ndarray:
-        """What the last pass has shown of how to step one of its particles cheaply, if anything."""
-        return np.empty(0)
+    def loosen(self, scale: float) -> None:  # noqa: B027
+        """Make the tolerances, if there are any, this multiple of the usual ones."""
 
     def offer(self, columns: np.ndarray) -> bool:
         """Give it directions that this pass may need, (local rows, any). Whether it takes them."""

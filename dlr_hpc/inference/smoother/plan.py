@@ -97,7 +97,7 @@ class Smoother:
         return float(np.clip(max(_FORESIGHT * self.done().max(), self._needed), _LEAST_SHARE, 1))
 
     @property
-    def only_finds_the_way(self) -> bool:
+    def weights_follow(self) -> bool:
         """Whether weights will correct what the next pass does."""
         return self.stage == "tempering" and self._may("weights")
 
@@ -117,7 +117,7 @@ class Smoother:
             decades = -np.log10(max(self._population.power, 1e-6))
             return 1 + (3 + 3 * decades) * len(self._wanted) / self._size
         decades = -np.log10(np.clip(self.done().min(), 1e-6, 1))
-        return 2 + 2 * decades + 3 * self.only_finds_the_way
+        return 2 + 2 * decades + 3 * self.weights_follow
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return generator(self._seed, purpose, self.passes)

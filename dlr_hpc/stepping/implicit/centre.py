@@ -29,7 +29,6 @@ class Centre:
     Attributes:
         is_patient: whether a W that overstates errors is borne with, until it has cost as many
             columns as a new one would. Only Galerkin's equations are free of W.
-        first_shift: for the first W, if it is known what the steps will be.
     """
 
     def __init__(
@@ -39,7 +38,7 @@ class Centre:
         self._may_move = not linear.has_fixed_matrices or linear.timed
         self.is_patient = linear.parabolic and factors is not None
         self._foresight = _FORESIGHT if self.is_patient and adapts else 1.0
-        self.first_shift, self._borne = np.inf, 0.0
+        self._columns_since_fit = 0.0
         self.forget()
 
     def forget(self) -> None:
@@ -78,24 +77,24 @@ class Centre:
         """See that W serves the step, after it has added so many `columns` to the basis."""
         self._follow(step.middle, theta, ensemble)
         shift, at = step.shift / self._foresight, self._W.reference
-        known = at.shift if at else self.first_shift
+        known = at.shift if at else np.inf
         most = _SHORTEST * known if at else np.inf
         if self._foresight > 1 and known / DRIFT_OF_SHIFT < step.shift < most:
             shift = known
         ratio = shift / known if known else 1.0
         if not self._suits or ratio > DRIFT_OF_SHIFT:
             # A W for shorter steps would soon have to be made anew in its turn.
-            self._borne += columns / (self._foresight if ratio > DRIFT_OF_SHIFT else 1)
-        patient = self.is_patient and self._borne < _COLUMNS_OF_FIT
+            self._columns_since_fit += columns / (self._foresight if ratio > DRIFT_OF_SHIFT else 1)
+        patient = self.is_patient and self._columns_since_fit < _COLUMNS_OF_FIT
         is_doubtful = np.isnan(self._suits) or ratio < 1 / DRIFT_OF_SHIFT or not at
-        if is_doubtful or (not patient and (self._borne or ratio > DRIFT_OF_SHIFT)):
+        if is_doubtful or (not patient and (self._columns_since_fit or ratio > DRIFT_OF_SHIFT)):
             self._suits = self._W.follow(step.middle, shift, theta, ensemble.mean, patient)
-            self._borne *= patient and self._W.reference is at
+            self._columns_since_fit *= patient and self._W.reference is at
 
     def state(self) -> dict[str, np.ndarray]:
-        found = np.array([self._rate, self._suits, self._borne], float)
+        found = np.array([self._rate, self._suits, self._columns_since_fit], float)
         return {"values": self._values, "mean": self._mean, "found": found}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self._values, self._mean = state["values"], state["mean"]
-        self._rate, self._suits, self._borne = state["found"].tolist()
+        self._rate, self._suits, self._columns_since_fit = state["found"].tolist()

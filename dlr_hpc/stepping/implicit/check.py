@@ -17,8 +17,6 @@ _OF_MOMENTS, _OF_GROWING_MOMENTS = 0.3, 3e-3
 _NEGLIGIBLE = 0.03
 # An update is to leave this share of it.
 _LEFT = 0.25
-# The smoother tempers the noise until it covers what its fit leaves. That is then a tolerance too.
-_OF_UNEXPLAINED = 2.0
 
 
 class Allowance(NamedTuple):
@@ -45,20 +43,12 @@ class Allowance(NamedTuple):
         change: np.ndarray,
         size: np.ndarray,
         growth: float,
-        unexplained: np.ndarray,
     ) -> "Allowance":
-        """For a step with these norms, whose errors may yet grow by the factor ``exp(growth)``.
-
-        Args:
-            unexplained: what a linear fit leaves of each variable and of the readings.
-        """
+        """For a step with these norms, whose errors may yet grow by the factor ``exp(growth)``."""
         share = _OF_PARTICLE * step.share
         tighter = share * max(_OF_MOMENTS * np.exp(-growth), _OF_GROWING_MOMENTS)
         sized = step.tolerance.sized(slice(None), change, size)
-        particles, moments = (
-            np.maximum(np.vstack(sized(s)), s * _OF_UNEXPLAINED * unexplained)
-            for s in (share, tighter)
-        )
+        particles, moments = np.vstack(sized(share)), np.vstack(sized(tighter))
         return cls(particles, small.middle(moments), weights)
 
     def scaled(self, S: np.ndarray, variables: np.ndarray, some: slice = slice(None)) -> np.ndarray:

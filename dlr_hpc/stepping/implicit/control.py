@@ -15,7 +15,7 @@ _AFTER_FAILURE = 0.25
 _SHORTEST = 1e-13
 # Steps crawl if so many of them cover less than this share of the way to the next stop.
 _PATIENCE, _LEAST_PROGRESS = 4000, 1e-3
-_STATE = ("proposal", "first", "_rescue_ends", "_short_steps", "_short_since", "_growing_since")
+_STATE = ("proposal", "_rescue_ends", "_short_steps", "_short_since", "_growing_since")
 
 
 class StepControl:
@@ -25,13 +25,12 @@ class StepControl:
 
     Attributes:
         proposal: the length to try next.
-        first: the proposal after its first step.
     """
 
-    def __init__(self, time: TimeSettings, order: int = 2, proposal: float = math.inf) -> None:
+    def __init__(self, time: TimeSettings, order: int = 2) -> None:
         self._order = order
         self._grid, self._longest = TimeGrid.of(time), time.step or math.inf
-        self.proposal, self.first, self._rescue_ends = proposal, math.inf, -math.inf
+        self.proposal, self._rescue_ends = math.inf, -math.inf
         self._short_steps, self._short_since, self._growing_since = 0, 0.0, math.inf
 
     def adapts(self, t: float) -> bool:
@@ -72,8 +71,6 @@ class StepControl:
         # A step that a stop cut short says nothing against a longer one.
         keeps = error < 0.25 and math.isfinite(self.proposal)
         self.proposal = max(fitting, self.proposal) if keeps else fitting
-        if error <= 1 and math.isinf(self.first):
-            self.first = self.proposal
         return error <= 1
 
     def failed(self, t: float, end: float) -> None:
@@ -102,6 +99,5 @@ class StepControl:
         return {name.lstrip("_"): np.array(getattr(self, name)) for name in _STATE}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        state = {"first": np.array(math.inf), **state}
         for name in _STATE:
             setattr(self, name, state[name.lstrip("_")].item())

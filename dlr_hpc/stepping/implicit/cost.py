@@ -34,7 +34,7 @@ def takes_own_matrices(linear: LinearPart, settings: FilterSettings) -> bool:
 
 
 def _in_basis(linear: LinearPart) -> tuple[float, float]:
-    return (_IN_BASIS, _UPKEEP) if linear.is_all else _NONLINEAR
+    return (_IN_BASIS, _UPKEEP) if linear.is_assembled else _NONLINEAR
 
 
 def most_columns(linear: LinearPart, particles: int) -> float:
@@ -49,7 +49,7 @@ def most_columns(linear: LinearPart, particles: int) -> float:
 
 def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: bool) -> float:
     """For so many steps, one more column costs as much to carry as to find again."""
-    if not linear.is_all:
+    if not linear.is_assembled:
         return np.inf if own else 0.0
     finding = _OF_UPDATE + _OF_COLUMN * linear.layout.size
     return finding / (_IN_BASIS * particles * max(columns, 1))
@@ -57,7 +57,7 @@ def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
     is_cheap = particles * _whole(linear) < _in_basis(linear)[1]
-    fewest = _FEWEST_FOR_A_PASS if linear.is_all else _FEWEST_COLUMNS
+    fewest = _FEWEST_FOR_A_PASS if linear.is_assembled else _FEWEST_COLUMNS
     return is_cheap or most_columns(linear, particles) < fewest
 
 

@@ -1,6 +1,7 @@
 """The implicit step of whole particles, a batch at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.errors import SolveFailed
 from dlr_hpc.linalg.batched import BatchedSolver
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.options import chosen_solver_prefix
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit.curve import Curve
@@ -16,7 +16,7 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import System, require_positive
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 from dlr_hpc.stepping.implicit.step import Step
-from dlr_hpc.stepping.implicit.tolerance import Accuracy
+from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 
 # By dimension: up to these unknowns, a factorisation costs less than the iterations it saves.
 _SMALL_MESH = {1: 20_000, 2: 1200, 3: 400}
@@ -27,8 +27,7 @@ _MOST_CONTRAST = 20.0
 
 def is_small(linear: LinearPart) -> bool:
     """Whether each particle's Jacobian is factorised, many at once."""
-    size = linear.layout.size
-    return size <= _SMALL_MESH[linear.equation.dimension] and chosen_solver_prefix() is None
+    return linear.layout.size <= _SMALL_MESH[linear.equation.dimension]
 
 
 class _Whole(System):
@@ -73,7 +72,9 @@ class _Batched(_Whole):
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         linear = self._linear
         a, c = linear.factors(t, self._theta)
-        entries = None if linear.is_all else linear.entries(t, self.shift, X, rate, self._theta)
+        entries = (
+            None if linear.is_assembled else linear.entries(t, self.shift, X, rate, self._theta)
+        )
         require_positive(self._solver.factorise(a + self.shift * c, entries))
 
     def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
@@ -154,7 +155,12 @@ class FullOrder:
     def growth_rate(self, t: float, theta: np.ndarray) -> float:
         """As `LinearPart.growth_rate`."""
         linear = self._linear
-        if theta is not self._rate[0] or theta.flags.writeable or linear.timed or not linear.is_all:
+        if (
+            theta is not self._rate[0]
+            or theta.flags.writeable
+            or linear.timed
+            or not linear.is_assembled
+        ):
             self._rate = theta, linear.growth_rate(t, theta, self.ensemble.mean)
         return self._rate[1]
 
@@ -214,7 +220,7 @@ class FullOrder:
         if linear.has_tensors and W.reference:  # Transport adds next to nothing to a diagonal.
             a, c = linear.factors(W.reference.t, W.reference.theta)
             whole += W.diagonal - linear.diagonal(a + W.reference.shift * c)
-        elif not linear.is_all:
+        elif not linear.is_assembled:
             X = self.ensemble.X.take(particles, axis=1)
             whole += linear.diagonal_of(linear.entries(t, step.shift, X, 0 * X, theta))
         ratios = np.vstack([whole[free] / W.diagonal[free], capacity[has] / W.capacity[has]])
@@ -233,6 +239,13 @@ class FullOrder:
         self.ensemble.X = X
         if noise:
             self.ensemble.add(noise)
+
+    def snapshot(self, tolerance: Tolerance) -> tuple[np.ndarray, dict[str, Any]]:
+        """Local rows beside those of the ensemble, and what all processes share."""
+        return self.ensemble.X[:, :0], {}
+
+    def restore(self, rows: np.ndarray, state: Mapping[str, Any], tolerance: Tolerance) -> None:
+        """After the ensemble and W."""
 
 
 def _split(particles: np.ndarray, most: int) -> list[np.ndarray]:

@@ -53,7 +53,7 @@ class Galerkin(System):
         super().__init__(linear.equation)
         self._linear, self._basis, self._projection = linear, basis, projection
         self._sampled, self._own_matrices, self._fused = sampled, own, kernels_allowed()
-        self.exact, self.own_jacobians = linear.is_all or own is not None, sampled is None
+        self.exact, self.own_jacobians = linear.is_assembled or own is not None, sampled is None
         self._solver, self._shares = SmallSystems(), Shares(linear.layout.comm, 0)
         # The projection's `epoch`, the weights and the columns for which the factors hold.
         self._factorised: tuple[int, np.ndarray, int] = (-1, np.empty(0), 0)

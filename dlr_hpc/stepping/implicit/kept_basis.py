@@ -70,7 +70,7 @@ class KeptBasis:
             else PetrovProjection(linear, self.basis, W)
         )
         self._own = OwnMatrices(own, self.basis, self._projection, settings) if own else None
-        self._is_linear = linear.is_all or own is not None
+        self._is_linear = linear.is_assembled or own is not None
         self.sampled = None
         if remainder := self._projection.remainder:
             off = settings.hyper_reduction == "off"
@@ -210,10 +210,9 @@ class KeptBasis:
         ensemble.accept(S)
         most = self._most_columns(S.shape[1]) if self.may_give_up else np.inf
         patience = cost.steps_worth_a_column(self._linear, len(S), S.shape[1], bool(self._own))
-        # A sudden start needs next to no columns, and what follows it needs them all again.
-        is_due = self._update.early == 1 and self._usage.is_due(len(basis), patience)
+        is_due = self._usage.is_due(len(basis), patience)
         if len(basis) > most or is_due:
-            self._truncate(3 * self._update.early * allowance.scaled(S, basis.variables))
+            self._truncate(3 * allowance.scaled(S, basis.variables))
         if noise:
             ensemble.S = ensemble.plus(noise)
         self._require_paying(S.shape[1])

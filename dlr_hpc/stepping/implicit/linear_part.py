@@ -54,7 +54,7 @@ class LinearPart:
         self.norm = Norm(self.layout, equation.volumes, self.held & self.parabolic)
         self.scalars = [term.g for term in self._terms]
         self.timed = any(g.timed for g in self.scalars)
-        self.is_all = not (self.remainder or self.products or self.stored)
+        self.is_assembled = not (self.remainder or self.products or self.stored)
         self.is_affine = not (self.products or self.stored) and (
             not self.remainder or self.remainder.affine
         )
@@ -145,7 +145,7 @@ class LinearPart:
         centre = np.median(theta, axis=0, keepdims=True)
         a, c = self.factors(t, centre)
         capacity, decay = self._row_sums @ c.T, self._row_sums @ a.T
-        if not self.is_all:
+        if not self.is_assembled:
             x = mean()[:, None]
             entries = self.entries(t, 0.0, x, 0 * x, centre)[:, 0] * self._within
             both = [np.bincount(self._rows, e, self._ghosts.size) for e in (entries, abs(entries))]
@@ -166,7 +166,7 @@ class LinearPart:
         centre, count = np.median(theta, axis=0, keepdims=True), len(self.layout.blocks)
         a, c = self.factors(t, centre)
         sizes = self._block_sizes @ abs(a + shift * c)[0]
-        if not (self.is_all or (self.has_tensors and self.equation.multipliers)):
+        if not (self.is_assembled or (self.has_tensors and self.equation.multipliers)):
             x = mean()[:, None]
             entries = self.entries(t, shift, x, 0 * x, centre)[:, 0]
             squares = np.bincount(self._blocks, np.nan_to_num(entries) ** 2, count**2)

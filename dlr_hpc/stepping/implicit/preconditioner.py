@@ -64,7 +64,7 @@ class Preconditioner:
         Returns:
             Whether it suits them now.
         """
-        x = np.zeros(self._layout.local_size) if self._linear.is_all else mean()
+        x = np.zeros(self._layout.local_size) if self._linear.is_assembled else mean()
         centre = Reference(t, shift, np.median(theta, axis=0, keepdims=True), x[:, None])
         if (suits := self.suits(centre)) or (patient and self.suits(centre, patient)):
             return suits
@@ -128,7 +128,7 @@ class Preconditioner:
             # Transport adds next to nothing, so what it adds to W will do.
             a_own, c_own = linear.factors(own.t, own.theta)
             nonlinear = self.diagonal - linear.diagonal(a_own + own.shift * c_own)
-        elif not linear.is_all:
+        elif not linear.is_assembled:
             nonlinear = linear.diagonal_of(self._entries(at)[:, None])
         return capacity + linear.diagonal(a) + nonlinear, capacity
 

@@ -76,11 +76,6 @@ class Step:
         share: of a tolerance that each step may take for errors that add up.
         growth: the `LinearPart.growth_rate` at its start.
         adapts: whether it is repeated if its error is too large.
-        fading: by which its errors will have shrunk when the state is next wanted.
-        leeway: the factor on the errors that a basis may leave.
-        age: the time from the start to its end, if errors fade.
-        exposure: the share of a steady defect's error that the data would see, if it lasted only
-            until then.
         interpolation: the scheme's, if the states within it are wanted.
     """
 
@@ -92,10 +87,6 @@ class Step:
     growth: float
     scheme: Scheme
     adapts: bool = False
-    fading: float = 1.0
-    leeway: float = 1.0
-    age: float = np.inf
-    exposure: float = 1.0
     interpolation: Interpolation | None = None
 
     def bends(self, stages: Sequence[Stage]) -> np.ndarray:
@@ -111,24 +102,3 @@ class Step:
     @property
     def middle(self) -> float:
         return self.t + self.dt / 2
-
-
-def exposure(waits: np.ndarray, age: float, times: int) -> float:
-    """`Step.exposure`, as a root mean square over data at so many `times`.
-
-    In a mode that decays at the rate λ, a defect ρ leaves at most ``ρ age exp(−λ wait)``, where a
-    steady one leaves ``ρ / λ``.
-
-    Args:
-        waits: from the step's end until each of the next data.
-    """
-    if not len(waits):
-        return 1.0
-    shares = age / np.maximum(np.e * waits, age)
-    return (
-        float(
-            (np.sum(shares**2) + max(times - len(waits), 0) * shares[-1] ** 2)
-            / max(times, len(waits))
-        )
-        ** 0.5
-    )

@@ -1,6 +1,6 @@
 """Implicit steps of an ensemble: chosen, tried, and shortened until they are accurate."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -9,7 +9,7 @@ import numpy as np
 from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.errors import InputError, ParticleFailed, RunError, SolveFailed
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.small import NotFinite, span
+from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stack import MPI
@@ -23,7 +23,7 @@ from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 from dlr_hpc.stepping.implicit.regularity import require_regular
 from dlr_hpc.stepping.implicit.sdirk import ALEXANDER, HAIRER_WANNER, SDIRK, SETTLING
-from dlr_hpc.stepping.implicit.step import Step, exposure
+from dlr_hpc.stepping.implicit.step import Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
@@ -31,9 +31,6 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 _STEPS_OF_A_RUN, _LEAST_SHARE = 50, 0.03
 _MOST_FAILURES_AT_LOW_RANK = 4
 _FEW_CORNERS = 12
-_LONGER_THAN_USUAL = 4.0
-# Where errors fade, and the smoother's later passes have particles that lie close together.
-_MOST_FADING = _LEEWAY = 3.0
 # Inputs that hold parameters are watched for these; the others rely on the step's error.
 _PARTICLES_WATCHED = 256
 # The estimate of a step's error over the error that it leaves in a dissipative problem.
@@ -48,14 +45,19 @@ _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is 
 
 
 class ImplicitStepper(Stepper):
-    """`scale` multiplies the tolerances. The `hints` are another stepper's, for the same model."""
+    """Its steps adapt or are fixed, as the case says.
+
+    Args:
+        scale: multiplies the tolerances.
+        whole: what steps the particles at full order.
+
+    Attributes:
+        follows: whether, from the next `start` on, each step goes wherever it is sent.
+        settled_at: when the particles last came to meet their constraints.
+    """
 
     _method: FullOrder | KeptBasis
-    _control: StepControl
-    # Whether errors have faded in all steps of this pass; None before the first.
-    _faded: bool | None = None
-    # The times of the next data, in a pass that changes no particle.
-    _ahead = np.empty(0)
+    follows = False
 
     def __init__(
         self,
@@ -64,7 +66,7 @@ class ImplicitStepper(Stepper):
         sensors: Sensors,
         scale: float = 1.0,
         scheme: SDIRK | None = None,
-        hints: Sequence[float] = (),
+        whole: type[FullOrder] = FullOrder,
     ) -> None:
         super().__init__(dynamics)
         if not isinstance(equation := dynamics.equation, DifferentiableEquation):
@@ -75,9 +77,7 @@ class ImplicitStepper(Stepper):
         self._settings, self._inputs, self._linear = settings, equation.inputs, LinearPart(equation)
         self._tolerance = Tolerance(equation, sensors, scale)
         self._sensors = sensors
-        self.scheme, self._first_shift = scheme or self._best_scheme(), np.inf
-        if hints:
-            self._first_shift, self._tolerance.reach = hints[0], np.array(hints[1:])[:, None]
+        self.scheme, self._whole = scheme or self._best_scheme(), whole
         # The higher order overstates its error less. A wave's tolerance allows for that already.
         self._caution = 2.0 if self.scheme is HAIRER_WANNER and not equation.inertial else 1.0
         self._is_checked = equation.parabolic
@@ -105,33 +105,13 @@ class ImplicitStepper(Stepper):
         is_smooth = linear.parabolic and linear.is_affine
         return HAIRER_WANNER if linear.equation.inertial or (is_free and is_smooth) else ALEXANDER
 
-    @property
-    def _may_fade(self) -> bool:
-        linear = self._linear
-        is_plain = len(linear.layout.blocks) == 1 and self._sensors.affine
-        is_plain &= self._settings.method == "smoother"  # which measures the errors
-        return is_plain and linear.parabolic and linear.is_affine
-
-    def hints(self) -> np.ndarray:
-        """A usual shift and each variable's reach, if one particle needs only a few columns."""
-        # The errors of a W for shorter steps add up unseen.
-        first, last = self._control.first, self._control.proposal
-        step = min(_LONGER_THAN_USUAL * (first * last) ** 0.5, max(first, last))
-        if not (self._kept and self._faded and self._linear.is_all):
-            return super().hints()
-        shift = 1 / (self.scheme.gamma * min(step, self.dynamics.time.step or np.inf))
-        return np.r_[shift, self._tolerance.reach[:, 0]]
-
     def expect(self, weights: np.ndarray, times: int) -> None:
         self._tolerance.expect(weights, times)
 
-    def loosen(self, scale: float, points: np.ndarray | None = None) -> None:
+    def loosen(self, scale: float) -> None:
         if self._kept and scale < self._tolerance.scale:
             self._kept.keep_all()
         self._tolerance.scale = scale
-        self._tolerance.regression = (
-            None if points is None else span(np.c_[np.ones(len(points)), points])
-        )
 
     def offer(self, columns: np.ndarray) -> bool:
         return self._kept is not None and self._kept.offer(columns)
@@ -142,13 +122,13 @@ class ImplicitStepper(Stepper):
 
     def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
         self.equation.check(t, theta)
-        # Without the last pass's reach, only a step that is too long shows how far the state goes.
-        first = self._control.first if self._faded else np.inf
-        self._started, self._control = t, StepControl(self.dynamics.time, self.scheme.order, first)
+        time = self.dynamics.time
+        time = replace(time, step=np.inf, adaptive=False) if self.follows else time
+        self._started, self._control = t, StepControl(time, self.scheme.order)
         self._watch = InputWatch(self.equation.layout.comm)
         self._longest_stride, self._spread = 0.0, theta.std(axis=0)
         self._fixed_errors = np.zeros(2)  # the sum of the fixed steps' squares, and their count
-        self._is_new, self._settled_at, self._ahead = True, t, np.empty(0)
+        self._is_new, self.settled_at = True, t
         self.unsettle()
         if self._linear.equation.floating:
             state = state.with_left(self._linear.centred(state.left.copy()))
@@ -171,8 +151,7 @@ class ImplicitStepper(Stepper):
             size = self._hold_whole(state)
         else:
             size = self._hold_in_basis(state)
-        self._tolerance.start(size, self._faded)
-        self._faded = None
+        self._tolerance.start(size)
 
     def _shift_at_start(self, t: float) -> float:
         return 1 / self._usual_step(t, np.inf)
@@ -195,7 +174,7 @@ class ImplicitStepper(Stepper):
         step = Step(t, end, end - t, 1.0, self._tolerance, 0.0, SETTLING)
         self._prepare(step, theta)
         self._solve_in_place(step, theta, f"no state at t = {t:g} meets the constraints")
-        self._settled_at = end
+        self.settled_at = end
 
     def _solve_in_place(self, step: Step, theta: np.ndarray, failure: str) -> None:
         """Take a step that cannot be shortened."""
@@ -217,7 +196,7 @@ class ImplicitStepper(Stepper):
         return bool(len(self._spread) and np.median(self._spread - self._spread_then / 3) < 0)
 
     def _hold_whole(self, state: Factors) -> np.ndarray:
-        self._method = self._full = self._full or FullOrder(self._linear, self._W)
+        self._method = self._full = self._full or self._whole(self._linear, self._W)
         size, self._W.secant = self._full.start(state), Preconditioner.secant
         self.ensemble = self._full.ensemble
         self._drop_basis()
@@ -232,7 +211,6 @@ class ImplicitStepper(Stepper):
         if self._kept is None:
             self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics)
             self._kept.may_give_up = self._may_switch
-            self._kept.centre.first_shift = self._first_shift
         size, self._W.secant = self._kept.start(state), _SECANT_OF_BASIS
         self._method, self.ensemble = self._kept, self._kept.ensemble
         return size
@@ -254,7 +232,6 @@ class ImplicitStepper(Stepper):
         stop: float | None = None,
     ) -> tuple[float, np.ndarray]:
         """Where data comes faster than the steps, its readings are interpolated."""
-        self._ahead = times
         near = times[times <= (self._control.reach(t) if stop is None else stop)].tolist()
         how = None if self._linear.equation.inertial else self.scheme.interpolation
         if len(near) < (2 if stop is None else 1) or how is None:
@@ -266,7 +243,7 @@ class ImplicitStepper(Stepper):
         while True:
             within = int(np.searchsorted(near, t + self._longest_stride, side="right"))
             target = near[max(within - 1, 0)] if stop is None else stop
-            step, states, accuracy, worst = self._accurate_step(t, target, theta, how, near[0])
+            step, states, accuracy, worst = self._accurate_step(t, target, theta, how)
             readings = states.mapped(read)
             bends = self._tolerance.reading_errors(accuracy, readings.bends[0]) / _MOST_BEND
             bend = float(np.nan_to_num(bends).max())
@@ -291,7 +268,6 @@ class ImplicitStepper(Stepper):
         stop: float,
         theta: np.ndarray,
         how: Interpolation | None = None,
-        due: float = np.inf,
     ) -> tuple[Step, Curve, Accuracy, int | None]:
         """One that is within the tolerance, and the particle that was nearest to failing it."""
         self.equation.check(t, theta)
@@ -301,9 +277,9 @@ class ImplicitStepper(Stepper):
             self._meet_constraints(t, stop, theta)
         while True:
             # The constraints hold an instant later, and a short step would see that as a jump.
-            if control.adapts(t) and t < self._settled_at < stop:
-                t = self._settled_at
-            step = replace(self._next_step(t, stop, min(due, stop), theta), interpolation=how)
+            if control.adapts(t) and t < self.settled_at < stop:
+                t = self.settled_at
+            step = replace(self._next_step(t, stop, theta), interpolation=how)
             first_tried = first_tried or step.dt
             # Half the noise on either side keeps the second order, and the step's error sees it.
             before = self.dynamics.noise(t, step.dt / 2, len(theta), 0)
@@ -327,9 +303,9 @@ class ImplicitStepper(Stepper):
                 shares = accuracy.error / (accuracy.error.max(axis=1, keepdims=True) + 1e-300)
                 worst = shares.max(axis=0).argmax()
                 cause, particle = "its solution changes ever faster.", int(worst)
-                if control.accepts(t, step.end, self._caution * float(errors.max()) / step.fading):
+                if control.accepts(t, step.end, self._caution * float(errors.max())):
                     return step, states, accuracy, particle
-                tolerance.rejected(accuracy, self._faded)
+                tolerance.rejected(accuracy)
                 # After a jump in an input, no step is short enough until the state has followed.
                 if (rejections := rejections + 1) > 1 and not (
                     has_settled or self._linear.parabolic
@@ -371,29 +347,18 @@ class ImplicitStepper(Stepper):
         except DoesNotPay as reason:
             self._switch(step.end, str(reason))
 
-    def _next_step(self, t: float, stop: float, due: float, theta: np.ndarray) -> Step:
+    def _next_step(self, t: float, stop: float, theta: np.ndarray) -> Step:
         adapts = self._control.adapts(t)
         end = self._control.end_of_step(t, until_corner(self._corners, t, stop) if adapts else stop)
         if adapts:
             watched = theta[:_PARTICLES_WATCHED]
             end = self._watch.end_of_step(lambda s: self._inputs(s, watched), t, end, self._started)
         growth = self._method.growth_rate(just_before(end, t), theta)
-        self._faded = self._faded is not False and growth <= 0 and self._may_fade
         if adapts:
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
         step = Step(t, end, dt, share, self._tolerance, growth, self.scheme, adapts)
-        if self._faded:
-            # A sudden start leaves its errors in a thin layer, and diffusion spreads them out.
-            ages = (due - self._started) / (end - self._started)
-            fading = min(max(ages, 1.0) ** 0.25, _MOST_FADING)
-            step = replace(step, fading=fading, leeway=_LEEWAY * fading)
-        if self._faded or (self._first_shift < np.inf and growth <= 0):
-            age = end - self._started
-            step = replace(
-                step, age=age, exposure=exposure(self._ahead - end, age, self._tolerance.times)
-            )
         self._prepare(step, theta)
         return step
 
@@ -414,7 +379,7 @@ class ImplicitStepper(Stepper):
         # They follow from the others, and a pressure's error does not shrink with the step.
         accuracy.error[list(self._linear.equation.algebraic)] = 0.0
         # A nonlinear equation may never come back from where a long fixed step has taken it.
-        unguarded = not (self._linear.is_all or self._control.adapts(step.t))
+        unguarded = not (self._linear.is_assembled or self._control.adapts(step.t))
         if unguarded and (wild := self._tolerance.overshoots(accuracy)).any():
             raise SolveFailed("its solution overshoots.", int(wild.argmax()))
         return states, accuracy
@@ -437,17 +402,16 @@ class ImplicitStepper(Stepper):
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         rows, shared = super().snapshot()
         reference, shared["preconditioner"] = self._W.snapshot()
-        sampled, basis = self._kept.snapshot(self._tolerance) if self._kept else (rows[:, :0], {})
+        sampled, basis = self._method.snapshot(self._tolerance)
         return np.hstack([rows, sampled, reference]), shared | {
             "tolerance": self._tolerance.state(),
             "control": self._control.state(),
             "inputs": self._watch.state(),
-            "faded": np.array([] if self._faded is None else [self._faded]),
             "fixed_errors": self._fixed_errors,
             "longest_stride": np.array(self._longest_stride),
             "solves": np.array(self.solves),
             "settled": np.array([self._settled, self._is_new]),
-            "settled_at": np.array(self._settled_at),
+            "settled_at": np.array(self.settled_at),
             "spreads": np.array(
                 [self._spread, self._spread_then] if self._gave_up else [self._spread]
             ),
@@ -474,13 +438,14 @@ class ImplicitStepper(Stepper):
             assert isinstance(self._method, KeptBasis)
             self._method.restore(sampled, shared["basis"], self._tolerance)
         else:
+            rows, more = np.hsplit(rows, [rows.shape[1] - int(shared["basis"].get("columns", 0))])
             self._hold_whole(Factors(rows))
+            self._method.restore(more, shared["basis"], self._tolerance)
         self._control.restore(shared["control"])
         self._watch.restore(shared["inputs"])
         self._fixed_errors = shared["fixed_errors"]
-        self._faded = next(map(bool, shared.get("faded", ())), None)
         self._settled, self._is_new = map(bool, shared.get("settled", (True, False)))
-        self._settled_at = float(shared.get("settled_at", -np.inf))
+        self.settled_at = float(shared.get("settled_at", -np.inf))
         self._longest_stride = float(shared["longest_stride"])
         self._linear.solves = int(shared["solves"])
         self._spread, self._spread_then = shared["spreads"][[0, -1]]

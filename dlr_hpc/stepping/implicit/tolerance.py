@@ -30,7 +30,6 @@ _OF_DRIVEN = 1e-11
 # A wave's error is that of a step, times this and times that for each radian that it has swung.
 _OF_WAVE, _OF_RADIAN = 10.0, 0.3
 _SIZES = ("_path", "_peak", "_ahead", "_blank")
-_OF_REACH, _FIRST_REACH = 0.5, 20.0
 
 
 class Accuracy(NamedTuple):
@@ -55,12 +54,8 @@ class Tolerance:
         probes: (local rows, at most 8). ``|probesᵀ x|`` is the root mean square of the readings of
             x over their noise; with more readings than that, a random estimate of it.
         coupling: as `LinearPart.coupling`, for the step at hand. Needed if `may_be_zero`.
-        reach: how far each variable moved in the last pass, if errors fade. That is then their
-            measure from the first step on.
-        regression: orthonormal columns, (P, any), if only a fit to them is asked of the readings.
     """
 
-    regression: np.ndarray | None = None
     _path: np.ndarray
     _peak: np.ndarray
 
@@ -72,15 +67,13 @@ class Tolerance:
         self._layout, self._sensors, self.scale = layout, sensors, scale
         self._weights = np.zeros(len(sensors.keys))
         self.probes = np.empty((layout.local_size, 0))
-        self._sensitivity, self.reach = np.zeros((2, len(layout.blocks), 1))
+        self._sensitivity = np.zeros((len(layout.blocks), 1))
         self.coupling = np.zeros((len(layout.blocks),) * 2)
         self._active = self.readings = self.times = 0
         self._tangent, self._linearised_at = np.empty(0), np.empty(0)
 
-    def start(self, size: np.ndarray, faded: bool | None = None) -> None:
-        """Given the norms of the first states, and whether errors faded in the last pass."""
-        if faded is not None:
-            self.reach = faded * middle(np.minimum(self._path, self._peak))
+    def start(self, size: np.ndarray) -> None:
+        """Given the norms of the first states."""
         self._path, self._peak, self._ahead = 0 * size, size, 0 * size
         self._blank, self._linearised_at = size == 0, np.empty(0)
 
@@ -152,7 +145,7 @@ class Tolerance:
         peak = np.maximum(self._peak[:, particles], size)
         moved = np.minimum(self._path[:, particles] + change, peak)
         moved = np.maximum(moved, self._ahead[:, particles])
-        moved = np.maximum(moved, np.maximum(1e-3 * middle(moved), _OF_REACH * self.reach))
+        moved = np.maximum(moved, 1e-3 * middle(moved))
         # A particle whose readings are far larger than most is far from the data too.
         signal = (self._sensitivity * moved).max(axis=0) + 1e-100
         noise = _STANDARD_DEVIATIONS / max(self.readings, _FEWEST_READINGS) ** 0.5
@@ -211,20 +204,17 @@ class Tolerance:
             floor = _NOT_ZERO * self._driven(self._peak, self._blank)
             self._blank = self._blank & (self._peak <= floor)
 
-    def rejected(self, accuracy: Accuracy, fades: bool | None) -> None:
+    def rejected(self, accuracy: Accuracy) -> None:
         """A step that was too long still shows how far the state is about to move.
 
         Without that, the relative error of a start from rest would not fall with the step.
         """
         sound = accuracy.error < 1.5 * accuracy.change  # as it is not near the scheme's pole
         self._ahead = np.fmax(self._ahead, np.where(sound, 0.25 * accuracy.change, 0))
-        if fades and self.regression is not None and not self.reach.any():
-            self.reach = _FIRST_REACH * middle(self._ahead)
 
     def state(self) -> dict[str, np.ndarray]:
         sizes = {name[1:]: getattr(self, name) for name in _SIZES}
         return sizes | {
-            "reach": self.reach,
             "tangent": self._tangent,
             "linearised_at": self._linearised_at,
         }
@@ -232,7 +222,6 @@ class Tolerance:
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for name in _SIZES:
             setattr(self, name, state[name[1:]])
-        self.reach = state.get("reach", 0 * self.reach)
         if not self._sensors.linear:
             self._tangent, self._linearised_at = state["tangent"], state["linearised_at"]
             self._make_probes()

@@ -9,7 +9,6 @@ from dlr_hpc.errors import SolveFailed
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.parallel import total
 from dlr_hpc.stepping.implicit.check import Allowance, moment_weights, norms, single_particles
 from dlr_hpc.stepping.implicit.full_order import Sharing
 from dlr_hpc.stepping.implicit.galerkin import Galerkin, Point
@@ -20,10 +19,6 @@ from dlr_hpc.stepping.implicit.step import Stage, Step
 
 # Within this multiple of its tolerance, a basis shows whether the step is too long.
 _NEARLY = 10.0
-# The errors of several early steps add up.
-_OF_EARLY_STEP = 0.2
-# So many further columns, of which at least this share must be new.
-_AHEAD, _NEW_AHEAD = 5, 1e-9
 _LEFT_OF_ERROR, _POLISHES = 0.03, 8
 
 
@@ -32,11 +27,9 @@ class BasisUpdate:
 
     Attributes:
         allowance: that of the last check.
-        early: the factor on it that holds only for a defect, which acts for so short a time.
     """
 
     allowance: Allowance
-    early = 1.0
 
     def __init__(
         self, linear: LinearPart, basis: Basis, W: Preconditioner, system: Galerkin, end: float
@@ -66,22 +59,8 @@ class BasisUpdate:
             columns = self._errors(step, t, S[:, some], Z[:, some], theta[some])
         else:
             columns = self._W.solve(system.whole_defect(points, Z0))
-            if len(theta) == 1 and self._is_plain and self._linear.is_all and step.dt:
-                columns, negligible = self._looking_ahead(step, theta, columns, negligible)
         self._basis.extend(columns, negligible)
         return len(self._basis) - before
-
-    def _looking_ahead(
-        self, step: Step, theta: np.ndarray, columns: np.ndarray, negligible: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A lone particle would go on to ask for ``(W⁻¹ M)ʲ`` of its first column, one by one."""
-        linear, found = self._linear, [columns[:, :1]]
-        for _ in range(_AHEAD):
-            change = linear.capacity(step.middle, step.shift * found[-1], theta)
-            found.append(self._W.solve(change))
-        ahead = np.hstack(found[1:])
-        sizes = np.sqrt(linear.norm.inner(ahead, ahead))
-        return np.c_[columns, ahead], np.c_[negligible, _NEW_AHEAD * sizes]
 
     def _check(
         self, step: Step, points: Sequence[Point], S0: np.ndarray, theta: np.ndarray
@@ -89,37 +68,27 @@ class BasisUpdate:
         """Set the `allowance`. Gives each point's ``Dᵀ ρ``, and the softness that goes with it."""
         system, reference, last = self._system, self._W.reference, points[-1]
         assert reference
-        errors, softness, change, size, unexplained = system.joined(
+        errors, softness, change, size = system.joined(
             np.array([system.missed(*point) for point in points]),
             system.softness(last.t, reference),
             system.norms(last.S - S0),
             system.norms(last.S),
-            self._unexplained(step, last.S),
         )
         small.require_finite(errors)
-        growth, self.early = self._growth(step), 1.0
+        growth = self._growth(step)
         if self._is_plain and not growth and step.dt:
             # A W of longer steps shows what the errors of these add up to.
             longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
             softness = np.maximum(softness, np.minimum(longer * softness, 1))
-            self.early = self._diffused(step, reference.shift)
-            step = replace(step, share=self.early * step.leeway * longer * step.share)
+            step = replace(step, share=longer * step.share)
         if theta is not self._weights[0] or theta.flags.writeable:
             self._weights = theta, moment_weights(theta)
         # Where the basis has nothing yet, the error is the only measure of the state.
         missed = softness * norms(errors[0], len(size))[:-1]
-        unexplained = np.maximum(unexplained, small.middle(unexplained))
         self.allowance = Allowance.of(
-            step, self._weights[1], change + missed, size + missed, growth, unexplained
+            step, self._weights[1], change + missed, size + missed, growth
         )
         return errors, softness
-
-    def _diffused(self, step: Step, shift: float) -> float:
-        """By how much a W of this `shift` overstates an error early in a diffusion."""
-        if step.age == np.inf or not self._system.is_symmetric:
-            return 1.0
-        most = step.age * shift + step.exposure
-        return max(_OF_EARLY_STEP / (most * step.fading), 1.0)
 
     def _growth(self, step: Step) -> float:
         """The logarithm of the most that an error made now can grow until the end.
@@ -133,20 +102,12 @@ class BasisUpdate:
         rate, t = step.growth, step.t
         return rate * (self._end - t if t < self._end else np.inf) if rate > 0 else 0.0
 
-    def _unexplained(self, step: Step, S: np.ndarray) -> np.ndarray:
-        """The norms of what a linear fit leaves; 0 without a fit."""
-        if step.tolerance.regression is None:
-            return np.zeros((1, S.shape[1]))
-        fit = step.tolerance.regression[self._system.own]
-        rest = S - total(self._linear.layout.comm, S @ fit) @ fit.T
-        return np.vstack([self._system.norms(rest), self._system.reading_norms(rest)])
-
     def _is_too_long(self, step: Step, stages: Sequence[Stage]) -> bool:
         """Whether it is sure to be repeated, so that columns for it may never be needed."""
         if not (step.adapts and self._is_plain):
             return False
         accuracy = step.scheme.accuracy(self._system, step, stages, slice(None))
-        return bool(step.tolerance.errors(accuracy).max() > 1.5 * step.fading)
+        return bool(step.tolerance.errors(accuracy).max() > 1.5)
 
     def _errors(
         self, step: Step, t: float, S: np.ndarray, Z: np.ndarray, theta: np.ndarray

@@ -6,7 +6,6 @@ from implicit_tools import LOW, Particles, line, square
 from scipy.special import erfc
 
 from dlr_hpc.kernels import _native
-from dlr_hpc.stepping.implicit.stepper import ImplicitStepper
 
 # isort: split
 import ufl
@@ -81,39 +80,15 @@ THETA, TIMES = np.geomspace(0.3, 3, 20)[:, None], np.linspace(0.001, 0.01, 10)
 
 
 def suddenly_heated(comm):
-    """The largest error of its readings, and its solves."""
+    """The largest error of its readings."""
     model, _ = line(comm, 400, degree=2)
     model.dirichlet(1.0, on=lambda x: x[0] == 0)
     k, u, v = model.parameter("k"), model.u, model.v
     model.equation((model.u_t * v + k * u.dx(0) * v.dx(0)) * dx)
     particles = Particles(model, THETA, LOW, [0.02, 0.1], method="smoother")
     exact = erfc(np.array([[0.02], [0.1]]) / np.sqrt(4 * TIMES[:, None, None] * THETA.T))
-    return abs(strides(particles, TIMES) - exact).max(), particles.stepper.solves
+    return abs(strides(particles, TIMES) - exact).max()
 
 
-def test_a_sudden_start_is_not_resolved_beyond_what_the_data_sees(comm, monkeypatch):
-    error, solves = suddenly_heated(comm)
-    monkeypatch.setattr("dlr_hpc.stepping.implicit.update._OF_EARLY_STEP", 0.0)
-    assert error < 1e-4 and solves < suddenly_heated(comm)[1]
-
-
-def test_a_truncation_takes_no_such_liberty(comm, monkeypatch):
-    """What it drops is lost at once, however young the run is."""
-    stride, lost = ImplicitStepper.stride, []
-
-    def truncating(stepper, *arguments):
-        found, before = stride(stepper, *arguments), stepper.ensemble.state.whole()
-        kept = stepper._kept
-        with monkeypatch.context() as narrow:
-            narrow.setattr(kept, "_most_columns", lambda _: 0)
-            narrow.setattr(kept, "_require_paying", lambda _: None)
-            narrow.setattr(kept, "may_give_up", True)
-            kept.accept(kept.ensemble.S, None)
-        change = stepper.ensemble.state.whole() - before
-        lost.append((kept._update.early, np.sqrt(kept.basis.norm.inner(change, change)).max()))
-        return found
-
-    monkeypatch.setattr(ImplicitStepper, "stride", truncating)
-    suddenly_heated(comm)
-    early, sizes = np.transpose(lost)
-    assert early.max() > 20 and sizes.max() < 1e-4
+def test_a_sudden_start_follows_its_closed_form(comm):
+    assert suddenly_heated(comm) < 1e-4
