@@ -6,8 +6,6 @@ import numpy as np
 
 from dlr_hpc.draws import generator
 from dlr_hpc.errors import ParticleFailed, RunError
-from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.models.protocol import Sensors
 
 _MOST_KEPT = 20
 
@@ -85,21 +83,3 @@ class Failures:
         self.sound, self.passes = state["sound"].copy(), state["passes"]
         self.thetas, self.messages = state["thetas"], state["messages"]
         (self.count, self._in_pass), self._first = state["counts"].tolist(), str(state["first"])
-
-
-def unreadable(sensors: Sensors, readings: Factors, t: float) -> ParticleFailed | None:
-    """A particle of which a nonlinear sensor reads no number, if there is one. Collective."""
-    if sensors.affine or readings.right is not None:
-        return None
-    return unread_particle(sensors.comm.allreduce(readings.left.sum(axis=0)), t)
-
-
-def unread_particle(sums: np.ndarray, t: float) -> ParticleFailed | None:
-    """Given the sum of each particle's readings."""
-    if (sound := np.isfinite(sums)).all():
-        return None
-    return ParticleFailed(
-        f"a sensor reads no finite number at t = {t:g} for particle {{particle}}. Bound the "
-        "parameters to where the model and its sensors are valid.",
-        int(sound.argmin()),
-    )

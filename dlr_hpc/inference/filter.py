@@ -10,9 +10,10 @@ from dlr_hpc.draws import generator, moment
 from dlr_hpc.ensemble.base import Ensemble, Update
 from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.errors import ParticleFailed
+from dlr_hpc.forward.strides import unreadable
 from dlr_hpc.inference import inflation
 from dlr_hpc.inference.analysis import Observation, analyse
-from dlr_hpc.inference.failures import Failures, unreadable
+from dlr_hpc.inference.failures import Failures
 from dlr_hpc.inference.priors import Prior
 from dlr_hpc.inference.start import StartDraws
 from dlr_hpc.linalg.factors import Factors, difference

@@ -5,6 +5,7 @@ levels have the prior 1/σ, and integrate out. An unknown correlation time τ is
 """
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,8 @@ from dlr_hpc.stack import MPI
 # Sums are taken at so many correlation times, and interpolated to so many.
 _TIMES_SUMMED, _TIMES_WEIGHED = 28, 400
 _DRAWS_OF_LEVELS = 4000
+# Near one set of parameters, so many times resolve all that is within this of the log likelihood.
+_TIMES_NEARBY, _UNLIKELY = 40, 25.0
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ class Misfit:
     def __init__(self, noise: Noise, columns: int, rows_at: float | None = None) -> None:
         """`rows_at` is the correlation time for `rows`, if they are wanted."""
         self.noise, self._rows_at, groups = noise, rows_at, len(noise.counts)
-        self._times = noise.grid(_TIMES_SUMMED)
+        self._times, self._weighed = noise.grid(_TIMES_SUMMED), noise.grid(_TIMES_WEIGHED)
+        self._log_share = -np.log(len(self._weighed))
         self.squares = np.zeros((len(self._times), groups, columns)) + noise.scatter[:, None]
         self._log_roots = np.zeros(len(self._times))
         self.rows = [np.empty((0, columns)) for _ in range(groups)]
@@ -102,6 +106,43 @@ class Misfit:
             self.squares[0, group] += np.einsum("kp,kp->p", white, white)
             if self._rows_at is not None:
                 self._stack(group, white)
+
+    def factors(
+        self, times: np.ndarray, weights: np.ndarray, columns: np.ndarray, time: float | None = None
+    ) -> np.ndarray:
+        """Square roots of the inner products of whitened `columns`, which span all the data.
+
+        Instead of `add`. Collective.
+
+        Returns:
+            (correlation times, groups, m, m), at one `time` or at all that are summed.
+        """
+        noise, present, m = self.noise, weights > 0, columns.shape[2]
+        weighted = np.where(present[:, :, None], weights[:, :, None] * columns, 0.0)
+        before, gaps = self._previous(times, present, weighted)
+        wanted = self._times if time is None else [time]
+        found = np.zeros((len(wanted), len(noise.counts), m, m))
+        for i, own in enumerate(wanted):
+            white, self._log_roots[i] = self._whitened(weighted, before, gaps, present, own)
+            for group in np.flatnonzero(noise.counts).tolist():
+                short = compress(noise.comm, white[present & (noise.groups == group)])
+                found[i, group, : len(short)] = short
+        return found
+
+    def of_combinations(self, factors: np.ndarray, shares: np.ndarray) -> "Misfit":
+        """Whose residuals are the columns of the `factors`, combined by rows of `shares`."""
+        other, rows = copy(self), factors @ shares.T
+        other.squares = np.einsum("tgip,tgip->tgp", rows, rows) + self.noise.scatter[:, None]
+        return other
+
+    def narrowed(self) -> "Misfit":
+        """With only the correlation times that its first particle bears out, for speed."""
+        other, by_time = copy(self), self._by_time([0])[0][:, 0]
+        first, last = np.flatnonzero(by_time >= by_time.max() - _UNLIKELY)[[0, -1]]
+        every = 1 + (last - first) // _TIMES_NEARBY
+        other._weighed = self._weighed[first + every // 2 : last + 1 : every]
+        other._log_share = self._log_share + np.log(every)
+        return other
 
     def _stack(self, group: int, white: np.ndarray) -> None:
         rows = np.vstack([self.rows[group], white])
@@ -152,9 +193,10 @@ class Misfit:
         if noise.time_is_unknown:
             from scipy.interpolate import CubicSpline  # slow to import
 
-            coarse, fine = np.log(self._times), np.log(noise.grid(_TIMES_WEIGHED))
-            squares = np.exp(CubicSpline(coarse, np.log(squares.clip(1e-300, 1e300)))(fine))
-            log_roots = CubicSpline(coarse, log_roots)(fine)
+            coarse, fine = np.log(self._times), np.log(self._weighed)
+            spline = CubicSpline(coarse, np.eye(len(coarse)))(fine)
+            squares = np.exp(np.tensordot(spline, np.log(squares.clip(1e-300, 1e300)), 1))
+            log_roots = spline @ log_roots
         half = noise.counts[1:, None] / 2
         known = -squares[:, 0] / 2 - noise.counts[0] / 2 * np.log(2 * np.pi)
         unknown = gammaln(half) - np.log(2) - half * np.log(np.pi * squares[:, 1:])
@@ -163,12 +205,12 @@ class Misfit:
     def log_likelihood(self) -> np.ndarray:
         """Of each particle, with whatever is unknown about the noise integrated out."""
         by_time = self._by_time()[0]
-        return logsumexp(by_time, axis=0) - np.log(len(by_time))
+        return (logsumexp(by_time, axis=0) if len(by_time) > 1 else by_time[0]) + self._log_share
 
     def likeliest_time(self, columns: np.ndarray) -> float:
         """The correlation time that suits these particles."""
         by_time = np.median(self._by_time(columns)[0], axis=1)
-        return float(self.noise.grid(_TIMES_WEIGHED)[by_time.argmax()])
+        return float(self._weighed[by_time.argmax()])
 
     def chi_squared(self, levels: np.ndarray, time: float) -> np.ndarray:
         """Of each particle, at these levels and near this correlation time."""
@@ -176,7 +218,7 @@ class Misfit:
 
     def levels(self, columns: np.ndarray, time: float) -> np.ndarray:
         """Each group's σ that suits these particles, at this correlation time."""
-        squares = self._by_time(columns)[1][abs(self.noise.grid(_TIMES_WEIGHED) - time).argmin()]
+        squares = self._by_time(columns)[1][abs(self._weighed - time).argmin()]
         return np.r_[1.0, np.sqrt(np.median(squares[1:], axis=1) / self.noise.counts[1:])]
 
     def draws(self, columns: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -186,7 +228,7 @@ class Misfit:
         cumulative = np.cumsum(np.exp(by_time - logsumexp(by_time, axis=0)), axis=0)
         times = (cumulative[:-1, particles] < rng.random(len(particles))).sum(axis=0)
         chi = rng.chisquare(self.noise.counts[1:], (len(particles), len(self.noise.names)))
-        return np.sqrt(squares[times, 1:, particles] / chi), self.noise.grid(_TIMES_WEIGHED)[times]
+        return np.sqrt(squares[times, 1:, particles] / chi), self._weighed[times]
 
     def state(self) -> dict[str, Any]:
         return {

@@ -15,6 +15,7 @@ import numpy as np
 from dlr_hpc.errors import InputError
 from dlr_hpc.io.results.pictures import Picture
 from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.models.terms import Load, NodalProduct, OperatorTerm, Quadratic, Remainder, Term
 from dlr_hpc.settings import NoiseSettings, SensorSettings
@@ -91,6 +92,38 @@ class Equation(ABC):
         raise InputError("this model has no model noise. Remove the table.", "model.noise")
 
 
+class CellSum(Protocol):
+    """A term as a sum over this process's cells or facets, to be taken one by one. All is local.
+
+    Attributes:
+        rows: (cells, size): where each one's unknowns are in the `fields`.
+        is_stored: whether it is a part of m, and not of r.
+        has_rate: whether it reads the rates.
+    """
+
+    rows: np.ndarray
+    is_stored: bool
+    has_rate: bool
+
+    def only(self, cells: np.ndarray) -> "CellSum":
+        """Of some cells. Its fields have the unknowns of one cell after those of another."""
+
+    def vectors(self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray) -> np.ndarray:
+        """(cells, size, P), given the states and their rates, each row-major and (any, P)."""
+
+    def matrices(
+        self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray, shift: float
+    ) -> np.ndarray:
+        """The derivative by the state plus `shift` times that by the rate: (cells, size, size, P)."""
+
+
+class CellSums(NamedTuple):
+    """Their fields are arrays that `ghosts` has extended."""
+
+    ghosts: Ghosts
+    terms: Sequence[CellSum]
+
+
 class DifferentiableEquation(Equation):
     """One that has a Jacobian, and so can be stepped implicitly.
 
@@ -134,6 +167,10 @@ class DifferentiableEquation(Equation):
     @property
     @abstractmethod
     def remainder(self) -> Remainder | None: ...
+
+    def cell_sums(self) -> CellSums | None:
+        """`products`, `remainder`, `stored` and the `loads` that move, if they can be had so."""
+        return None
 
     @property
     @abstractmethod

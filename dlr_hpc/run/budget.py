@@ -12,13 +12,14 @@ import numpy as np
 import scipy.linalg
 
 from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.forward.strides import Readings, Stride
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.inference.start import StartDraws
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.models.time_stepper import TimeStepper
-from dlr_hpc.run.passage import Passage, Readings, Stride
+from dlr_hpc.run.passage import Passage
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.stepping.choice import following_stepper
 from dlr_hpc.stepping.stepper import Dynamics, Stepper
@@ -154,7 +155,7 @@ class Audit:
                 )
                 companion.t, companion.first = stride.t, stride.last
                 found += [stride.readings] * (stride.last > stride.first)
-                if self._passage.failure(stride):
+                if self._passage.failure(stride, sensors):
                     raise NotFinite
         return found
 

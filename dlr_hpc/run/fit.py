@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from dlr_hpc.ensemble.moments import Moments
+from dlr_hpc.forward.strides import Stride
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.run.history import History
-from dlr_hpc.run.passage import Stride
 
 _MOST_TIMES = 5000
 _LAYERS = {

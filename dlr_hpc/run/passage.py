@@ -1,95 +1,40 @@
 """A pass through the data that changes no particle, and only sees how they fit."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
 from itertools import count, takewhile
 
 import numpy as np
 
 from dlr_hpc.ensemble.moments import Moments
-from dlr_hpc.errors import InputError, ParticleFailed
-from dlr_hpc.inference.failures import unread_particle, unreadable
+from dlr_hpc.errors import InputError
+from dlr_hpc.forward.strides import Stride, Strides
 from dlr_hpc.inference.noise import Misfit, Noise
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.parallel import total
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.settings import SensorSettings
 from dlr_hpc.stack import MPI
-from dlr_hpc.stepping.stepper import Stepper
 
 _NUMBERS_AT_ONCE = 1_000_000
 _FEWEST_VALUES = 3
 # An estimated noise is at least this share of the data's spread, or no step would be short enough.
 _LEAST_NOISE = 1e-5
 
-Readings = np.ndarray | Factors
-"""(times, k, P) for sensors that every process holds; for a whole field, those of one time."""
 
-
-@dataclass(frozen=True)
-class Stride:
-    """One step, which ends at `t` and passes the observations from `first` up to `last`."""
-
-    t: float
-    first: int
-    last: int
-    readings: Readings
-
-    def reordered(self, particles: np.ndarray) -> "Stride":
-        if isinstance(self.readings, Factors):
-            return replace(self, readings=self.readings.of_particles(particles))
-        return replace(self, readings=self.readings[:, :, particles])
-
-
-class Passage:
-    """All is collective.
-
-    Attributes:
-        times: of all the data.
-        of_field: whether the readings are too many to hold for every particle.
-    """
+class Passage(Strides):
+    """With the data's noise. All is collective."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, data = problem, problem.data
-        self.times = np.array(list(takewhile(lambda t: t <= problem.end, map(data.time, count()))))
+        times = np.array(list(takewhile(lambda t: t <= problem.end, map(data.time, count()))))
         fields = any(sensor.field for sensor in problem.observations.sensors)
-        self.of_field = fields or problem.sensors.comm != MPI.COMM_SELF
         size = len(problem.sensors.keys) * problem.case.filter.particles
-        self._most_at_once = max(_NUMBERS_AT_ONCE // max(size, 1), 1)
-
-    def is_over(self, t: float, first: int) -> bool:
-        return t >= self._problem.end and first == len(self.times)
-
-    def stride(
-        self,
-        stepper: Stepper,
-        sensors: Sensors,
-        theta: np.ndarray,
-        t: float,
-        first: int,
-        stop: float | None = None,
-    ) -> Stride:
-        """From `t`, where `first` is the next observation; towards `stop`, if that is given."""
-        ahead = self.times[first : first + self._most_at_once]
-        readings: Readings = np.empty((0, len(sensors.keys), len(theta)))
-        if len(ahead) and ahead[0] > t and not self.of_field:
-            t, readings = stepper.stride(t, ahead, theta, sensors, stop)
-            return Stride(t, first, first + len(readings), readings)
-        due = min(ahead[0] if len(ahead) else self._problem.end, np.inf if stop is None else stop)
-        t = stepper.step(t, float(due), theta) if due > t else t
-        if not (len(ahead) and ahead[0] == t):
-            return Stride(t, first, first, readings)
-        stepper.settle(t, theta)
-        readings = sensors.read(stepper.ensemble.state, theta, t)
-        return Stride(t, first, first + 1, readings if self.of_field else readings.whole()[None])
-
-    def failure(self, stride: Stride) -> ParticleFailed | None:
-        """Of a particle whose readings are no numbers, although its state may be."""
-        sensors = self._problem.sensors
-        if isinstance(stride.readings, Factors):
-            return unreadable(sensors, stride.readings, stride.t)
-        return None if sensors.affine else unread_particle(stride.readings.sum((0, 1)), stride.t)
+        super().__init__(
+            times,
+            problem.end,
+            of_field=fields or problem.sensors.comm != MPI.COMM_SELF,
+            most_at_once=max(_NUMBERS_AT_ONCE // max(size, 1), 1),
+        )
 
     def has_spread(self, stride: Stride) -> bool:
         """Whether the particles' readings differ by more than rounding."""

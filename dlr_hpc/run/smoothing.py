@@ -8,6 +8,7 @@ import numpy as np
 from dlr_hpc.draws import generator
 from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.errors import ParticleFailed
+from dlr_hpc.forward.strides import Stride
 from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.inference.noise import Misfit
 from dlr_hpc.inference.smoother.plan import Smoother
@@ -20,7 +21,7 @@ from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.diagnostics import Diagnostics
 from dlr_hpc.run.fit import Fit
 from dlr_hpc.run.history import Innovation
-from dlr_hpc.run.passage import Passage, Stride
+from dlr_hpc.run.passage import Passage
 from dlr_hpc.run.problem import Problem
 
 # The steps' tolerances bound the worst case. With the error measured, they can start looser.
@@ -157,7 +158,7 @@ class Smoothing(Assimilation):
                 cycle.drop(failure)
                 return
             cycle.t = stride.t
-            while failed := passage.failure(stride):
+            while failed := passage.failure(stride, cycle.sensors):
                 stride = stride.reordered(cycle.drop(failed))
         if stride.t > self.t:
             self._note_step(stride.t)

@@ -7,12 +7,13 @@ from scipy.special import logsumexp
 
 from dlr_hpc.inference.smoother.proposal import Mixture, fitted, log_prior
 
-_RESAMPLINGS = 200
+_SWAPS, _RIVALS = 600, 8
 _MOST_BALANCED = 40
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
-    return np.exp(log_weights - logsumexp(log_weights))
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
 
 
 def effective_size(log_weights: np.ndarray) -> float:
@@ -34,15 +35,19 @@ def flattening(log_weights: np.ndarray, size: float, most: float = 1.0) -> float
 
 
 def pareto_shape(log_weights: np.ndarray) -> float:
-    """Of the weights' tail. Above 0.7 they cannot be trusted (Vehtari et al. 2024)."""
-    from scipy.stats import genpareto  # slow to import
+    """Of the weights' tail. Above 0.7 they cannot be trusted (Vehtari et al. 2024).
 
+    It is the posterior mean of Zhang and Stephens (2009), over a grid of shape over scale.
+    """
     count = int(min(len(log_weights) / 5, 3 * len(log_weights) ** 0.5))
     threshold, *tail = np.sort(normalised(log_weights))[-count - 1 :]
     excess = np.array(tail) - threshold
-    if not excess.mean() > 0:
+    if not (quartile := excess[count // 4]) > 0:
         return 0.0
-    return float(genpareto.fit(excess / excess.mean(), 0.1, floc=0)[0])
+    grid = 1 / excess[-1] + (1 - np.sqrt(40 / (np.arange(40) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(grid, excess)).mean(axis=1)
+    ratio = normalised(count * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    return float(np.log1p(-ratio * excess).mean())
 
 
 def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -55,18 +60,29 @@ def systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.
 def balanced(
     values: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The resampling, of many, that best keeps each column's mean, spread and 90% interval."""
+    """A resampling that keeps the columns' means, covariances and 90% intervals.
+
+    Each draw in turn gives way to one of a few fresh ones, if that brings those nearer.
+    """
     values = values[:, :_MOST_BALANCED]
     order = np.argsort(values, axis=0)
     levels = np.empty_like(values)
     np.put_along_axis(levels, order, np.cumsum(weights[order], axis=0), axis=0)
     values = values - weights @ values
-    features = np.hstack([values, values**2, levels < 0.05, levels > 0.95])
+    a, b = np.triu_indices(n := values.shape[1], 1)
+    pairs = values[:, a] * values[:, b]
+    features = np.hstack([values, values**2, levels < 0.05, levels > 0.95, pairs])
     features -= weights @ features
     features /= np.sqrt(weights @ features**2) + 1e-300
-    features[:, : values.shape[1]] *= 2  # The means matter most.
-    tries = [systematic(weights, count, rng) for _ in range(_RESAMPLINGS)]
-    return min(tries, key=lambda chosen: float((features[chosen].mean(axis=0) ** 2).sum()))
+    features *= np.r_[np.repeat([3.0, 2.0, 1.0, 1.0], n), np.full(len(a), 0.5)]
+    chosen = systematic(weights, count, rng)
+    excess = features[chosen].sum(axis=0)
+    for turn, fresh in enumerate(rng.choice(len(weights), (_SWAPS, _RIVALS), p=weights)):
+        rivals = np.append(fresh, chosen[turn % count])
+        sums = excess - features[rivals[-1]] + features[rivals]
+        best = np.einsum("ij,ij->i", sums, sums).argmin()
+        chosen[turn % count], excess = rivals[best], sums[best]
+    return chosen
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ class System(ABC):
         by_readings: whether the iteration must watch the readings too. One of a force or a flux
             says nothing of how accurate the state must be.
         algebraic: the variables with no time derivative.
+        conserves: whether a stored quantity must be conserved far within the step's tolerance.
         multipliers: those of them that their own equation does not hold, as a pressure.
     """
 
@@ -39,7 +40,7 @@ class System(ABC):
     own_jacobians: bool
     understatement: np.ndarray | float = 1.0
     memory: np.ndarray | float = 0.0
-    own = slice(None)
+    own, conserves = slice(None), True
 
     def __init__(self, equation: DifferentiableEquation) -> None:
         self.by_readings, self.algebraic = not equation.parabolic, equation.algebraic
@@ -52,6 +53,21 @@ class System(ABC):
     def guess(self, t: float, X: np.ndarray) -> np.ndarray:
         """For the stage at t: X, unless it knows a better one."""
         return X
+
+    def solve(
+        self,
+        t: float,
+        Z: np.ndarray,
+        X: np.ndarray,
+        allowed: Allowed,
+        bearable: float,
+        start: np.ndarray | None = None,
+        is_last: bool = True,
+    ) -> np.ndarray:
+        """The stage at t, as `solve_stage` has it."""
+        return solve_stage(
+            self, t, Z, self.guess(t, X), allowed, bearable, start=start, is_last=is_last
+        )
 
     def stored(self, t: float, X: np.ndarray) -> np.ndarray | float:
         return 0.0
@@ -108,7 +124,7 @@ def require_positive(least_diagonal: np.ndarray) -> None:
         )
 
 
-def _require_finite(by_particle: np.ndarray) -> None:
+def require_finite_norms(by_particle: np.ndarray) -> None:
     if not (finite := np.isfinite(by_particle)).all():
         raise SolveFailed(
             "its equations are not finite. Look for a division by zero, or a root or logarithm of "
@@ -139,14 +155,14 @@ def solve_stage(
         start: from which the change is counted, if not from Z.
         is_last: of a step's stages.
     """
-    previous, mixing = np.inf, _Anderson(system)
+    previous, mixing = np.inf, Anderson(system)
     for iteration in range(most):
         rate = system.shift * (X - Z)
         correction = system.correction(t, X, rate)
         new = X + correction
         if system.exact:
             if is_last:  # What is not finite stays so.
-                _require_finite(*system.joined(system.norms(new).sum(axis=0)))
+                require_finite_norms(*system.joined(system.norms(new).sum(axis=0)))
             return new
         measured = [system.errors(correction)]
         if iteration % 2 == 0:
@@ -155,7 +171,7 @@ def solve_stage(
         if of_states:
             weights = allowed(*of_states) ** -2.0
         errors = np.sqrt((sizes**2 * weights).sum(axis=0))
-        _require_finite(errors)
+        require_finite_norms(errors)
         errors *= system.understatement
         worst = float(errors.max())
         # What the correction leaves is smaller again, by about the rate of convergence.
@@ -175,7 +191,7 @@ def solve_stage(
     raise SolveFailed("the iteration for its equations does not converge.", int(errors.argmax()))
 
 
-class _Anderson:
+class Anderson:
     """Combines each particle's last iterates so that their corrections nearly cancel."""
 
     def __init__(self, system: System) -> None:

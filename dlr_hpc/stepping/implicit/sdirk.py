@@ -53,7 +53,7 @@ class SDIRK(Scheme):
         self, system: System, step: Step, X0: np.ndarray, particles: Particles, timed: bool
     ) -> list[Stage]:
         share, memory = SOLVER_SHARE * step.share, system.stored(step.t, X0)
-        share *= _OF_CONSERVING if isinstance(memory, np.ndarray) else 1
+        share *= _OF_CONSERVING if system.conserves and isinstance(memory, np.ndarray) else 1
 
         def allowed(change: np.ndarray, size: np.ndarray) -> np.ndarray:
             return system.allowed(step.tolerance, particles, change, size, share)
@@ -67,8 +67,7 @@ class SDIRK(Scheme):
             Z, system.memory = self._advanced(start, row, found)
             if timed or not found:
                 system.linearise(t, latest.X, step.shift * (latest.X - latest.Z))
-            guess = system.guess(t, latest.X)
-            X = solve_stage(system, t, Z, guess, allowed, 1 / share, start=X0, is_last=is_last)
+            X = system.solve(t, Z, latest.X, allowed, 1 / share, X0, is_last)
             found.append(latest := Stage(t, X, Z, system.stored(t, X), system.memory))
         return found
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dlr_hpc.errors import SolveFailed
-from dlr_hpc.stepping.implicit.newton import Allowed, System, solve_stage
+from dlr_hpc.stepping.implicit.newton import Allowed, System
 from dlr_hpc.stepping.implicit.step import SOLVER_SHARE, Particles, Scheme, Stage, Step
 
 # From far above the root of a power law, each iteration only halves the error.
@@ -48,7 +48,7 @@ class Equilibrium(Scheme):
         system.linearise(t, X0, none)
         if system.own_jacobians and not system.exact:
             return [Stage(t, _continued(system, t, X0, allowed), none)]
-        return [Stage(t, solve_stage(system, t, none, X0, allowed, 1 / share), none)]
+        return [Stage(t, system.solve(t, none, X0, allowed, 1 / share), none)]
 
 
 def _continued(system: System, t: float, X0: np.ndarray, allowed: Allowed) -> np.ndarray:

@@ -76,6 +76,7 @@ class Step:
         share: of a tolerance that each step may take for errors that add up.
         growth: the `LinearPart.growth_rate` at its start.
         adapts: whether it is repeated if its error is too large.
+        estimates: whether anyone asks for its error.
         interpolation: the scheme's, if the states within it are wanted.
     """
 
@@ -87,6 +88,7 @@ class Step:
     growth: float
     scheme: Scheme
     adapts: bool = False
+    estimates: bool = True
     interpolation: Interpolation | None = None
 
     def bends(self, stages: Sequence[Stage]) -> np.ndarray:

@@ -353,12 +353,14 @@ class ImplicitStepper(Stepper):
         if adapts:
             watched = theta[:_PARTICLES_WATCHED]
             end = self._watch.end_of_step(lambda s: self._inputs(s, watched), t, end, self._started)
-        growth = self._method.growth_rate(just_before(end, t), theta)
+        at = just_before(end, t)
+        growth = self._method.growth_rate(at, theta) if adapts or self._kept else 0.0
         if adapts:
             end = self._control.resolving_growth(t, end, growth)
         dt = float(f"{end - t:.10g}")
         share = min(max(_STEPS_OF_A_RUN * dt / (end - self._started), _LEAST_SHARE), 1.0)
-        step = Step(t, end, dt, share, self._tolerance, growth, self.scheme, adapts)
+        estimates = adapts or not self.follows
+        step = Step(t, end, dt, share, self._tolerance, growth, self.scheme, adapts, estimates)
         self._prepare(step, theta)
         return step
 

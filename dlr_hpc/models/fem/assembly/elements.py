@@ -1,6 +1,7 @@
 """Assemble a form for many particles at once, on all cells or around a few rows."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -62,6 +63,18 @@ class Integral:
     def positions(self) -> np.ndarray:
         """A corner of each entity, (entities, 3)."""
         return self._kernel.points[self._kernel.corners[:, 0]]
+
+    def only(self, entities: np.ndarray) -> "Integral":
+        """Of some entities. Its fields have the unknowns of one after those of another."""
+        other, kernel, size = copy(self), self._kernel, self.rows.shape[1]
+        tables = ("cells", "corners", "coefficients", "facets", "permutations")
+        other._kernel = kernel._replace(
+            **{name: getattr(kernel, name)[entities] for name in tables}
+        )
+        other._random = [(at, field, dofs[entities]) for at, field, dofs in self._random]
+        other._turn_of_cell = self._turn_of_cell[entities]
+        other.rows = np.arange(len(entities) * size, dtype=np.int32).reshape(-1, size)
+        return other
 
     @cached_property
     def touching(self) -> scipy.sparse.csr_matrix:

@@ -12,6 +12,7 @@ from dlr_hpc.errors import InputError, ParticleFailed
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.operators import Operators
 from dlr_hpc.linalg.sparse import Rows
+from dlr_hpc.models.fem.assembly.cell_sums import FormByCell
 from dlr_hpc.models.fem.assembly.elements import ElementLoop
 from dlr_hpc.models.fem.assembly.floating import Balance, floats
 from dlr_hpc.models.fem.assembly.known_data import KnownData
@@ -32,7 +33,7 @@ from dlr_hpc.models.fem.forms.summands import ONE
 from dlr_hpc.models.fem.forms.symbols import Depends, Expr, FactorTable
 from dlr_hpc.models.fem.random_fields.karhunen_loeve import gaussian_kernel, random_field
 from dlr_hpc.models.fem.random_fields.node_samples import node_volumes
-from dlr_hpc.models.protocol import Boundary, Capacity, DifferentiableEquation, Normals
+from dlr_hpc.models.protocol import Boundary, Capacity, CellSums, DifferentiableEquation, Normals
 from dlr_hpc.models.terms import FixedLoad, Load, NodalProduct, OperatorTerm, Term
 from dlr_hpc.parallel import together
 from dlr_hpc.settings import NoiseSettings
@@ -68,6 +69,7 @@ class FiniteElementEquation(DifferentiableEquation):
         self._polynomial = [piece for piece in paths[Path.POLYNOMIAL] if piece.degree]
         self.is_quadratic = are_quadratic(paths, symbols)
         self._sampled, self._stored = paths[Path.SAMPLED], paths[Path.STORED]
+        self._unassembled = paths[Path.POLYNOMIAL] + paths[Path.SAMPLED] + paths[Path.NODAL]
         if sum(map(len, paths.values())) == len(paths[Path.CAPACITY]) and not definition.dirichlet:
             raise InputError("the equation holds nothing but its time derivative.")
 
@@ -198,6 +200,15 @@ class FiniteElementEquation(DifferentiableEquation):
             forms, table = [-form for form in forms_of(group)], self._table([g])
             terms.append(QuadraticForm(comm, loop, self._symbols, forms, variables, table))
         return terms
+
+    def cell_sums(self) -> CellSums:
+        loop = self._loop([])
+        terms = [
+            FormByCell(loop, self._symbols, -form, is_stored=pieces is self._stored)
+            for pieces in (self._unassembled, self._stored)
+            for form in forms_of(pieces, with_factors=True)
+        ]
+        return CellSums(loop.ghosts, terms)
 
     def _fixed_degree(self, piece: Piece) -> int | None:
         """In the state and its rate together; None if it is no polynomial, or holds the time."""

@@ -17,7 +17,7 @@ from dlr_hpc.models.terms import FactoredTerm, Load, Modes, Quadratic, Remainder
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI
 
-_MOST_ENTRIES_KEPT = 2**24
+_MOST_ENTRIES_KEPT, _MOST_STAGES = 2**24, 5
 
 
 class MovingLoad(Load):
@@ -28,10 +28,15 @@ class MovingLoad(Load):
     def __init__(self, loop: ElementLoop, g: FactorTable) -> None:
         super().__init__(g)
         self._loop = loop
+        self._recent: dict[float, np.ndarray] = {}
 
     def vectors(self, t: float) -> np.ndarray:
-        unread = np.empty((self._loop.ghosts.size, 1))
-        return self._loop.everywhere(t, [unread], np.empty((1, 0))).copy()
+        """Those of a step's stages are kept, as each iteration asks for them."""
+        if t not in self._recent:
+            unread = np.empty((self._loop.ghosts.size, 1))
+            self._recent = dict(list(self._recent.items())[1 - _MOST_STAGES :])
+            self._recent[t] = self._loop.everywhere(t, [unread], np.empty((1, 0))).copy()
+        return self._recent[t]
 
 
 class PolynomialTerm(FactoredTerm):

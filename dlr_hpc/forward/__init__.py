@@ -1,0 +1,1 @@
+"""The map from parameters to readings, at a given accuracy."""

@@ -1,0 +1,261 @@
+"""The forward map of one model: its stepper for whole runs, and the rough model that those train."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from dlr_hpc.errors import RunError
+from dlr_hpc.forward.course import Course, Parameters, Plan
+from dlr_hpc.forward.journal import alike
+from dlr_hpc.forward.protocol import Accuracy, Forward, Runs, Work
+from dlr_hpc.forward.rough import RoughModel
+from dlr_hpc.forward.strides import Strides
+from dlr_hpc.linalg.basis import Basis, Norm
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.linalg.small import NotFinite
+from dlr_hpc.models.protocol import DifferentiableEquation, Sensors
+from dlr_hpc.settings import FilterSettings
+from dlr_hpc.stepping.choice import riding_stepper
+from dlr_hpc.stepping.implicit.full_order import is_small
+from dlr_hpc.stepping.implicit.stepper import ImplicitStepper
+from dlr_hpc.stepping.stepper import Dynamics
+
+Finer = Callable[[np.ndarray], tuple[Dynamics, Sensors] | None]
+"""The same model on a finer mesh, for one row of θ, if that can be had."""
+
+# Multiples of the steps' tolerances. Those bound the worst case, and here the errors are measured.
+_LOOSE, _TIGHT = 16.0, 2.0
+# Unknowns times steps, up to which a run among many takes a few milliseconds.
+_CHEAP = {"explicit": 2_000_000, "implicit": 50_000}
+_STEPS_THAT_ADAPT, _STEPS_OF_STEADY = 50, 10
+# What the basis of the last states may lose of their differences.
+_OF_DIFFERENCE = 1e-4
+
+
+class ModelForward(Forward):
+    """All is collective.
+
+    Attributes:
+        states: the basis in which `Runs.states` are held.
+        t: the time that the present run has reached.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        sensors: Sensors,
+        strides: Strides,
+        parameters: Parameters,
+        settings: FilterSettings,
+        finer: Finer,
+    ) -> None:
+        self._sensors, self._strides, self._parameters = sensors, strides, parameters
+        self._settings, self._finer, equation, time = (
+            settings,
+            finer,
+            dynamics.equation,
+            dynamics.time,
+        )
+        self.stepper = stepper = riding_stepper(dynamics, settings, sensors)
+        self.adapts, self._rough = time.adapts and not equation.steady, None
+        self.is_reduced, self.order, is_large = False, time.order, False
+        if isinstance(stepper, ImplicitStepper):
+            self.order, is_large = 2 * (not equation.steady), not is_small(stepper.linear)
+            if is_large and settings.rank != "full" and stepper.linear.is_assembled:
+                self.is_reduced = True
+            elif (
+                is_large and settings.rank != "full" and RoughModel.may_pay(stepper, strides.times)
+            ):
+                samples = settings.hyper_reduction != "off"
+                self._rough = RoughModel(stepper, sensors, strides.times, parameters, samples)
+        self.is_loose = self.adapts or self.is_reduced
+        kind = "explicit" if time.scheme == "explicit" else "implicit"
+        self.work = equation.layout.size * _steps(dynamics, strides)
+        self.is_cheap = not is_large and self.work <= _CHEAP[kind]
+        layout, free = equation.layout, np.zeros(equation.layout.local_size, bool)
+        has_volumes = isinstance(equation, DifferentiableEquation)
+        volumes = cast(DifferentiableEquation, equation).volumes if has_volumes else 1.0 + free
+        self.states = Basis(Norm(layout, volumes, free))
+        self.t, self.offered = dynamics.start, np.empty((layout.local_size, 0))
+        self._plan: Plan | None = None
+        self._latest: tuple[Course, Accuracy] | None = None
+        self._is_unfinished, self._steps_aside, self._solves_aside = False, 0, 0
+
+    @property
+    def solves(self) -> int:
+        return self.stepper.solves + self._solves_aside
+
+    def prepare(self, points: np.ndarray) -> None:
+        """Raise what the start of a run would, but for single points' failures."""
+        self._course(points, Accuracy("survey", np.empty(0))).start()
+
+    def run(self, points: np.ndarray, accuracy: Accuracy) -> Work[Runs]:
+        level, rough = accuracy.level, self._rough
+        if level == "finer" or (
+            accuracy.parts > 1 and not isinstance(self.stepper, ImplicitStepper)
+        ):
+            return (yield from self._run_aside(points, accuracy))
+        if rough and rough.model and level in ("rough", "survey") and not self._is_unfinished:
+            plan = cast(Plan, self._plan).divided(accuracy.parts)
+            readings, solved, end = rough.run(points, plan)
+            # What the basis cannot solve is solved whole, before it is called a failure.
+            if solved.all() or level == "survey":
+                failures = [""] * len(points)
+                return self._runs(points, accuracy, readings, solved, failures, end, plan)
+        trained = rough if level == "training" else None
+        course = self._unfinished(points, accuracy) or self._begin(points, accuracy, trained)
+        while not course.is_over:
+            course.step()
+            if trained:
+                trained.watch(course)
+            self.t = course.t
+            yield
+        self._is_unfinished, solved = False, course.solved
+        if level == "training" and solved.all():
+            self._plan = course.taken
+            if trained:
+                trained.train(course, accuracy.weights)
+        end = self.stepper.ensemble.state if solved.any() else None
+        return self._runs(
+            points, accuracy, course.readings, solved, course.failures, end, course.taken
+        )
+
+    def _unfinished(self, points: np.ndarray, accuracy: Accuracy) -> Course | None:
+        """That of a checkpoint."""
+        if not (self._is_unfinished and self._latest):
+            return None
+        course, before = self._latest
+        is_same = (before.level, before.parts) == (accuracy.level, accuracy.parts)
+        return course if is_same and alike(points, course.points) else None
+
+    def _course(self, points: np.ndarray, accuracy: Accuracy) -> Course:
+        follows = accuracy.level in ("rough", "accurate") and (self.adapts or accuracy.parts > 1)
+        plan = self._plan.divided(accuracy.parts) if follows and self._plan else None
+        leads = accuracy.level != "survey"
+        return Course(
+            self.stepper, self._strides, self._sensors, self._parameters, points, plan, leads
+        )
+
+    def _begin(self, points: np.ndarray, accuracy: Accuracy, trained: RoughModel | None) -> Course:
+        course = self._course(points, accuracy)
+        if accuracy.level != "training":
+            self.stepper.keep_basis()
+        course.start()
+        if course.solved.any():
+            self._latest, self._is_unfinished = (course, accuracy), True
+            self._tell(course, accuracy)
+            if self.stepper.offer(self.offered) and accuracy.level == "rough":
+                self.offered = self.offered[:, :0]
+        if trained:
+            trained.begin()
+            trained.watch(course)
+        return course
+
+    def _tell(self, course: Course, accuracy: Accuracy) -> None:
+        scale = (_LOOSE if self.is_loose else _TIGHT) / accuracy.parts**2
+        is_accurate = accuracy.level in ("accurate", "finer")
+        course.stepper.loosen(min(scale, _TIGHT) if is_accurate else scale)
+        course.stepper.expect(accuracy.weights, len(self._strides.times))
+
+    def _runs(
+        self,
+        points: np.ndarray,
+        accuracy: Accuracy,
+        readings: np.ndarray,
+        solved: np.ndarray,
+        failures: list[str],
+        end: Factors | None,
+        plan: Plan,
+    ) -> Runs:
+        states = np.zeros((len(self.states), len(points)))
+        if end and accuracy.level != "survey":
+            columns = np.array(end.whole(), order="F")
+            columns[:, 1:] -= columns[:, :1]
+            negligible = _OF_DIFFERENCE * np.sqrt(self.states.norm.inner(columns, columns))
+            negligible[:, 0] = 0.0
+            self.states.extend(columns, negligible)
+            states = self.states.coordinates(columns)
+            states[:, 1:] += states[:, :1]
+        reduced, steps = bool(self._rough and self._rough.model), len(plan.ends) - 1
+        readings, variables = np.where(solved, readings, np.nan), self.states.variables
+        return Runs(points, readings, solved, np.array(failures), states, variables, steps, reduced)
+
+    def _run_aside(self, points: np.ndarray, accuracy: Accuracy) -> Work[Runs]:
+        """On a finer mesh, or in shorter explicit steps. A checkpoint holds only its steps' count."""
+        dynamics, plan, known = self.stepper.dynamics, None, self._steps_aside
+        if accuracy.level == "finer":
+            model = self._finer(self._parameters.of(points)[0])
+            plan = self._plan.divided(accuracy.parts) if self._plan and self.adapts else None
+        else:
+            time = replace(dynamics.time, step=cast(float, dynamics.time.step) / accuracy.parts)
+            model = replace(dynamics, time=time), self._sensors
+        readings = np.zeros((len(self._strides.times), len(self._sensors.keys), len(points)))
+        solved, self._steps_aside = np.zeros(len(points), bool), 0
+        try:
+            if model:
+                stepper = riding_stepper(model[0], self._settings, model[1], like=self.stepper)
+                course = Course(
+                    stepper, self._strides, model[1], self._parameters, points, plan, True
+                )
+                course.start()
+                self._tell(course, accuracy)
+                while not course.is_over:
+                    course.step()
+                    self.t, self._steps_aside = course.t, self._steps_aside + 1
+                    if self._steps_aside > known:
+                        yield
+                readings, solved = course.readings, course.solved
+                self._solves_aside += stepper.solves
+        except (RunError, NotFinite):  # It is only a check, and is then reported as not made.
+            pass
+        self._steps_aside, failures = 0, [""] * len(points)
+        return self._runs(
+            points, accuracy, readings, solved, failures, None, cast(Plan, self._plan)
+        )
+
+    def state(self) -> dict[str, Any]:
+        """Its entries named "rows" have local rows, and those named "readings" local readings."""
+        state: dict[str, Any] = {
+            "states": {"rows": self.states.matrix.local, "parts": self.states.parts},
+            "steps_aside": self._steps_aside,
+            "solves_aside": self._solves_aside,
+            "has_offer": bool(self.offered.shape[1]),
+        }
+        state |= {"plan": self._plan._asdict()} if self._plan else {}
+        state |= {"rough": self._rough.state()} if self._rough else {}
+        if self._latest:
+            course, (level, weights, parts) = self._latest
+            accuracy = {"level": level, "readings": weights[None, :, None], "parts": parts}
+            state["latest"] = {"course": course.state(), "accuracy": accuracy}
+            state["is_unfinished"] = self._is_unfinished
+        return state
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.states.assign(state["states"]["rows"], state["states"]["parts"])
+        self._steps_aside, self._solves_aside = (
+            int(state["steps_aside"]),
+            int(state["solves_aside"]),
+        )
+        self.offered = self.offered if state["has_offer"] else self.offered[:, :0]
+        self._plan = Plan(**state["plan"]) if "plan" in state else None
+        if self._rough:
+            self._rough.restore(state["rough"])
+        if latest := state.get("latest"):
+            own = latest["accuracy"]
+            accuracy = Accuracy(own["level"].item(), own["readings"].ravel(), int(own["parts"]))
+            course = self._course(latest["course"]["points"], accuracy)
+            course.restore(latest["course"], lambda: self._tell(course, accuracy))
+            self._latest, self._is_unfinished = (course, accuracy), bool(state["is_unfinished"])
+            self.t = course.t
+
+
+def _steps(dynamics: Dynamics, strides: Strides) -> float:
+    """About those of a run."""
+    time = dynamics.time
+    if dynamics.equation.steady:
+        return _STEPS_OF_STEADY * len(strides.times)
+    return max(
+        (strides.end - dynamics.start) / (time.step or np.inf), _STEPS_THAT_ADAPT * time.adapts
+    )

@@ -1,0 +1,115 @@
+"""The reduced model as a forward map, corrected to meet the whole one where it was trained."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.forward.course import Course, Parameters, Plan
+from dlr_hpc.forward.protocol import Affine
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.protocol import CellSums, Sensors
+from dlr_hpc.parallel import total
+from dlr_hpc.reduction.model import ReducedModel, norm_for, tests_for
+from dlr_hpc.reduction.snapshots import Snapshots
+from dlr_hpc.stepping.implicit.stepper import ImplicitStepper
+
+# Before its correction, it may miss this share of what the neighbours change of the readings.
+_MOST_MISSED = 0.3
+# With fewer solutions in a run, training it costs more than it saves.
+_FEWEST_SOLUTIONS = 4
+
+
+class RoughModel:
+    """All is collective.
+
+    Attributes:
+        model: None while it is being trained, and where it does not pay or does not fit.
+    """
+
+    def __init__(
+        self,
+        stepper: ImplicitStepper,
+        sensors: Sensors,
+        times: np.ndarray,
+        parameters: Parameters,
+        samples: bool,
+    ) -> None:
+        """If it `samples`, terms are taken on a few cells."""
+        self._stepper, self._sensors, self._times = stepper, sensors, times
+        self._parameters, self._samples = parameters, samples
+        self._snapshots = Snapshots(norm_for(stepper.linear))
+        self._sums: CellSums | None = None
+        self.model: ReducedModel | None = None
+
+    @staticmethod
+    def may_pay(stepper: ImplicitStepper, times: np.ndarray) -> bool:
+        return not stepper.equation.steady or len(times) >= _FEWEST_SOLUTIONS
+
+    def begin(self) -> None:
+        """A run to train it on."""
+        self.model = None
+        self._snapshots.begin()
+
+    def watch(self, course: Course) -> None:
+        """At that run's start, and after each of its steps."""
+        if course.solved.all():
+            self._snapshots.add(course.t, course.stepper.ensemble.state.whole())
+
+    def train(self, course: Course, weights: np.ndarray) -> None:
+        """At its end. `weights` has one over each local reading's noise."""
+        self._snapshots.compress()
+        if not len(self._snapshots.basis):
+            return
+        self._points = course.points
+        self._tests = tests_for(self._stepper.linear, self._stepper.W, self._snapshots)
+        self._build()
+        readings, solved, _ = self._uncorrected(course.points, course.taken)
+        if solved.all():
+            self._correction = Affine(course.points, course.readings - readings)
+            pair = self._correction.values, course.readings
+            sums = [(((x[..., 1:] - x[..., :1]) * weights[:, None]) ** 2).sum() for x in pair]
+            missed, changed = total(self._sensors.comm, np.array(sums))
+            if missed <= _MOST_MISSED**2 * changed:
+                return
+        self.model = None
+
+    def _build(self) -> None:
+        linear, theta = self._stepper.linear, self._parameters.of(self._points)[0]
+        if sums := self._sums or linear.equation.cell_sums():
+            self._sums, tests = sums, self._tests
+            self.model = ReducedModel(linear, sums, self._snapshots, theta, tests, self._samples)
+
+    def _uncorrected(
+        self, points: np.ndarray, plan: Plan
+    ) -> tuple[np.ndarray, np.ndarray, Factors]:
+        stepper, (theta, draws) = self._stepper, self._parameters.of(points)
+        if self.model is None:
+            return np.empty(0), np.zeros(len(points), bool), Factors(np.empty((0, 0)))
+        start = stepper.equation.initial_state(plan.ends[0], theta, draws)
+        readings, solved, end = self.model.run(
+            start, theta, self._sensors, self._times, plan.ends, stepper.scheme, stepper.tolerance
+        )
+        if solved.any():
+            solved = solved & np.isfinite(total(self._sensors.comm, readings.sum(axis=(0, 1))))
+        return readings, solved, end
+
+    def run(self, points: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray, Factors]:
+        """As `ReducedModel.run`."""
+        readings, solved, end = self._uncorrected(points, plan)
+        correction = self._correction(points)
+        return correction + (readings if solved.any() else 0.0), solved, end
+
+    def state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {"snapshots": self._snapshots.state()}
+        if self.model:
+            correction = self._correction.values
+            state["model"] = {"points": self._points, "rows": self._tests, "readings": correction}
+        return state
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._snapshots.restore(state["snapshots"])
+        if own := state.get("model"):
+            self._points, self._tests = own["points"], own["rows"]
+            self._correction = Affine(self._points, own["readings"])
+            self._build()

@@ -1,0 +1,158 @@
+"""Fit, sample and check, until new runs bear the fit out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dlr_hpc.draws import generator
+from dlr_hpc.forward.protocol import Runs, Work, padded
+from dlr_hpc.inference.fitting.descent import Linearised, Model
+from dlr_hpc.inference.fitting.sampling import DRAWS, Draws, sample
+from dlr_hpc.inference.fitting.surrogate import Surrogate
+from dlr_hpc.inference.likelihood import Likelihood
+from dlr_hpc.inference.noise import Misfit
+from dlr_hpc.inference.smoother.proposal import Mixture, log_prior
+
+# Checks come from a flattened posterior, so that the fit learns the tails that it would cut off.
+_FLATTENING = 2 / 3
+# Root mean squares over a check's runs: of the log density's error, and the state's over its spread.
+MOST_ERROR, MOST_STATE_ERROR = 0.3, 0.25
+# The data leaves a direction open if it adds less than this to the prior's precision.
+_OPEN = 10.0
+_FEWEST_RUNS = 4
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The surrogate with its columns of residuals, (times, k, runs), and of states, (any, runs).
+
+    Attributes:
+        failed: points that have no solution. Nor has any that is nearer to them than to a run.
+    """
+
+    likelihood: Likelihood
+    surrogate: Surrogate
+    residuals: np.ndarray
+    states: np.ndarray
+    failed: np.ndarray
+
+    @classmethod
+    def linear(cls, runs: Runs, likelihood: Likelihood) -> "Fitted":
+        residuals = np.dstack([likelihood.residuals(runs.readings[..., :1]), _apart(runs.readings)])
+        states = np.c_[runs.states[:, :1], _apart(runs.states)]
+        return cls(likelihood, Surrogate.linear(runs.points), residuals, states, runs.points[:0])
+
+    @cached_property
+    def _misfits(self):  # type: ignore[no-untyped-def]
+        return self.likelihood.misfits(self.residuals)
+
+    def misfit(self, points: np.ndarray) -> Misfit:
+        return self._misfits(self.surrogate.shares(points))
+
+    def fails(self, points: np.ndarray) -> np.ndarray:
+        def nearest(others: np.ndarray) -> np.ndarray:
+            weighted = others @ self.surrogate.metric
+            return ((weighted * others).sum(axis=1) - 2 * points @ weighted.T).min(axis=1)
+
+        if not len(self.failed):
+            return np.zeros(len(points), bool)
+        return nearest(self.failed) < nearest(self.surrogate.points)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        values = self.misfit(points).log_likelihood() + log_prior(points)
+        return np.where(np.isnan(values) | self.fails(points), -np.inf, values)
+
+    def extended(self, runs: Runs, here: Linearised) -> "Fitted":
+        """With more runs, of which the first repeats its own first."""
+        solved, points = runs.solved[1:], runs.points[1:]
+        failed = np.vstack([self.failed, points[~solved]])
+        if not solved.any():
+            return replace(self, failed=failed)
+        residuals = np.dstack([self.residuals, _apart(runs.readings)[..., solved]])
+        states = np.c_[padded(self.states, len(runs.states)), _apart(runs.states)[:, solved]]
+        white = self.likelihood.whitened(residuals, here.size)
+        surrogate = self.surrogate.extended(points[solved], white, here.root @ here.root.T)
+        return Fitted(self.likelihood, surrogate, residuals, states, failed)
+
+
+def _apart(values: np.ndarray) -> np.ndarray:
+    return values[..., 1:] - values[..., :1]
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A fit, draws from it, and how far the last check's runs were from the fit before them.
+
+    Attributes:
+        runs: of that check.
+        error: in the log density.
+        state_error: over the state's spread.
+        unsolved: the share of the draws that lie near points with no solution.
+    """
+
+    fitted: Fitted
+    draws: Draws
+    runs: int = 0
+    error: float = np.inf
+    state_error: float = np.inf
+    unsolved: float = 0.0
+
+
+def fit_and_check(
+    model: Model, likelihood: Likelihood, here: Linearised, most_runs: int, seed: int
+) -> Work[Checked]:
+    """From a model that is linearised near its mode."""
+    fitted, n = Fitted.linear(here.runs, likelihood), len(here.point)
+    weights = likelihood.greatest_weights(here.size)
+    # A direction that the data leaves open may bend into a long ridge.
+    is_open = here.axes[0].min() < _OPEN
+    root = np.eye(n) if is_open else np.linalg.qr(here.root.T, "r").T
+    root *= np.sign(root.diagonal()) / _FLATTENING**0.5
+    guess = Mixture(np.ones(1), (0 * here.mode if is_open else here.mode)[None], root[None])
+    fitted = replace(fitted, surrogate=replace(fitted.surrogate, metric=_first_metric(here)))
+    while True:
+        rng = generator(seed, "fit", len(fitted.surrogate.points), len(fitted.failed))
+        wide = sample(lambda x, f=fitted: _FLATTENING * f.log_density(x), guess, is_open, rng)  # type: ignore[misc]
+        count = max(_FEWEST_RUNS, n // 2, (len(fitted.surrogate.points) - n) // 4)
+        even = wide.resampled(rng).points
+        points = fitted.surrogate.least_known(even, count)
+        runs = yield from model(np.vstack([here.point, points]), weights)
+        before, fitted = fitted, fitted.extended(runs, here)
+        errors = _errors(before, fitted, runs.variables, even)
+        spent = len(fitted.surrogate.points) + len(fitted.failed)
+        if (errors[0] < MOST_ERROR and errors[1] < MOST_STATE_ERROR) or spent >= most_runs:
+            break
+    unmasked = wide.reweighted(replace(fitted, failed=fitted.failed[:0]).log_density)
+    unsolved = float(unmasked.shares @ fitted.fails(unmasked.points))
+    draws = wide.reweighted(fitted.log_density)
+    if is_open or draws.effective_size < DRAWS / 3:
+        draws = draws.moved(fitted.log_density, rng)
+    return Checked(fitted, draws, int(runs.solved[1:].sum()), *errors, unsolved)
+
+
+def _first_metric(here: Linearised) -> np.ndarray:
+    """Before there is a run to choose it by, the posterior's own."""
+    precisions, axes = here.axes
+    return axes * precisions @ axes.T / (20 + 4 * len(precisions))
+
+
+def _errors(
+    before: Fitted, after: Fitted, variables: np.ndarray, draws: np.ndarray
+) -> tuple[float, float]:
+    """Of a fit, at the runs that it has gained since."""
+    known, points = len(before.surrogate.points), after.surrogate.points
+    if len(points) == known:
+        return np.inf, np.inf
+    actual = np.eye(len(points))[known:] + np.eye(1, len(points))
+    expected = np.pad(before.surrogate.shares(points[known:]), ((0, 0), (0, len(actual))))
+    values = after._misfits(np.vstack([actual, expected])).log_likelihood().reshape(2, -1)
+    shares = after.surrogate.shares(draws[:200])
+    missed, spread, size = (
+        np.bincount(variables, ((after.states @ rows.T) ** 2).mean(axis=1))
+        for rows in (actual - expected, shares - shares.mean(axis=0), shares[:1])
+    )
+    # A variable with no spread still has its rounding, and the error of its iterations.
+    of_state = np.sqrt(missed / (spread + 1e-12 * size + 1e-20 * size.max(initial=0) + 1e-300))
+    error = np.sqrt(np.mean((values[0] - values[1]) ** 2))
+    return float(np.nan_to_num(error, nan=np.inf)), float(of_state.max(initial=0.0))

@@ -1,0 +1,159 @@
+"""The rough model, corrected by a few accurate runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dlr_hpc.forward.protocol import Accuracy, Affine, Forward, Level, Runs, Work, padded
+from dlr_hpc.inference.fitting.descent import Linearised, descend, linearise
+from dlr_hpc.inference.likelihood import Likelihood
+
+# In standard deviations: the steps' error that is aimed at, and the most that any one may be.
+_AIM, _MOST_ERROR = 0.06, 0.12
+_MOST_PARTS = 32
+# In the same: how far out the correction is checked, and how far from the mode a fit may start.
+_FAR, _WITHIN = 2.0, 3.0
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """A `Model`: the forward map at one level, plus what accurate runs had beyond it.
+
+    Attributes:
+        parts: into which the steps of an accurate run are divided.
+    """
+
+    forward: Forward
+    parts: int
+    level: Level = "rough"
+    readings: Affine | None = None
+    states: Affine | None = None
+
+    def __call__(self, points: np.ndarray, weights: np.ndarray) -> Work[Runs]:
+        parts = self.parts if self.level == "accurate" else 1
+        return self.applied(
+            (yield from self.forward.run(points, Accuracy(self.level, weights, parts)))
+        )
+
+    def applied(self, runs: Runs) -> Runs:
+        if not (self.readings and self.states):
+            return runs
+        states = self.states(runs.points)
+        rows = max(len(states), len(runs.states))
+        return replace(
+            runs,
+            readings=runs.readings + self.readings(runs.points),
+            states=padded(runs.states, rows) + padded(states, rows),
+        )
+
+    def meeting(self, accurate: Runs, rough: Runs, count: int) -> "Corrected":
+        """At the first `count` points: with an offset, and if they are several with its slope."""
+        rows, points = max(len(accurate.states), len(rough.states)), accurate.points[:count]
+        readings = (accurate.readings - rough.readings)[..., :count]
+        states = (padded(accurate.states, rows) - padded(rough.states, rows))[:, :count]
+        return replace(self, readings=Affine(points, readings), states=Affine(points, states))
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The `model`, linearised near its mode, and errors in its readings: each (times, k), or None.
+
+    Attributes:
+        step: that of the accurate runs' steps.
+        missed: what the correction misses at one standard deviation from where it was made.
+    """
+
+    model: Corrected
+    here: Linearised
+    step: np.ndarray | None
+    missed: np.ndarray | None
+
+
+def _shift(here: Linearised, likelihood: Likelihood, error: np.ndarray) -> float:
+    """The most that an error in the readings moves a mean, in its standard deviations."""
+    readings, points = here.runs.readings, here.runs.points
+    white = likelihood.whitened(
+        np.dstack([error, readings[..., 1:] - readings[..., :1]]), here.size
+    )
+    pull = np.linalg.solve(points[1:] - points[0], white[:, 0] @ white[:, 1:])
+    return float((abs(here.root @ (pull @ here.root)) / np.linalg.norm(here.root, axis=1)).max())
+
+
+def _steps(
+    forward: Forward, likelihood: Likelihood, here: Linearised
+) -> Work[tuple[int, np.ndarray | None]]:
+    """The parts that a step needs, and the error that they leave, by Richardson's estimate."""
+    coarse, before, parts, order = here.runs.readings[..., 0], 1, 2, forward.order
+    while True:
+        runs = yield from forward.run(here.point[None], Accuracy("rough", here.weights, parts))
+        if not runs.solved[0]:
+            return before, None
+        # That of undivided steps, as far as these two tell.
+        error = (coarse - runs.readings[..., 0]) / (before**-order - parts**-order)
+        shift = _shift(here, likelihood, error) if forward.adapts else 0.0
+        needed = int(np.clip(np.ceil((shift / _AIM) ** (1 / order)), before, _MOST_PARTS))
+        if needed <= 1.5 * parts:
+            return needed, error / needed**order
+        coarse, before, parts = runs.readings[..., 0], parts, min(needed, 4 * parts)
+
+
+def correct(
+    forward: Forward,
+    likelihood: Likelihood,
+    here: Linearised,
+    measures: bool,
+    rng: np.random.Generator,
+) -> Work[Correction]:
+    """By an offset; with its slope too, if a far run shows that it must; or else not at all.
+
+    Args:
+        here: the rough model, near its mode.
+        measures: whether to find the error of steps that are not the forward map's own choice.
+    """
+    parts, step, n = 1, None, len(here.point)
+    if forward.order and (forward.adapts or measures):
+        parts, step = yield from _steps(forward, likelihood, here)
+    plain = Corrected(forward, parts)
+    if not (forward.is_loose or here.runs.reduced):
+        return Correction(plain, here, step, 0 * likelihood.values)
+    accurate = replace(plain, level="accurate")
+    for count in (1, n + 1):
+        weights = likelihood.greatest_weights(here.size)
+        far = here.point + _FAR * here.root @ rng.choice([-1.0, 1.0], n) / n**0.5
+        far = here.point + (far - here.point) / max(np.linalg.norm(far - here.point), 1.0)
+        points = np.vstack([here.runs.points[:count], far])
+        truth = yield from accurate(points, weights)
+        rough = yield from plain(points, weights)
+        if not (truth.solved[:count].all() and rough.solved[:count].all()):
+            break
+        model = plain.meeting(truth, rough, count)
+        if count == 1:
+            here = Linearised.of(model.applied(here.runs), here.weights, likelihood)
+        else:
+            here = Linearised.of(_first(truth, count), weights, likelihood)
+        here = yield from descend(model, likelihood, here, within=_WITHIN)
+        if not (truth.solved.all() and rough.solved.all()):
+            continue
+        out, moved = np.linalg.norm(
+            np.linalg.solve(here.root, (np.array([far, here.mode]) - points[0]).T), axis=0
+        )
+        missed = (truth.readings - model.applied(rough).readings)[..., -1] / out
+        missed = missed * float(np.hypot(1, moved))
+        if np.linalg.norm(likelihood.whitened(missed[..., None], here.size)) <= _MOST_ERROR:
+            return Correction(model, here, step, missed)
+    there = yield from linearise(accurate, likelihood, here.point, here)
+    if there is None:
+        return Correction(plain, here, None, None)
+    here = yield from descend(accurate, likelihood, there, within=_WITHIN)
+    return Correction(accurate, here, step, 0 * likelihood.values)
+
+
+def _first(runs: Runs, count: int) -> Runs:
+    return replace(
+        runs,
+        points=runs.points[:count],
+        readings=runs.readings[..., :count],
+        solved=runs.solved[:count],
+        failures=runs.failures[:count],
+        states=runs.states[:, :count],
+    )

@@ -1,0 +1,89 @@
+"""The states of a leader and its neighbours over time, held in a basis that grows as they come."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from dlr_hpc.linalg import small
+from dlr_hpc.linalg.basis import Basis, Norm
+
+# What the basis may lose of how far the leader moves, and of a neighbour's difference from it.
+_OF_MOVEMENT, _OF_DIFFERENCE = 1e-3, 1e-2
+# A movement or a difference counts as at least this share of the state.
+_LEAST = 1e-8
+# An earlier run's states may lose this many times as much.
+_AGEING = 10.0
+MOST_COLUMNS = 150
+
+
+class Snapshots:
+    """All is collective.
+
+    Attributes:
+        coordinates: at each of the `times`, of the leader and then of the neighbours' differences.
+    """
+
+    def __init__(self, norm: Norm) -> None:
+        self.basis = Basis(norm)
+        self._earlier = np.empty((0, 0))  # what earlier runs needed, over what they may lose
+        self.begin()
+
+    def begin(self) -> None:
+        """Another run."""
+        self.times: list[float] = []
+        self.coordinates: list[np.ndarray] = []
+        self._sizes = np.zeros((len(self.basis.norm.layout.blocks), 1))
+
+    def add(self, t: float, X: np.ndarray) -> None:
+        """Local rows of the leader's state, and of its neighbours'."""
+        basis, columns = self.basis, X.copy("F")
+        columns[:, 1:] -= X[:, :1]
+        moved = columns.copy()
+        if self.coordinates:
+            start = self.coordinates[0][:, 0]
+            moved[:, 0] -= basis.matrix.local[:, : len(start)] @ start
+        size = np.sqrt(basis.norm.inner(columns[:, :1], columns[:, :1]))
+        sizes = np.sqrt(basis.norm.inner(moved, moved))
+        sizes[:, 0] *= bool(self.coordinates)
+        self._sizes = np.maximum(np.maximum(self._sizes, sizes), _LEAST * size)
+        basis.extend(columns, self._losses())
+        self.times.append(t)
+        self.coordinates.append(basis.coordinates(columns))
+
+    def _losses(self) -> np.ndarray:
+        """That each variable of each column may have."""
+        shares = np.r_[_OF_MOVEMENT, np.full(self._sizes.shape[1] - 1, _OF_DIFFERENCE)]
+        return shares * self._sizes + 1e-150
+
+    def compress(self) -> None:
+        """Keep the leading singular vectors, which is the proper orthogonal decomposition."""
+        basis, k = self.basis, len(self.basis)
+        S = np.array([np.pad(own, ((0, k - len(own)), (0, 0))) for own in self.coordinates])
+        earlier = np.pad(self._earlier, ((0, k - len(self._earlier)), (0, 0))) / _AGEING
+        scaled = np.hstack([*(S / self._losses()[basis.variables]), earlier])
+        parts = np.unique(basis.parts)
+        found = [small.svd(scaled[basis.parts == part])[:2] for part in parts]
+        sigma = np.concatenate([np.empty(0), *(own for _, own in found)])
+        kept = sigma > max([1.0, *np.sort(sigma)[::-1][MOST_COLUMNS:][:1]])
+        order = np.argsort(np.argsort(basis.parts, kind="stable"))
+        rotation = scipy.linalg.block_diag(np.empty((0, 0)), *(U for U, _ in found))[order][:, kept]
+        basis.rotate(rotation, np.repeat(parts, [len(own) for _, own in found])[kept])
+        self.coordinates, self._earlier = list(rotation.T @ S), np.diag(sigma[kept])
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "rows": self.basis.matrix.local,
+            "parts": self.basis.parts,
+            "earlier": self._earlier,
+            "sizes": self._sizes,
+            "times": np.array(self.times),
+            "coordinates": {str(number): own for number, own in enumerate(self.coordinates)},
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.basis.assign(state["rows"], state["parts"])
+        self._earlier, self._sizes = state["earlier"], state["sizes"]
+        self.times = state["times"].tolist()
+        self.coordinates = [state["coordinates"][str(j)] for j in range(len(self.times))]

@@ -1,0 +1,300 @@
+"""Whole particles that lie close together: one leads, and the others ride along.
+
+The riders share the leader's steps and its factorisation, and solve for their difference from it
+with its last defect taken off. So the leader's errors drop out of the differences, which are then
+accurate however small they are.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.errors import SolveFailed
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.stepping.implicit.curve import Curve
+from dlr_hpc.stepping.implicit.full_order import Alone, FullOrder, _Whole
+from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.newton import Allowed, Anderson, require_finite_norms
+from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
+from dlr_hpc.stepping.implicit.sdirk import SETTLING
+from dlr_hpc.stepping.implicit.step import Stage, Step
+from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
+
+_LEADER = np.zeros(1, int)
+# Even a fresh W needs the first count. It is renewed once the second have been spent beyond that.
+_USUAL_ITERATIONS, _ITERATIONS_OF_FIT = 2, 10
+_MOST_ITERATIONS, _MOST_FOR_RIDERS = 30, 12
+_SLOW, _MOST_CHANGE_OF_SHIFT = 0.7, 3.0
+# A rider's error may be this share of what a step changes of its difference, where the second
+# share of the difference counts as change; and the third share of the leader's error in any case.
+_OF_CHANGE, _OF_DIFFERENCE, _OF_LEADER = 0.01, 0.1, 1e-3
+
+
+class _Lagged:
+    """W, kept for as long as iterating with it costs less than a new one.
+
+    Attributes:
+        spent: the iterations that a fresh W would have saved.
+        contraction: of the latest iteration.
+    """
+
+    def __init__(self, W: Preconditioner) -> None:
+        self.W, self.spent, self.contraction = W, 0, 1.0
+
+    def fit(self, at: Reference, rate: np.ndarray) -> None:
+        self.W.fit(at, rate)
+        self.spent, self.contraction = 0, 1.0
+
+    def error_left(self, error: float, previous: float) -> float:
+        """After a correction of that size. Unless it is measured, the contraction is doubted."""
+        known = previous < np.inf
+        self.contraction = error / previous if known else max(self.contraction, 1e-3) ** 0.8
+        return error * min(self.contraction / max(1 - self.contraction, 1e-9), 1.0)
+
+
+class _Iterating(_Whole):
+    """`rate` is that of the latest stage, from which the next is guessed."""
+
+    own_jacobians, exact, conserves = True, False, False
+
+    def __init__(
+        self, linear: LinearPart, step: Step, theta: np.ndarray, J: _Lagged, rate: np.ndarray | None
+    ) -> None:
+        super().__init__(linear, step, theta)
+        self._J, self.rate = J, rate
+
+    def _solved(self, defect: np.ndarray) -> np.ndarray:
+        """Zero for a column that is not finite, which would spoil an iterative solver."""
+        is_finite = np.isfinite(self.norms(defect)).all(axis=0)
+        defect[:, ~is_finite] = 0.0
+        return self._J.W.solve(defect) + np.where(is_finite, 0.0, np.nan)
+
+
+class _Leader(_Iterating):
+    """`latest` has, for each time, the last state that was corrected and its defect."""
+
+    def __init__(
+        self, linear: LinearPart, step: Step, theta: np.ndarray, J: _Lagged, rate: np.ndarray | None
+    ) -> None:
+        super().__init__(linear, step, theta, J, rate)
+        self.latest: dict[float, tuple[np.ndarray, np.ndarray]] = {}
+        self._is_first = True
+
+    def fit(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        self._J.fit(Reference(t, self.shift, self._theta, X.copy()), rate)
+
+    def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        """A step's first call only asks whether W will do."""
+        at, linear, is_first, self._is_first = (
+            self._J.W.reference,
+            self._linear,
+            self._is_first,
+            False,
+        )
+        ratio = self.shift / at.shift if at and at.shift else 1.0
+        suits = is_first and at and np.array_equal(at.theta, self._theta)
+        if not suits or max(ratio, 1 / ratio) > _MOST_CHANGE_OF_SHIFT:
+            self.fit(t, X, rate if self.rate is None else self.rate)
+            ratio = 1.0
+        # A steady iteration renews W by itself, and so need not know.
+        self.exact = linear.is_affine and not linear.timed and ratio == 1
+
+    def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        defect = self._defect(t, X, rate)
+        self.latest[t] = X.copy(), defect.copy()
+        return self._solved(defect)
+
+    def solve(
+        self,
+        t: float,
+        Z: np.ndarray,
+        X: np.ndarray,
+        allowed: Allowed,
+        bearable: float,
+        start: np.ndarray | None = None,
+        is_last: bool = True,
+    ) -> np.ndarray:
+        J, mixing, previous, limits = self._J, Anderson(self), np.inf, None
+        X = X if self.rate is None else Z + self.rate / self.shift
+        for iteration in range(_MOST_ITERATIONS):
+            if J.spent >= _ITERATIONS_OF_FIT and not self.exact:
+                self.fit(t, X, self.shift * (X - Z))
+                mixing, previous = Anderson(self), np.inf
+            new = X + (correction := self.correction(t, X, self.shift * (X - Z)))
+            if limits is None:
+                limits = allowed(
+                    self.norms(new - (Z if start is None else start)), self.errors(new)
+                )
+            require_finite_norms(errors := np.linalg.norm(self.errors(correction) / limits, axis=0))
+            if self.exact or J.error_left(errors[0], previous) <= 1:
+                break
+            is_slow = errors[0] > _SLOW * previous
+            J.spent += _ITERATIONS_OF_FIT * is_slow + (iteration + 1 >= _USUAL_ITERATIONS)
+            X, previous = mixing(X, correction, limits**-2.0), errors[0]
+        else:
+            if errors[0] > bearable:
+                raise SolveFailed("the iteration for its equations does not converge.", 0)
+        self.rate = None if self.rate is None else self.shift * (new - Z)
+        return new
+
+
+class _Riders(_Iterating):
+    """Their `rate` is the difference from the leader's.
+
+    Attributes:
+        lost: marks those that are too far from the leader for its W.
+    """
+
+    own_jacobians = False
+
+    def __init__(
+        self,
+        linear: LinearPart,
+        step: Step,
+        theta: np.ndarray,
+        J: _Lagged,
+        rate: np.ndarray | None,
+        leader: _Leader,
+        stages: Sequence[Stage],
+    ) -> None:
+        super().__init__(linear, step, theta, J, rate)
+        self._leader, self._stages, self._start = leader, iter(stages), stages[0].Z
+        self.lost = np.zeros(len(theta), bool)
+
+    def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
+        """They have the leader's W."""
+
+    def correction(self, t: float, X: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        return self._solved(self._defect(t, X, rate) - self._leader.latest[t][1])
+
+    def solve(
+        self,
+        t: float,
+        Z: np.ndarray,
+        X: np.ndarray,
+        allowed: Allowed,
+        bearable: float,
+        start: np.ndarray | None = None,
+        is_last: bool = True,
+    ) -> np.ndarray:
+        J, lead, centre = self._J, next(self._stages), self._leader.latest[t][0]
+        past, first = Z - lead.Z, 0.0 if start is None else start - self._start
+        D = past if self.rate is None else past + self.rate / self.shift
+        mixing, previous, floor, may_fit = Anderson(self), np.inf, None, not self._leader.exact
+        for iteration in range(_MOST_FOR_RIDERS):
+            if J.spent >= _ITERATIONS_OF_FIT and may_fit:
+                self._leader.fit(t, lead.X, self.shift * (lead.X - lead.Z))
+                mixing, previous, may_fit = Anderson(self), np.inf, False
+            correction = self.correction(t, X := centre + D, self.shift * (X - Z))
+            self.lost |= ~np.isfinite(sizes := self.norms(correction)).all(axis=0)
+            correction[:, self.lost], sizes[:, self.lost] = 0.0, 0.0
+            new = D + correction
+            if floor is None:
+                size = self.errors(lead.X).repeat(len(self.lost), axis=1)
+                floor = _OF_LEADER * allowed(size[: len(sizes)], size)[: len(sizes)]
+            limits = _OF_CHANGE * (self.norms(new - first) + _OF_DIFFERENCE * self.norms(new))
+            errors = np.linalg.norm(sizes / (limits := limits + floor), axis=0)
+            # Their own contraction is the worse for their distance, so it is always measured.
+            ratios = errors / np.maximum(previous, 1e-300)
+            left = errors * np.where(previous < np.inf, np.minimum(2 * ratios, 1), 1)
+            if (left <= 1).all():
+                break
+            J.spent += len(errors) * (iteration + 1 >= _USUAL_ITERATIONS)
+            D, previous = mixing(D, correction, limits**-2.0), errors
+        self.lost |= left > 1
+        new[:, self.lost] = 0.0
+        self.rate = None if self.rate is None else self.shift * (new - past)
+        return lead.X + new
+
+
+class Riding(FullOrder):
+    """The first particle leads. On a small mesh each has its own Jacobian all the same."""
+
+    def __init__(self, linear: LinearPart, W: Preconditioner) -> None:
+        super().__init__(linear, W)
+        self._J, self._growth = _Lagged(W), (W.reference, np.nan)
+
+    def start(self, state: Factors) -> np.ndarray:
+        size = super().start(state)
+        # The leader's rate, and the riders' differences from it.
+        self._rates = self._next_rates = np.zeros(self.ensemble.X.shape)
+        self._growth = None, np.nan
+        return size
+
+    def growth_rate(self, t: float, theta: np.ndarray) -> float:
+        """It takes a Jacobian, so it is found only as often as W."""
+        if self._solver:
+            return super().growth_rate(t, theta)
+        if np.isnan(self._growth[1]) or self._growth[0] is not self._W.reference:
+            rate = self._linear.growth_rate(t, theta[:1], lambda: self.ensemble.X[:, 0])
+            self._growth = self._W.reference, rate
+        return self._growth[1]
+
+    def attempt(
+        self, step: Step, theta: np.ndarray, noise: Factors | None
+    ) -> tuple[Curve, Accuracy]:
+        if self._solver:
+            return super().attempt(step, theta, noise)
+        # A rate that has failed once, or that is an impulse, is no guide.
+        rates, self._rates = self._rates, np.zeros(self._rates.shape)
+        self._next_rates, X0 = np.zeros(rates.shape), self.ensemble.X
+        moves = bool(step.dt) and step.scheme is not SETTLING
+        leader = _Leader(self._linear, step, theta[:1], self._J, rates[:, :1] if moves else None)
+        try:
+            stages = step.scheme.stages(leader, step, X0[:, :1].copy(), _LEADER, False)
+            latest, solved = dict(leader.latest), [s._replace(X=s.X.copy()) for s in stages]
+            accuracy = _accuracy(leader, step, stages, len(theta))
+        except SolveFailed as failure:
+            raise SolveFailed(str(failure), 0) from None
+        X, bends = (x.repeat(len(theta), axis=-1) for x in (stages[-1].X, step.bends(stages)))
+        self._rates, leader.latest = rates, latest
+        if len(theta) > 1 and not (step.adapts and step.tolerance.errors(accuracy).max() > 1):
+            rate = rates[:, 1:] if moves else None
+            riders = _Riders(self._linear, step, theta[1:], self._J, rate, leader, solved)
+            some = np.arange(1, len(theta))
+            found = step.scheme.stages(riders, step, X0[:, 1:].copy(), some, False)
+            X[:, 1:] += found[-1].X - solved[-1].X
+            bends[..., 1:] += step.bends(found) - step.bends(solved)
+            self._next_rates[:, 1:] = 0.0 if riders.rate is None else riders.rate
+            for p in some[riders.lost, None]:
+                X[:, p], bends[..., p] = self._alone(step, theta, p)
+        self._next_rates[:, :1] = 0.0 if leader.rate is None else leader.rate
+        return Curve(X0, X, bends), accuracy
+
+    def _alone(self, step: Step, theta: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        system = Alone(self._linear, step, theta[p], self._own)
+        try:
+            stages = step.scheme.stages(system, step, self.ensemble.X[:, p], p, self._linear.timed)
+        except SolveFailed as failure:
+            raise SolveFailed(str(failure), int(p[0])) from None
+        finally:
+            self._own.destroy()
+        return stages[-1].X, step.bends(stages)
+
+    def accept(self, X: np.ndarray, noise: Factors | None) -> None:
+        super().accept(X, noise)
+        self._rates = self._next_rates
+
+    def snapshot(self, tolerance: Tolerance) -> tuple[np.ndarray, dict[str, Any]]:
+        growth = self._growth[1] if self._growth[0] is self._W.reference else np.nan
+        return self._rates, {
+            "columns": np.array(self._rates.shape[1]),
+            "spent": np.array(self._J.spent),
+            "contraction": np.array(self._J.contraction),
+            "growth": np.array(growth),
+        }
+
+    def restore(self, rows: np.ndarray, state: Mapping[str, Any], tolerance: Tolerance) -> None:
+        self._rates, self._growth = rows.copy(), (self._W.reference, float(state["growth"]))
+        self._J.spent, self._J.contraction = int(state["spent"]), float(state["contraction"])
+
+
+def _accuracy(leader: _Leader, step: Step, stages: Sequence[Stage], particles: int) -> Accuracy:
+    """The leader's stands for all. Finding its error also corrects its multipliers."""
+    if step.estimates or leader.multipliers:
+        found = step.scheme.accuracy(leader, step, stages, _LEADER)
+    else:
+        size = leader.norms(stages[-1].X)
+        found = Accuracy(leader.norms(stages[-1].X - stages[0].Z), size, 0 * size, 0 * size[0])
+    return Accuracy(*(part.repeat(particles, axis=-1) for part in found))
