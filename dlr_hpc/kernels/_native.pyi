@@ -79,15 +79,10 @@ def add_summed(
 ) -> None: ...
 
 class Cholesky:
-    def factorise(
-        self,
-        starts: np.ndarray,
-        columns: np.ndarray,
-        values: np.ndarray,
-        turn: np.ndarray,
-        schur: np.ndarray,
-        /,
-    ) -> bool: ...
+    def __init__(
+        self, starts: np.ndarray, columns: np.ndarray, turn: np.ndarray, eliminated: int, /
+    ) -> None: ...
+    def factorise(self, values: np.ndarray, schur: np.ndarray, /) -> bool: ...
     def forward(self, right: np.ndarray, left: np.ndarray, /) -> None: ...
     def backward(self, known: np.ndarray, out: np.ndarray, /) -> None: ...
 

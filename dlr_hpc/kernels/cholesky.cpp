@@ -8,14 +8,18 @@ namespace {
 using namespace lanes;
 
 struct Cholesky {
+  Indices below;  // the turn of each entry's row, in the lower triangle
+  Tree tree;
+  Lists by_column;
   Indices place;  // of each unknown, among the turns
-  std::vector<Front> fronts;
-  Indices rows;
-  Index eliminated = 0, lanes = 0;
+  Index lanes = 0;
   Scratch for_entries, for_x;
   double *entries = nullptr, *x = nullptr;  // The diagonal entries are inverted.
 
-  Index kept() const { return Index(place.size()) - eliminated; }
+  Cholesky(Index size, Index eliminated, Indices rows, Indices beside)
+      : below(std::move(rows)), tree(size, eliminated, below, beside), by_column(beside, eliminated), place(size) {}
+
+  Index kept() const { return tree.size - tree.eliminated; }
 };
 
 // A front as a dense column-major matrix, of which only the lower triangle has a meaning.
@@ -127,7 +131,7 @@ struct Sweep {
     if constexpr (N > 1)
       if (count < N) return columns<T, N - 1>(front, left, count);
     constexpr int w = width<T>;
-    const std::int32_t* rows = factor.rows.data() + front.rows_at;
+    const std::int32_t* rows = factor.tree.rows.data() + front.rows_at;
     double *x = factor.x, *own = x + (front.first + left) * w;
     const double* L[N];
     T y[N];
@@ -164,9 +168,9 @@ struct Sweep {
   template <class T>
   DLR_INLINE void run() {
     constexpr int N = 6;
-    const Index count = factor.fronts.size();
+    const Index count = factor.tree.fronts.size();
     for (Index number = 0; number < count; ++number) {
-      const Front& front = factor.fronts[FORWARD ? number : count - 1 - number];
+      const Front& front = factor.tree.fronts[FORWARD ? number : count - 1 - number];
       for (Index done = 0; done < front.pivots; done += N) {
         const Index some = std::min<Index>(N, front.pivots - done), left = FORWARD ? done : front.pivots - done - some;
         prefetch(front, left, some);
@@ -177,37 +181,38 @@ struct Sweep {
 };
 
 // The compressed rows are those of the unknowns to eliminate, and `turn` numbers all, those first.
-// It adds to the lower triangle of `schur` what that takes from the others' matrix.
-bool factorise(Cholesky& factor, List<std::int32_t> starts, List<std::int32_t> columns, List<double> values,
-               List<std::int32_t> turn, Output schur) {
-  const Index size = turn.size(), eliminated = size - schur.rows, given = Index(starts.size()) - 1;
+void analyse(Cholesky* factor, List<std::int32_t> starts, List<std::int32_t> columns, List<std::int32_t> turn,
+             Index eliminated) {
+  const Index size = turn.size(), given = Index(starts.size()) - 1;
   const auto is_unknown = [&](Index j) { return 0 <= j && j < size; };
   require(0 <= given && given <= size && starts(0) == 0 && Index(starts(given)) == Index(columns.size()) &&
-              std::is_sorted(starts.data(), starts.data() + given + 1) && values.size() == columns.size() &&
+              std::is_sorted(starts.data(), starts.data() + given + 1) &&
               std::all_of(columns.data(), columns.data() + columns.size(), is_unknown),
           "these are not compressed rows");
-  require(eliminated >= 0 && schur.columns == schur.rows && std::all_of(turn.data(), turn.data() + size, is_unknown),
+  require(0 <= eliminated && eliminated <= size && std::all_of(turn.data(), turn.data() + size, is_unknown),
           "the turns do not fit");
   Indices below(columns.size(), -1), beside(below);
   for (Index row = 0; row < given; ++row)
     for (Index entry = starts(row); turn(row) < eliminated && entry < starts(row + 1); ++entry)
       if (turn(columns(entry)) >= turn(row)) below[entry] = turn(columns(entry)), beside[entry] = turn(row);
+  new (factor) Cholesky(size, eliminated, std::move(below), std::move(beside));
+  for (Index i = 0; i < size; ++i) factor->place[i] = factor->tree.turn[turn(i)];
+}
 
-  Tree tree(size, eliminated, below, beside);
-  const Lists by_column(beside, eliminated);
-  factor.entries = factor.for_entries(tree.entries);
-  Factor work{tree, by_column, below, values.data(), factor.entries, schur};
+// It adds to the lower triangle of `schur` what the elimination takes from the others' matrix.
+bool factorise(Cholesky& factor, List<double> values, Output schur) {
+  require(values.size() == factor.below.size() && schur.rows == factor.kept() && schur.columns == schur.rows,
+          "the shapes do not fit");
+  factor.entries = factor.for_entries(factor.tree.entries), factor.lanes = 0;
+  Factor work{factor.tree, factor.by_column, factor.below, values.data(), factor.entries, schur};
   dispatch(8, work);
-  factor.place.resize(size);
-  for (Index i = 0; i < size; ++i) factor.place[i] = tree.turn[turn(i)];
-  factor.fronts = std::move(tree.fronts), factor.rows = std::move(tree.rows);
-  factor.eliminated = eliminated, factor.lanes = 0;
   return work.positive;
 }
 
 // Gives the right-hand sides that are left for the kept unknowns. Those past `right` begin at zero.
 void forward(Cholesky& factor, Input right, Output left) {
   const Index size = factor.place.size(), m = right.columns;
+  require(factor.entries, "there is no factor yet");
   require(right.rows <= size && m <= widest() && left.rows == factor.kept() && left.columns == m,
           "the shapes do not fit");
   const Index w = factor.lanes = std::min(m <= 4 ? 4 : 8, widest());
@@ -215,7 +220,7 @@ void forward(Cholesky& factor, Input right, Output left) {
   for (Index i = 0; i < size; ++i)
     for (Index j = 0; j < w; ++j) x[factor.place[i] * w + j] = i < right.rows && j < m ? right(i, j) : 0.0;
   dispatch(w, Sweep<true>{factor});
-  copy({x + factor.eliminated * w, left.rows, m, w, 1}, left);
+  copy({x + factor.tree.eliminated * w, left.rows, m, w, 1}, left);
 }
 
 // After `forward`, and given the kept unknowns' solutions.
@@ -223,7 +228,7 @@ void backward(Cholesky& factor, Input known, Output out) {
   const Index w = factor.lanes, m = out.columns;
   require(out.rows <= Index(factor.place.size()) && w && m <= w && known.rows == factor.kept() && known.columns == m,
           "the shapes do not fit");
-  copy(known, {factor.x + factor.eliminated * w, known.rows, m, w, 1});
+  copy(known, {factor.x + factor.tree.eliminated * w, known.rows, m, w, 1});
   dispatch(w, Sweep<false>{factor});
   for (Index i = 0; i < out.rows; ++i)
     for (Index j = 0; j < m; ++j) out(i, j) = factor.x[factor.place[i] * w + j];
@@ -233,7 +238,7 @@ void backward(Cholesky& factor, Input known, Output out) {
 
 void bind_cholesky(nb::module_& module) {
   nb::class_<Cholesky>(module, "Cholesky")
-      .def(nb::init<>())
+      .def("__init__", &analyse)
       .def("factorise", &factorise)
       .def("forward", &forward)
       .def("backward", &backward);

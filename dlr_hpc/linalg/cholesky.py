@@ -1,6 +1,7 @@
 """A Cholesky factorisation whose solves with a few columns cost as much as with one.
 
-A basis gains three or four columns at a time, and a call of MUMPS costs seven columns by itself.
+A call of MUMPS costs seven columns by itself. This is the context of a PETSc preconditioner of
+the type ``python``.
 """
 
 import numpy as np
@@ -16,67 +17,77 @@ from dlr_hpc.stack import MPI, PETSc
 
 # Every process holds the interface's matrix, which must not outweigh its own factor by far.
 _MOST_ON_INTERFACE, _ALWAYS_ON_INTERFACE, _ENTRIES_OF_ROW = 4000, 1000, 150
-_SOLVE_EVENT = PETSc.Log.Event("DLR MatMatSolve")
-
-
-class Unsuited(Exception):
-    """The matrix is not positive definite, or its interface is too large. On every process."""
 
 
 class Cholesky:
-    """Of a symmetric PETSc matrix, by substructuring. All is collective.
+    """Of a symmetric PETSc matrix of a fixed pattern, by substructuring. All is collective.
 
     A kernel eliminates each process's interior. That leaves a dense matrix on the interface: the
     rows that an earlier process reads.
+
+    Attributes:
+        failed: whether the matrix is not positive definite, or its interface is too large.
     """
 
-    def __init__(self, layout: Layout, matrix: PETSc.Mat) -> None:
-        self._comm = comm = layout.comm
-        own = local_rows(matrix)
-        own.eliminate_zeros()
-        numbers, own, count = _interface(layout, own)
-        room = (_ENTRIES_OF_ROW * layout.size / comm.size) ** 0.5
-        if count > np.clip(room, _ALWAYS_ON_INTERFACE, _MOST_ON_INTERFACE):
-            raise Unsuited
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._comm, self.failed = layout, layout.comm, False
+        self._kernel: _native.Cholesky | None = None
 
+    def _analyse(self, own: Rows) -> _native.Cholesky | None:
+        """It reads only the pattern, so that a factor does not depend on earlier matrices."""
+        layout = self._layout
+        places = Rows((np.arange(own.nnz), own.indices, own.indptr), own.shape)
+        numbers, places, self._count = _interface(layout, places)
+        room = (_ENTRIES_OF_ROW * layout.size / self._comm.size) ** 0.5
+        if self._count > np.clip(room, _ALWAYS_ON_INTERFACE, _MOST_ON_INTERFACE):
+            return None
         interior, kept = np.flatnonzero(numbers < 0), np.flatnonzero(numbers >= 0)
         self._kept, turn = numbers[kept], np.empty(len(numbers), np.int32)
-        inside = own[interior][:, interior] if len(kept) else own
+        self._read = places.data if len(kept) or places.nnz < own.nnz else slice(None)
+        self._between = places[kept[kept < layout.local_size]][:, kept].tocoo()
+        inside = places[interior][:, interior] if len(kept) else places
         turn[np.r_[interior[_dissection(inside)], kept]] = np.arange(len(numbers))
-        self._kernel, taken = _native.Cholesky(), np.zeros((len(kept), len(kept)))
-        starts, columns = (index.astype(np.int32) for index in (own.indptr, own.indices))
-        is_positive = self._kernel.factorise(starts, columns, own.data, turn, taken)
+        starts, columns = (index.astype(np.int32) for index in (places.indptr, places.indices))
+        return _native.Cholesky(starts, columns, turn, len(interior))
 
-        mine, schur = kept[kept < layout.local_size], np.zeros((count, count))
+    def setUp(self, pc: PETSc.PC) -> None:
+        own = local_rows(pc.getOperators()[1])
+        self._kernel = self._kernel or self._analyse(own)
+        if self._kernel is None:
+            self.failed = True
+            return
+        taken = np.zeros((len(self._kept), len(self._kept)))
+        is_positive = self._kernel.factorise(own.data[self._read], taken)
         taken += np.tril(taken, -1).T
-        taken[: len(mine)] += own[mine][:, kept].toarray()
-        schur[np.ix_(self._kept, self._kept)] = taken
-        self._root, failed = schur, False
-        if count:
-            self._root, failed = lapack.dpotrf(total(comm, schur).T, overwrite_a=True)
-        if not comm.allreduce(is_positive and not failed, MPI.LAND):
-            raise Unsuited
+        taken[self._between.row, self._between.col] += own.data[self._between.data]
+        self._root, failed = np.zeros((self._count, self._count)), False
+        if self._count:
+            self._root[np.ix_(self._kept, self._kept)] = taken
+            self._root, failed = lapack.dpotrf(total(self._comm, self._root).T, overwrite_a=True)
+        self.failed = not self._comm.allreduce(is_positive and not failed, MPI.LAND)
 
-    def __call__(
-        self, columns: np.ndarray, out: np.ndarray | None = None, transposed: bool = False
-    ) -> np.ndarray:
-        """As `Solver`."""
-        out = np.empty(columns.shape, order="F") if out is None else out
-        _SOLVE_EVENT.begin()
+    def apply(self, pc: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._solve(right.array_r[:, None], solution.array_w[:, None])
+
+    applyTranspose = apply
+
+    def matApply(self, pc: PETSc.PC, right: PETSc.Mat, solutions: PETSc.Mat) -> None:
+        self._solve(right.getDenseArray(readonly=True), solutions.getDenseArray())
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"  multifrontal Cholesky, {self._count} rows between processes\n")
+
+    def _solve(self, columns: np.ndarray, out: np.ndarray) -> None:
+        assert self._kernel
         for first in range(0, columns.shape[1], _native.lanes()):
             some = slice(first, first + _native.lanes())
             left = np.empty((len(self._kept), columns[:, some].shape[1]))
             self._kernel.forward(columns[:, some], left)
-            if len(self._root):
-                right = np.zeros((len(self._root), left.shape[1]))
+            if self._count:
+                right = np.zeros((self._count, left.shape[1]))
                 right[self._kept] = left
                 left = lapack.dpotrs(self._root, total(self._comm, right))[0][self._kept]
             self._kernel.backward(left, out[:, some])
-        _SOLVE_EVENT.end()
-        return out
-
-    def destroy(self) -> None:
-        del self._kernel
 
 
 def _interface(layout: Layout, own: Rows) -> tuple[np.ndarray, Rows, int]:
@@ -104,7 +115,7 @@ def _dissection(graph: scipy.sparse.csr_matrix) -> np.ndarray:
     """PETSc's nested dissection of its rows."""
     if not graph.shape[0]:
         return np.empty(0, int)
-    matrix = from_local_rows(MPI.COMM_SELF, graph, graph.shape[0])
+    matrix = from_local_rows(MPI.COMM_SELF, graph.astype(float), graph.shape[0])
     matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
     order = matrix.getOrdering("nd")[0].array.copy()
     matrix.destroy()

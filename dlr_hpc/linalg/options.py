@@ -23,6 +23,12 @@ def chosen_solver_prefix() -> str | None:
     return None
 
 
+def chooses_preconditioner(prefix: str) -> bool:
+    """Whether the user has named one of PETSc's preconditioners, or set an option of one."""
+    kinds = tuple(prefix + kind for kind in _SOLVER_OPTIONS if kind != "ksp_")
+    return any(name.startswith(kinds) for name in PETSc.Options().getAll())
+
+
 @contextmanager
 def default_options(prefix: str, defaults: Mapping[str, str]) -> Iterator[None]:
     """Options that petsc4py has no call for, where the user has not set them, for one block."""

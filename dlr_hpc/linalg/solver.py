@@ -9,11 +9,17 @@ import numpy as np
 
 from dlr_hpc.draws import generator
 from dlr_hpc.errors import RunError, SolveFailed
-from dlr_hpc.linalg.cholesky import Cholesky, Unsuited
+from dlr_hpc.linalg.cholesky import Cholesky
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.multigrid import BlockMultigrid
-from dlr_hpc.linalg.options import PREFIX, chosen_solver_prefix, default_options, kernels_allowed
+from dlr_hpc.linalg.options import (
+    PREFIX,
+    chooses_preconditioner,
+    chosen_solver_prefix,
+    default_options,
+    kernels_allowed,
+)
 from dlr_hpc.linalg.small import require_finite
 from dlr_hpc.linalg.sparse import diagonal, multiply
 from dlr_hpc.linalg.tall import as_mat
@@ -28,6 +34,8 @@ _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
 _MULTIGRID_AT_ONCE = 8
 # Any other option of the iteration, such as a monitor, needs PETSc's own loop.
 _FOLLOWED_IN_BLOCKS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
+# An interpolation or a scaling serves until a diagonal entry has changed by this factor.
+_MOST_DRIFT = 10.0
 # PETSc's own threshold is absolute, and would refuse a model in small units.
 ZERO_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 # Pivots that MUMPS puts off need more room than it foresees.
@@ -45,6 +53,7 @@ _DEFAULTS = {
     "gamg": {
         "pc_gamg_aggressive_square_graph": "false",
         "pc_gamg_low_memory_threshold_filter": "true",
+        "pc_gamg_reuse_interpolation": "true",
     },
 }
 
@@ -55,7 +64,7 @@ def direct_package() -> str | None:
 
 
 class Solver:
-    """A sparse factorisation, or a Krylov method with algebraic multigrid for a large 3D mesh.
+    """A KSP: a sparse factorisation, or a Krylov method with multigrid for a large 3D mesh.
 
     With no `direct_package`, each process factors the whole of a small matrix, and a large one
     takes multigrid in any dimension.
@@ -67,9 +76,14 @@ class Solver:
     Args:
         dimension: of the mesh.
         rtol: where an iteration stops.
-        layout: its variables are the fields of ``-pc_type fieldsplit``, by name.
+        layout: its variables are the fields of ``-pc_type fieldsplit``, by name. With it, a
+            positive definite matrix in 1D or 2D takes our `Cholesky` as its preconditioner.
         definite: whether it is like a diffusion. If not, the factorisation pivots, and multigrid
             is only for one variable with a symmetric matrix.
+
+    Attributes:
+        remembers: whether its solves depend, to rounding or `rtol`, on the values with which it
+            was last set up, as well as on the present ones.
 
     Raises:
         SolveFailed: the matrix is singular, or an iteration does not converge.
@@ -85,42 +99,83 @@ class Solver:
         definite: bool = True,
     ) -> None:
         """Collective."""
-        self._comm, size = comm, matrix.size[0]
-        self._at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE * comm.size // max(size, 1))
-        self._symmetric = _is_symmetric(comm, matrix)
-        self._arguments = dimension, rtol, layout, definite
-        if not definite:
-            self._symmetric &= comm.allreduce(bool((diagonal(matrix) > 0).all()), MPI.LAND)
-        scalar = definite or (self._symmetric and (layout is None or len(layout.names) == 1))
-        if definite:
+        self._comm, self._arguments = comm, (dimension, rtol, layout, definite)
+        self._at_once = max(_FEWEST_AT_ONCE, _ENTRIES_AT_ONCE * comm.size // max(matrix.size[0], 1))
+        self._symmetric = self._is_symmetric(matrix)
+        self._prefix = PREFIX if (chosen := chosen_solver_prefix()) is None else chosen
+        self._cholesky: Cholesky | None = None
+        self._of_transpose: Solver | None = None
+        self._multigrid: BlockMultigrid | None = None
+        self._declare_symmetry(matrix)
+        is_free = kernels_allowed() and not chooses_preconditioner(self._prefix)
+        if layout and is_free and definite and dimension < 3 and self._symmetric:
+            self._cholesky = Cholesky(layout)
+            self._set_up(matrix, "python")
+            if self._cholesky.failed:
+                self.ksp.destroy()
+                self._cholesky = None
+        if not self._cholesky:
+            self._set_up(matrix, self._usual(matrix.size[0]))
+        if reason := self._failed_reason():
+            self.ksp.destroy()
+            raise _failure(f"factorisation, PETSc reason {reason}")
+        self.remembers = not self._cholesky
+        self._diagonal = diagonal(matrix) if self.remembers else np.empty(0)
+        self._vectors = matrix.createVecs()
+        self._blocks_untried = self._symmetric and _suits_blocks(self.ksp, self._prefix)
+
+    def _is_symmetric(self, matrix: PETSc.Mat) -> bool:
+        """One that need not be definite must have a positive diagonal too."""
+        definite, entries = self._arguments[-1], diagonal(matrix)
+        sizes = np.sqrt(abs(entries))[:, None]
+        sizes[sizes == 0] = 1.0
+        probe = generator(0, "symmetry", self._comm.rank).uniform(-2, 2, sizes.shape) / sizes
+        skew = multiply(self._comm, matrix, probe) - multiply(self._comm, matrix, probe, None, True)
+        is_symmetric = (abs(skew) <= 1e-10 * sizes).all() and (definite or (entries > 0).all())
+        return self._comm.allreduce(bool(is_symmetric), MPI.LAND)
+
+    def _declare_symmetry(self, matrix: PETSc.Mat) -> None:
+        """PETSc forgets it at each assembly."""
+        if self._arguments[-1]:
             matrix.setOption(PETSc.Mat.Option.SPD, self._symmetric)
         elif self._symmetric:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        prefix = PREFIX if (chosen := chosen_solver_prefix()) is None else chosen
-        package, krylov = direct_package(), "cg" if self._symmetric else "gmres"
-        usual = "cholesky" if self._symmetric and package == "mumps" else "lu"
-        if package is None and comm.size > 1:
-            usual = "redundant"
-        if scalar and (dimension == 3 or usual == "redundant") and size >= _MULTIGRID_FROM:
-            usual = "gamg"
-        kind = PETSc.Options(prefix or None).getString("pc_type", usual)
-        exact = kind in ("cholesky", "lu") or kind == usual == "redundant"
 
-        self.ksp = ksp = PETSc.KSP().create(comm)
+    def _usual(self, size: int) -> str:
+        """The type of preconditioner among PETSc's own, if no option names one."""
+        dimension, _, layout, definite = self._arguments
+        scalar = definite or (self._symmetric and (layout is None or len(layout.names) == 1))
+        package = direct_package()
+        is_redundant = package is None and self._comm.size > 1
+        if scalar and (dimension == 3 or is_redundant) and size >= _MULTIGRID_FROM:
+            return "gamg"
+        if is_redundant:
+            return "redundant"
+        return "cholesky" if self._symmetric and package == "mumps" else "lu"
+
+    def _set_up(self, matrix: PETSc.Mat, usual: str) -> None:
+        (dimension, rtol, layout, definite), prefix = self._arguments, self._prefix
+        kind = PETSc.Options(prefix or None).getString("pc_type", usual)
+        factors = kind in ("cholesky", "lu")
+        exact = factors or (kind == usual and kind in ("redundant", "python"))
+        krylov = "fgmres" if kind == "fieldsplit" else "cg" if self._symmetric else "gmres"
+        self._defaults = PIVOTING if factors and not definite else _DEFAULTS.get(kind, {})
+        if dimension < 3 and self._comm.size == 1:
+            self._defaults = self._defaults | _MINIMUM_FILL
+        self.ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(matrix)
         try:
-            krylov = "fgmres" if kind == "fieldsplit" else krylov
             ksp.setType("preonly" if exact else krylov)
             ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
             ksp.getPC().setType(kind)
-            if exact and package:
+            if self._cholesky:
+                ksp.getPC().setPythonContext(self._cholesky)
+            elif exact and (package := direct_package()):
                 ksp.getPC().setFactorSolverType(package)
             if kind == "fieldsplit" and layout:
                 _name_fields(ksp.getPC(), layout)
-            defaults = PIVOTING if kind in ("cholesky", "lu") and not definite else None
-            ordering = _MINIMUM_FILL if dimension < 3 and comm.size == 1 else {}
-            with default_options(prefix, (defaults or _DEFAULTS.get(kind, {})) | ordering):
+            with default_options(prefix, self._defaults):
                 ksp.setFromOptions()
                 ksp.setUp()
         except PETSc.Error as error:
@@ -133,16 +188,38 @@ class Solver:
                 f"-ksp_type preonly would apply {kind} once, which is not a solve. "
                 f"Use -ksp_type {krylov}."
             )
-        # PETSc reports a failure only to those who ask.
-        # Version 3.18 has no way to ask yet, and reports it at the first solve instead.
-        failed = getattr(ksp.getPC(), "getFailedReason", lambda: 0)
-        if reason := comm.allreduce(abs(failed()), MPI.MAX):
-            ksp.destroy()
-            raise _failure(f"factorisation, PETSc reason {reason}")
-        self._vectors = matrix.createVecs()
-        self._of_transpose: Solver | None = None
-        self._multigrid: BlockMultigrid | None = None
-        self._blocks_untried = self._symmetric and _suits_blocks(ksp, prefix)
+
+    def _failed_reason(self) -> int:
+        """PETSc reports a failure only to those who ask; version 3.18, at the first solve."""
+        if self._cholesky:
+            return int(self._cholesky.failed)
+        reason = getattr(self.ksp.getPC(), "getFailedReason", lambda: 0)
+        return self._comm.allreduce(abs(reason()), MPI.MAX)
+
+    def refactorise(self) -> bool:
+        """After the matrix has taken new values in its old pattern. Collective.
+
+        The ordering, the symbolic factor and multigrid's interpolation stay.
+
+        Returns:
+            False if they do not suit these values. Then destroy it, and make another.
+        """
+        matrix = self.ksp.getOperators()[0]
+        if self._is_symmetric(matrix) != self._symmetric:
+            return False
+        if self.remembers:
+            now, then = abs(diagonal(matrix)), abs(self._diagonal)
+            is_near = (now <= _MOST_DRIFT * then) & (then <= _MOST_DRIFT * now)
+            if not self._comm.allreduce(bool(is_near.all()), MPI.LAND):
+                return False
+        self._drop_derived()
+        self._declare_symmetry(matrix)
+        self._blocks_untried = self._symmetric and _suits_blocks(self.ksp, self._prefix)
+        with suppress(PETSc.Error), default_options(self._prefix, self._defaults):
+            self.ksp.setOperators(matrix)  # or the KSP would take itself to be set up
+            self.ksp.setUp()
+            return not self._failed_reason()
+        return False
 
     def __call__(
         self, columns: np.ndarray, out: np.ndarray | None = None, transposed: bool = False
@@ -150,11 +227,7 @@ class Solver:
         """Local rows of the solutions, in `out` if given, which may be `columns`. Collective."""
         out = np.empty(columns.shape, order="F") if out is None else out
         transposed = transposed and not self._symmetric
-        # Asked for the transpose, this package gives a wrong answer and no error.
-        pc = self.ksp.getPC()
-        if transposed and (
-            pc.getFactorSolverType() == "superlu_dist" or pc.getType() == "fieldsplit"
-        ):
+        if transposed and not _transposes(self.ksp.getPC()):
             if self._of_transpose is None:
                 transpose = self.ksp.getOperators()[0].transpose(PETSc.Mat())
                 self._of_transpose = Solver(self._comm, transpose, *self._arguments)
@@ -162,7 +235,8 @@ class Solver:
             return self._of_transpose(columns, out)
         # matSolve would iterate column by column too, but report on the last only.
         in_blocks = getattr(self.ksp, "matSolveTranspose" if transposed else "matSolve", None)
-        if self.iterates or not in_blocks or (transposed and not _TRANSPOSES_BLOCKS):
+        is_single = self.iterates or columns.shape[1] == 1
+        if is_single or not in_blocks or (transposed and not _TRANSPOSES_BLOCKS):
             solution, right = self._vectors
             for j in self._left_by_multigrid(columns, out):
                 right.array_w[:] = columns[:, j]
@@ -203,25 +277,24 @@ class Solver:
             require_finite(total(self._comm, columns.sum(keepdims=True)))
             raise _failure(f"PETSc reason {reason}")
 
-    def destroy(self) -> None:
-        """Free the factorisation now. Collective."""
+    def _drop_derived(self) -> None:
         if self._of_transpose:
             self._of_transpose.destroy()
         if self._multigrid:
             self._multigrid.destroy()
+        self._of_transpose = self._multigrid = None
+
+    def destroy(self) -> None:
+        """Free the factorisation now. Collective."""
+        self._drop_derived()
+        self._cholesky = None
         for owner in (self.ksp, *self._vectors):
             owner.destroy()
 
 
-def block_solver(
-    layout: Layout, matrix: PETSc.Mat, dimension: int, rtol: float, definite: bool
-) -> Solver | Cholesky:
-    """A `Solver`, or the kernel if that is faster and the user has chosen none. Collective."""
-    is_free = kernels_allowed() and chosen_solver_prefix() is None
-    if is_free and definite and dimension < 3 and _is_symmetric(layout.comm, matrix):
-        with suppress(Unsuited):
-            return Cholesky(layout, matrix)
-    return Solver(layout.comm, matrix, dimension, rtol, layout, definite)
+def _transposes(pc: PETSc.PC) -> bool:
+    """Asked for the transpose, SuperLU_DIST gives a wrong answer and no error."""
+    return pc.getFactorSolverType() != "superlu_dist" and pc.getType() != "fieldsplit"
 
 
 def _suits_blocks(ksp: PETSc.KSP, prefix: str) -> bool:
@@ -238,15 +311,6 @@ def _name_fields(pc: PETSc.PC, layout: Layout) -> None:
         own = PETSc.IS().createStride(rows.stop - rows.start, first + rows.start, 1, layout.comm)
         pc.setFieldSplitIS((re.sub(r"\W", "_", name), own))
         own.destroy()
-
-
-def _is_symmetric(comm: MPI.Comm, matrix: PETSc.Mat) -> bool:
-    """To rounding, once it is scaled to a unit diagonal."""
-    sizes = np.sqrt(abs(diagonal(matrix)))[:, None]
-    sizes[sizes == 0] = 1.0
-    probe = generator(0, "symmetry", comm.rank).standard_normal(sizes.shape) / sizes
-    skew = multiply(comm, matrix, probe) - multiply(comm, matrix, probe, transposed=True)
-    return comm.allreduce(bool((abs(skew) <= 1e-10 * sizes).all()), MPI.LAND)
 
 
 def _failure(cause: str) -> SolveFailed:

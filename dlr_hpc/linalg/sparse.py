@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 
 from dlr_hpc.draws import normal_by_key
-from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.tall import ByWidth, Tall, TallMatrix, as_mat, rows_of
 from dlr_hpc.stack import MPI, PETSc
@@ -65,11 +64,6 @@ def diagonal_rows(layout: Layout, entries: np.ndarray) -> Rows:
     return Rows((1.0 * entries[rows], places), (layout.local_size, layout.size))
 
 
-def from_diagonal(layout: Layout, entries: np.ndarray) -> PETSc.Mat:
-    """Collective."""
-    return from_local_rows(layout.comm, diagonal_rows(layout, entries), layout.local_size)
-
-
 def diagonal(matrix: PETSc.Mat) -> np.ndarray:
     """This process's part. Collective."""
     vector = matrix.getDiagonal()
@@ -107,17 +101,6 @@ def from_summands(layout: Layout, parts: Iterable[Rows]) -> PETSc.Mat:
 def weighted_sum(layout: Layout, parts: Iterable[tuple[float, PETSc.Mat]]) -> PETSc.Mat:
     """As `from_summands`."""
     return from_summands(layout, [weight * local_rows(matrix) for weight, matrix in parts])
-
-
-def block(layout: Layout, matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
-    """A matrix of the same size with only the entries in the marked rows and columns."""
-    own = local_rows(matrix)
-    ghosts = Ghosts(layout, own.indices)
-    own.data *= ghosts.extended(1.0 * columns[:, None])[ghosts.locate(own.indices), 0]
-    own.data *= np.repeat(rows, np.diff(own.indptr))
-    own.eliminate_zeros()
-    ghosts.destroy()
-    return from_local_rows(layout.comm, own, layout.local_size)
 
 
 def decouple(matrix: PETSc.Mat, held: np.ndarray, entries: np.ndarray | float) -> None:

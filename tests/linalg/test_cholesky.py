@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from toy_models import SPLITS, own_rows
 
 from dlr_hpc.linalg import cholesky
-from dlr_hpc.linalg.cholesky import Cholesky
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.options import PREFIX, default_options, kernels_allowed
-from dlr_hpc.linalg.solver import Solver, block_solver
+from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.linalg.sparse import from_local_rows
 
 pytestmark = pytest.mark.mpi
@@ -29,16 +28,16 @@ def laplacian(side, middle=2.1):
     return scipy.sparse.kronsum(line, line).tocsr()
 
 
-def assert_solves(comm, matrix, width, split="even", make=Cholesky):
+def assert_solves(comm, matrix, width, split="even", by_kernel=True):
     layout, petsc, rows = distributed(comm, matrix, split)
     scale = abs(matrix.diagonal()[:, None]) ** 0.5
     x = np.random.default_rng(width).standard_normal((matrix.shape[0], width)) / scale
-    solver, right = make(layout, petsc), (matrix @ x)[rows]
+    solver, right = Solver(comm, petsc, 2, 1e-12, layout), (matrix @ x)[rows]
+    assert (solver.ksp.getPC().getType() == "python") == (by_kernel and kernels_allowed())
     assert solver(right, out=right) is right
     np.testing.assert_allclose(scale[rows] * right, (scale * x)[rows], rtol=0, atol=1e-10)
     solver.destroy()
     petsc.destroy()
-    return solver
 
 
 @given(st.integers(3, 90), st.floats(0, 0.3), st.integers(0, 19), st.sampled_from(SPLITS))
@@ -62,22 +61,27 @@ def test_rounding_may_leave_an_entry_on_one_side_only(comm):
     assert_solves(comm, matrix.tocsr(), 3)
 
 
-def chosen(layout, petsc):
-    return block_solver(layout, petsc, 2, 1e-12, True)
-
-
 def test_the_kernel_takes_only_what_it_can_solve(comm):
-    kernel = Cholesky if kernels_allowed() else Solver
-    assert isinstance(assert_solves(comm, laplacian(9), 2, make=chosen), kernel)
     skewed = laplacian(9) + 0.3 * scipy.sparse.eye(81, k=1)
     for matrix in skewed, laplacian(9, 1.87):
-        assert isinstance(assert_solves(comm, matrix, 2, make=chosen), Solver)
+        assert_solves(comm, matrix, 2, by_kernel=False)
+
+
+def test_only_an_option_of_the_preconditioner_replaces_it(comm):
     with default_options(PREFIX, {"pc_type": "lu"}):
-        assert isinstance(assert_solves(comm, laplacian(9), 2, make=chosen), Solver)
+        assert_solves(comm, laplacian(9), 2, by_kernel=False)
+    with default_options(PREFIX, {"ksp_type": "cg"}):
+        assert_solves(comm, laplacian(9), 2)
+
+
+def test_petsc_shows_it(comm, shared_tmp):
+    with default_options(PREFIX, {"ksp_view": f":{shared_tmp / 'view'}"}):
+        assert_solves(comm, laplacian(9), 2)
+    comm.barrier()
+    assert ("multifrontal Cholesky" in (shared_tmp / "view").read_text()) == kernels_allowed()
 
 
 def test_a_large_interface_is_left_to_petsc(comm, monkeypatch):
     for name in ("_ALWAYS_ON_INTERFACE", "_MOST_ON_INTERFACE"):
         monkeypatch.setattr(cholesky, name, 5)
-    solver = assert_solves(comm, laplacian(9), 2, make=chosen)
-    assert isinstance(solver, Cholesky) == (comm.size == 1 and kernels_allowed())
+    assert_solves(comm, laplacian(9), 2, by_kernel=comm.size == 1)

@@ -12,7 +12,6 @@ from toy_models import SPLITS, own_rows
 
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import solver, sparse
-from dlr_hpc.linalg.cholesky import Cholesky
 from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.resources import shipped
 from dlr_hpc.run.experiment import Watcher
@@ -43,8 +42,6 @@ def solvers_made(monkeypatch):
         kinds.append(self.ksp.getPC().getType())
 
     monkeypatch.setattr(Solver, "__init__", recording)
-    factorise = Cholesky.__init__
-    monkeypatch.setattr(Cholesky, "__init__", lambda *a: factorise(*a) or kinds.append("kernel"))
     return kinds
 
 
@@ -205,6 +202,7 @@ def test_steps_factorisations_and_checkpoints_use_up_no_communicators(
             self.state = np.zeros((problem.model.layout.local_size, 1))
 
         def advanced(self, share, t, activity):
+            self.W.destroy()
             self.W.fit(Reference(t, 3.0 ** len(self.spare), np.ones((1, 1)), self.state))
             self.spare.append(spare_communicators() if len(self.spare) % 12 == 0 else None)
 

@@ -18,7 +18,6 @@ from ufl import dot, dx, grad
 from dlr_hpc.draws import normal_by_key
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.linalg.solver import block_solver
 from dlr_hpc.models.fem.weak_form import WeakForm
 from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit import preconditioner
@@ -69,7 +68,10 @@ def test_no_particle_grows_after_any_move(sloped_rod, rank, draws):
 @pytest.mark.mpi
 def test_small_moves_cost_no_factorisation(sloped_rod):
     moves = [1.0, 0.2] + 0.05 * np.random.default_rng(0).standard_normal((20, 200, 2))
-    with patch.object(preconditioner, "block_solver", side_effect=block_solver) as factorise:
+    fit = preconditioner.Preconditioner.fit
+    with patch.object(
+        preconditioner.Preconditioner, "fit", autospec=True, side_effect=fit
+    ) as factorise:
         stepper = started(sloped_rod, moves[0], 1.0, rank=40)
         for t, theta in enumerate(moves):
             stepper.step(t, t + 1.0, theta)

@@ -13,6 +13,7 @@ from dlr_hpc.draws import normal_by_key
 from dlr_hpc.linalg.basis import Norm
 from dlr_hpc.linalg.ghosts import Ghosts
 from dlr_hpc.linalg.operators import Operators
+from dlr_hpc.linalg.pattern import Pattern
 from dlr_hpc.linalg.sparse import Rows, diagonal_rows, multiply
 from dlr_hpc.models.protocol import DifferentiableEquation
 from dlr_hpc.parallel import total
@@ -97,6 +98,12 @@ class LinearPart:
         for operators in self.operators:
             own, weights = np.split(weights, [len(operators.matrices)])
             yield from operators.weighted(own)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Of J: the `weighted` summands, and the `entries`. Collective."""
+        summands = self.weighted(np.ones(len(self.matrices)))
+        return Pattern(self.layout, summands, self.places, self.held)
 
     def diagonal(self, weights: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """That of ``Σᵢ weights[p, i] Aᵢ``, (local `rows`, P)."""

@@ -1,14 +1,13 @@
 """W, the Jacobian of one central particle. It changes what a step costs, and not its answer."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dlr_hpc.errors import SolveFailed
 from dlr_hpc.linalg import sparse
-from dlr_hpc.linalg.cholesky import Cholesky
-from dlr_hpc.linalg.solver import Solver, block_solver
+from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.stack import MPI, PETSc, release_free_memory
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.newton import require_positive
@@ -32,6 +31,12 @@ class Reference(NamedTuple):
 class Preconditioner:
     """All is collective.
 
+    A `fit` only refactorises, if it can. So the last digits of a solve may depend on the earlier
+    fits since a `destroy`, which a `snapshot` allows for.
+
+    Args:
+        rtol: where a solver stops, if it iterates.
+
     Attributes:
         diagonal: that of W, (local rows, 1), with 1 in the rows where it has none.
         regular: marks the others.
@@ -42,11 +47,13 @@ class Preconditioner:
 
     secant = 0.25
 
-    def __init__(self, linear: LinearPart) -> None:
-        self._linear, self._layout = linear, linear.layout
+    def __init__(self, linear: LinearPart, rtol: float = _ITERATED_TO) -> None:
+        self._linear, self._layout, self._rtol = linear, linear.layout, rtol
         self.reference: Reference | None = None
-        self.solver: Solver | Cholesky | None = None
+        self.solver: Solver | None = None
+        self._matrix: PETSc.Mat | None = None
         self._coupling: PETSc.Mat | None = None
+        self._set_up_at: Reference | None = None
 
     def follow(
         self,
@@ -137,31 +144,43 @@ class Preconditioner:
 
     def fit(self, at: Reference, rate: np.ndarray | float = 0.0, nudge: float = 0.0) -> None:
         """Factorise the Jacobian there, with its diagonal larger by the share `nudge`."""
-        linear, layout = self._linear, self._layout
-        self.destroy()
+        try:
+            self._factorise(at, self._values(at, rate, nudge))
+        except BaseException:
+            self.reference = self._set_up_at = None
+            raise
+        self.reference = at
+
+    def _values(self, at: Reference, rate: np.ndarray | float, nudge: float) -> np.ndarray:
+        """In the Jacobian's pattern. It notes their diagonal."""
+        linear, pattern = self._linear, self._linear.pattern
         a, c = linear.factors(at.t, at.theta)
-        self.capacity, entries = linear.diagonal(at.shift * c), self._entries(at, rate)
-        diagonal = self.capacity + linear.diagonal(a) + linear.diagonal_of(entries[:, None])
+        values = pattern.values(linear.weighted((a + at.shift * c)[0]), self._entries(at, rate))
+        self.capacity, diagonal = linear.diagonal(at.shift * c), values[pattern.diagonal, None]
         self.regular = diagonal[:, 0] != 0
         self.diagonal = np.where(self.regular[:, None], diagonal, 1.0)
         signed = diagonal if linear.parabolic else abs(self.diagonal)
         least = np.nan_to_num(signed, nan=-1.0, posinf=-1.0).min(initial=1.0)
-        require_positive(np.array([layout.comm.allreduce(least, MPI.MIN)]))
-        nonlinear = sparse.summed_rows(layout, *linear.places, entries)
-        matrix = sparse.from_summands(layout, [*linear.weighted((a + at.shift * c)[0]), nonlinear])
-        if nudge:
-            matrix.axpy(nudge, extra := sparse.from_diagonal(layout, self.diagonal[:, 0]))
-            extra.destroy()
-        if linear.equation.boundary:
-            # Apart from the held columns, W is as symmetric as the equation is.
-            self._coupling = sparse.block(layout, matrix, ~linear.held, linear.held)
-            sparse.decouple(matrix, linear.held, 1.0)
-        try:
-            dimension, definite = linear.equation.dimension, linear.parabolic
-            self.solver = block_solver(layout, matrix, dimension, _ITERATED_TO, definite)
-        finally:
-            matrix.destroy()  # the solver keeps it for as long as it needs it
-        self.reference = at
+        require_positive(np.array([self._layout.comm.allreduce(least, MPI.MIN)]))
+        nudged = (diagonal + nudge * self.diagonal)[:, 0]
+        values[pattern.diagonal] = np.where(linear.held, 1.0, nudged)
+        return values
+
+    def _factorise(self, at: Reference, values: np.ndarray) -> None:
+        """Apart from the held columns, W is as symmetric as the equation is."""
+        linear, layout, pattern = self._linear, self._layout, self._linear.pattern
+        if self.solver and self._set_up_at:
+            pattern.free.fill(self._matrix, values)
+            if self._coupling:
+                pattern.coupling.fill(self._coupling, values)
+            if self.solver.refactorise():
+                return
+        self.destroy()
+        self._matrix = pattern.free.matrix(values)
+        self._coupling = pattern.coupling.matrix(values) if linear.equation.boundary else None
+        dimension, definite = linear.equation.dimension, linear.parabolic
+        self.solver = Solver(layout.comm, self._matrix, dimension, self._rtol, layout, definite)
+        self._set_up_at = at
 
     def solve(self, columns: np.ndarray) -> np.ndarray:
         """``W⁻¹ columns``, overwriting them."""
@@ -181,23 +200,32 @@ class Preconditioner:
         return solved
 
     def destroy(self) -> None:
-        for owner in (self.solver, self._coupling):
-            if owner:
-                owner.destroy()
-        self.solver = self._coupling = self.reference = None
+        for owner in filter(None, (self.solver, self._matrix, self._coupling)):
+            owner.destroy()
+        self.solver = self._matrix = self._coupling = self.reference = self._set_up_at = None
 
-    def snapshot(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """One column of local rows, and what all processes share."""
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        """Local rows of one column, or two with the key "set_up"; and what all processes share."""
         if (at := self.reference) is None:
             return np.zeros((self._layout.local_size, 1)), {}
-        return at.x, {"t": np.array(at.t), "shift": np.array(at.shift), "theta": at.theta}
+        if (first := self._set_up_at) and first is not at and self.solver and self.solver.remembers:
+            return np.hstack([at.x, first.x]), _stored(at) | {"set_up": _stored(first)}
+        return at.x, _stored(at)
 
-    def restore(self, x: np.ndarray, shared: Mapping[str, np.ndarray]) -> None:
+    def restore(self, x: np.ndarray, shared: Mapping[str, Any]) -> None:
         self.destroy()
+        if "set_up" in shared:
+            self.fit(_restored(shared["set_up"], x[:, 1:]))
         if shared:
-            self.fit(
-                Reference(float(shared["t"]), float(shared["shift"]), shared["theta"], x.copy())
-            )
+            self.fit(_restored(shared, x[:, :1]))
+
+
+def _stored(at: Reference) -> dict[str, Any]:
+    return {"t": np.array(at.t), "shift": np.array(at.shift), "theta": at.theta}
+
+
+def _restored(shared: Mapping[str, Any], x: np.ndarray) -> Reference:
+    return Reference(float(shared["t"]), float(shared["shift"]), shared["theta"], x.copy())
 
 
 def _within(ratios: np.ndarray, factor: float) -> bool:

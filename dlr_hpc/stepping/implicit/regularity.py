@@ -6,7 +6,6 @@ from dlr_hpc.draws import normal_by_key
 from dlr_hpc.errors import RunError, SolveFailed
 from dlr_hpc.linalg import sparse
 from dlr_hpc.linalg.small import NotFinite
-from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
@@ -49,7 +48,7 @@ def require_regular(linear: LinearPart, W: Preconditioner, at: Reference) -> Non
 def _undetermined(linear: LinearPart, W: Preconditioner, certain: bool) -> list[int]:
     """A singular matrix turns any vector into a null vector, whose size rounding decides."""
     layout, norm, solver = linear.layout, linear.norm, W.solver
-    assert isinstance(solver, Solver)
+    assert solver
     if solver.iterates:
         return []
     matrix, draws = solver.ksp.getOperators()[0], normal_by_key(layout.keys, 0, "regular")[:, None]

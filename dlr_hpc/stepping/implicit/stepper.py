@@ -427,7 +427,7 @@ class ImplicitStepper(Stepper):
             whole = "Z" not in held or isinstance(self._method, FullOrder)
             self._tolerance.start((self._hold_whole if whole else self._hold_in_basis)(state))
             return
-        rows, reference = rows[:, :-1], rows[:, -1:]
+        rows, reference = np.hsplit(rows, [-2 if "set_up" in shared["preconditioner"] else -1])
         self._W.restore(reference, shared["preconditioner"])
         self._tolerance.restore(shared["tolerance"])
         if "S" in held:

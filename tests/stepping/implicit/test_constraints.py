@@ -13,6 +13,7 @@ from dlr_hpc import Filter, InputError, WeakForm, estimate
 from dlr_hpc.linalg.options import default_options
 from dlr_hpc.models.fem import compat
 from dlr_hpc.settings import SensorSettings
+from dlr_hpc.stepping.implicit import full_order
 
 # isort: split
 import basix
@@ -183,7 +184,9 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize(("rank", "solver"), [*(("full", s) for s in SOLVERS), (LOW, "fields")])
-def test_poiseuilles_flow_by_each_solver(comm, rank, solver):
+def test_poiseuilles_flow_by_each_solver(comm, rank, solver, monkeypatch):
+    if solver != "batched":
+        monkeypatch.setitem(full_order._SMALL_MESH, 2, 0)
     model, F = flow(comm, 3)
     y = ufl.SpatialCoordinate(model.u.function_space.mesh)[1]
     model.equation(F)
