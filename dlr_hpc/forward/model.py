@@ -1,6 +1,6 @@
 """The forward map of one model: its stepper for whole runs, and the rough model that those train."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -51,7 +51,7 @@ class ModelForward(Forward):
         settings: FilterSettings,
         finer: Finer,
     ) -> None:
-        self._sensors, self._strides, self._parameters = sensors, strides, parameters
+        self._sensors, self._strides, self.parameters = sensors, strides, parameters
         self._settings, self._finer, equation, time = (
             settings,
             finer,
@@ -87,9 +87,19 @@ class ModelForward(Forward):
     def solves(self) -> int:
         return self.stepper.solves + self._solves_aside
 
-    def prepare(self, points: np.ndarray) -> None:
-        """Raise what the start of a run would, but for single points' failures."""
-        self._course(points, Accuracy("survey", np.empty(0))).start()
+    def prepare(self, points: np.ndarray) -> list[str]:
+        """Raise what the start of a run would, and give its `Runs.failures`."""
+        (course := self._course(points, Accuracy("survey", np.empty(0)))).start()
+        return course.failures
+
+    def follow(self, points: np.ndarray, accuracy: Accuracy) -> Iterator[Course]:
+        """A whole run after each of its steps, for as long as no point fails."""
+        course = self._begin(points, accuracy, None)
+        while not course.is_over:
+            course.step()
+            if not course.solved.all():
+                return
+            yield course
 
     def run(self, points: np.ndarray, accuracy: Accuracy) -> Work[Runs]:
         level, rough = accuracy.level, self._rough
@@ -135,7 +145,7 @@ class ModelForward(Forward):
         plan = self._plan.divided(accuracy.parts) if follows and self._plan else None
         leads = accuracy.level != "survey"
         return Course(
-            self.stepper, self._strides, self._sensors, self._parameters, points, plan, leads
+            self.stepper, self._strides, self._sensors, self.parameters, points, plan, leads
         )
 
     def _begin(self, points: np.ndarray, accuracy: Accuracy, trained: RoughModel | None) -> Course:
@@ -186,7 +196,7 @@ class ModelForward(Forward):
         """On a finer mesh, or in shorter explicit steps. A checkpoint holds only its steps' count."""
         dynamics, plan, known = self.stepper.dynamics, None, self._steps_aside
         if accuracy.level == "finer":
-            model = self._finer(self._parameters.of(points)[0])
+            model = self._finer(self.parameters.of(points)[0])
             plan = self._plan.divided(accuracy.parts) if self._plan and self.adapts else None
         else:
             time = replace(dynamics.time, step=cast(float, dynamics.time.step) / accuracy.parts)
@@ -197,7 +207,7 @@ class ModelForward(Forward):
             if model:
                 stepper = riding_stepper(model[0], self._settings, model[1], like=self.stepper)
                 course = Course(
-                    stepper, self._strides, model[1], self._parameters, points, plan, True
+                    stepper, self._strides, model[1], self.parameters, points, plan, True
                 )
                 course.start()
                 self._tell(course, accuracy)

@@ -21,7 +21,7 @@ from dlr_hpc.linalg.small import centre, column_mean
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.choice import particle_stepper
-from dlr_hpc.stepping.stepper import Dynamics
+from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
 # A spread under this share of the noise takes ten thousand analyses to tell.
 _FAINT = 0.01
@@ -33,6 +33,7 @@ class Cycle:
     Attributes:
         latent: the parameters as the analysis updates them, (P, n).
         theta: the same in the user's units, within their bounds.
+        points: those that it was last moved to.
         sweep: the pass through the data, from 0.
         analyses: how many this pass has made.
         factor: the inflation of the anomalies.
@@ -46,20 +47,29 @@ class Cycle:
         prior: Prior,
         settings: FilterSettings,
         weights: np.ndarray | None = None,
+        stepper: Stepper | None = None,
+        starts: bool = True,
     ) -> None:
-        """`weights` has the greatest that each local reading is known to get."""
+        """`weights` has the greatest that each local reading is known to get.
+
+        It `starts` the prior's particles, unless it is given a `stepper` that holds some.
+        """
         self.dynamics = replace(dynamics, drifting=bool(prior.drift.any()))
         self.layout, self.seed = dynamics.equation.layout, dynamics.seed
         self.sensors, self.prior, self.settings = sensors, prior, settings
         self._weights = np.zeros(len(sensors.keys)) if weights is None else weights.copy()
         self._times_ahead = 0
         self.factor = 1.0 if settings.inflation == "adaptive" else settings.inflation
-        self.stepper = particle_stepper(self.dynamics, settings, sensors, self._share_seen)
+        self.stepper = stepper or particle_stepper(
+            self.dynamics, settings, sensors, self._share_seen
+        )
         self._move_parameters(prior.sample(self.seed, settings.particles))
         keep = settings.passes > 1 or settings.method == "smoother"
         self.draws = StartDraws(self.seed, settings.particles, keep)
         self.failures = Failures(prior.names, settings.max_failures)
-        self.start_pass(0)
+        self.t, self.sweep, self.analyses = dynamics.start, 0, 0
+        if starts and not stepper:
+            self.start_pass(0)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -70,6 +80,13 @@ class Cycle:
         self.sweep, self.analyses = sweep, 0
         self.failures.start_pass(len(self.theta))
         self.rewind()
+        self.stepper.expect(self._weights, self._times_ahead or 1)
+
+    def go_on_from(self, t: float, state: Factors) -> None:
+        """Take states that were made elsewhere, and that their parameters and draws explain."""
+        self.t, self.draws.used = t, self.draws.values.shape[1]
+        self.failures.start_pass(len(self.theta))
+        self._start_from(state)
         self.stepper.expect(self._weights, self._times_ahead or 1)
 
     def rewind(self) -> None:
@@ -89,6 +106,7 @@ class Cycle:
 
     def move_to(self, standard: np.ndarray) -> None:
         """Take other particles, for the next pass."""
+        self.points = standard
         parameters, self.draws.values = np.hsplit(standard, [int(self.prior.free.sum())])
         self._move_parameters(self.prior.from_standard(parameters))
 

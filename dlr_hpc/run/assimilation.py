@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -49,9 +50,7 @@ class Assimilation:
         require_memory(problem.dynamics.equation, case)
         prior = Prior(case.parameters)
         try:
-            self.cycle = Cycle(
-                problem.dynamics, problem.sensors, prior, case.filter, problem.data.greatest_weights
-            )
+            self.cycle = self._new_cycle(prior)
         except ParticleError as error:
             theta = prior.to_user(prior.sample(case.seed, case.filter.particles))
             raise error.explained(prior.names, theta) from None
@@ -70,6 +69,10 @@ class Assimilation:
                 "of a linear or a steady model."
             )
         self._begin_pass()
+
+    def _new_cycle(self, prior: Prior) -> Cycle:
+        problem, weights = self.problem, self.problem.data.greatest_weights
+        return Cycle(problem.dynamics, problem.sensors, prior, problem.case.filter, weights)
 
     def _begin_pass(self) -> None:
         self.t, self.steps, self.next_observation = self.problem.start, 0, 0
@@ -182,7 +185,7 @@ class Assimilation:
             update = self.cycle.assimilate(prediction, used)
         with self.stopwatch("output"):
             self.diagnostics.after_analysis(innovation.normalised, accepted, update, latent)
-            error = self._state_error()
+            error = self.state_error()
             if self.history.wants(analysis=True):
                 self.history.record(
                     self.cycle, self.t, self.total_steps, innovation, error, self.twin_now()
@@ -193,11 +196,12 @@ class Assimilation:
         data = self.problem.data
         return data if isinstance(data, Twin) and data.t == self.t else None
 
-    def _state_error(self) -> float | None:
+    def state_error(self, mean: np.ndarray | None = None) -> float | None:
+        """Of the ensemble's or another `mean`, if a twin's truth is of this moment. It is summed."""
         twin, layout = self.twin_now(), self.problem.model.layout
         if twin is None:
             return None
-        miss = self.cycle.ensemble.mean() - twin.truth.mean()
+        miss = (self.cycle.ensemble.mean() if mean is None else mean) - twin.truth.mean()
         error = float(np.sqrt(total(layout.comm, np.array([miss @ miss]))[0] / layout.size))
         if self.t > _SETTLING * self.problem.end or not self.problem.end:
             self.state_errors += (error, 1)
@@ -226,9 +230,28 @@ class Assimilation:
             "exact": False,
             **dict.fromkeys(("effective_samples", "pareto_shape", "log_evidence", "error_budget")),
             "noise": {},
+            "model_runs": self.model_runs_so_far(),
             "solves": self.cycle.stepper.solves,
             "failed_particles": self.cycle.failures.summary(),
         }
+
+    def model_runs_so_far(self) -> dict[str, int]:
+        """The sets of parameters that were solved, by kind. Local."""
+        accurate = len(self.cycle.theta) * (self.cycle.sweep + 1)
+        return {"accurate": accurate, "rough": 0, "gradients": 0, "search": 0}
+
+    @contextmanager
+    def borrowed(self) -> Iterator[Cycle]:
+        """A cycle with the particles as they are, which may be stepped. The run stays as it is."""
+        cycle = self.cycle
+        saved = deepcopy(cycle.snapshot())
+        # A particle that is replaced here would be left out without a word.
+        limit, cycle.failures.limit = cycle.failures.limit, 0.0
+        try:
+            yield cycle
+        finally:
+            cycle.failures.limit = limit
+            cycle.restore(*saved, self.t)
 
     def notes(self) -> list[str]:
         """How the input was read, and what the run has chosen. Local."""

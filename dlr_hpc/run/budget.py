@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from dlr_hpc.errors import InputError, RunError
+from dlr_hpc.errors import RunError
 from dlr_hpc.forward.strides import Readings, Stride
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.inference.start import StartDraws
@@ -19,6 +19,7 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import Sensors
 from dlr_hpc.models.time_stepper import TimeStepper
+from dlr_hpc.run.forward import finer_model
 from dlr_hpc.run.passage import Passage
 from dlr_hpc.run.problem import Problem
 from dlr_hpc.stepping.choice import following_stepper
@@ -26,8 +27,6 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 
 SOURCES = ("step", "basis", "sampling", "mesh")
 COMPANIONS = 3
-# For each process: a finer model than this would outweigh the run in time and in memory.
-_MOST_UNKNOWNS = 100_000
 # Of the tolerances. What iterations leave adds up over the steps, and would pass for their error.
 _SOLVER_SHARE = 0.03
 
@@ -94,18 +93,9 @@ class Audit:
         return _Companion(stepper, sensors, parts, problem.start)
 
     def _start_finer(self) -> _Companion | None:
-        problem = self._problem
-        large = problem.model.layout.size > _MOST_UNKNOWNS * problem.comm.size
-        if large or self._passage.of_field or problem.case.time.scheme == "explicit":
+        if (found := finer_model(self._problem, self._passage, self._theta)) is None:
             return None
-        try:
-            if (refined := problem.model.finer(self._theta)) is None:
-                return None
-            dynamics = replace(problem.dynamics, equation=refined.model.discretise())
-            sensors = refined.model.sensors(problem.observations.sensors)
-        except InputError:
-            return None
-        self.finer = refined.how
+        dynamics, sensors, self.finer = found
         return self._start(dynamics, sensors, 1)
 
     def expect(self, weights: np.ndarray, times: int) -> None:

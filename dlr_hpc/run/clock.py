@@ -2,6 +2,8 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from dlr_hpc.stack import PETSc
 
@@ -19,6 +21,16 @@ class Stopwatch:
         if name not in self._phases:
             self._phases[name] = _Phase(name, self.seconds)
         return self._phases[name]
+
+    @contextmanager
+    def instead(self, name: str, outer: str) -> Iterator[None]:
+        """A phase within another one, from whose time it is taken."""
+        before = self.seconds[name]
+        try:
+            with self(name):
+                yield
+        finally:
+            self.seconds[outer] -= self.seconds[name] - before
 
     def elapsed(self) -> float:
         return self.earlier + time.perf_counter() - self.started

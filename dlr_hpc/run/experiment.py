@@ -25,8 +25,10 @@ from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.models.protocol import Model
 from dlr_hpc.parallel import on_root, together
 from dlr_hpc.run.assimilation import Assimilation, unstable
+from dlr_hpc.run.choice import ensemble_after, start_run
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.data import Twin, reading_order
+from dlr_hpc.run.fitting import Fitting, NeedsEnsemble
 from dlr_hpc.run.outputs import (
     make_report,
     peak_memory_mb,
@@ -38,7 +40,6 @@ from dlr_hpc.run.outputs import (
 )
 from dlr_hpc.run.problem import Problem, checking, set_up
 from dlr_hpc.run.restart import Restart
-from dlr_hpc.run.smoothing import start_run
 from dlr_hpc.run.stopping import Alarm
 from dlr_hpc.run.storage import try_directory
 from dlr_hpc.stack import MPI
@@ -107,14 +108,16 @@ def run_filter(
             source = restart.pinned(source) if restart else source
             problem = set_up(source, comm, builder)
             with checking(source):
-                run = start_run(problem, stopwatch)
+                run = start_run(problem, stopwatch, tempers=bool(restart and restart.tempers))
             if restart and (stored := restart.begin(run)):
                 watcher.found_finished(run)
                 return run, stored
         if not (out and restart):
             watcher.started(run.problem)
-            for _ in run.run():
-                watcher.advanced(run.progress(), run.t, run.activity())
+            try:
+                _run_through(run, watcher)
+            except NeedsEnsemble as reason:
+                _run_through(run := ensemble_after(cast(Fitting, run), str(reason)), watcher)
             return run, write_results(None, run, "finished")
 
         claim()
@@ -122,13 +125,23 @@ def run_filter(
             on_root(comm, lambda: write_case(out.path / "case.toml", problem.case))
             watcher.started(run.problem)
             alarm = Alarm(comm, problem.case.output, stopwatch.started, out.walltime)
-            if _advance(run, out.path, restart, alarm, watcher):
+            try:
+                has_ended = _advance(run, out.path, restart, alarm, watcher)
+            except NeedsEnsemble as reason:
+                run = ensemble_after(cast(Fitting, run), str(reason))
+                has_ended = _advance(run, out.path, restart, alarm, watcher)
+            if has_ended:
                 return run, write_results(out.path, run, "finished")
             run.mark()
             return run, write_results(out.path, run, "stopped", stopped_by=alarm.reason)
         except Exception as error:
             _record_failure(out.path, run, error)
             raise
+
+
+def _run_through(run: Assimilation, watcher: Watcher) -> None:
+    for _ in run.run():
+        watcher.advanced(run.progress(), run.t, run.activity())
 
 
 def _advance(

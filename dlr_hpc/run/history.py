@@ -11,6 +11,7 @@ from dlr_hpc.ensemble.moments import Moments
 from dlr_hpc.inference.analysis import Observation
 from dlr_hpc.inference.filter import Cycle
 from dlr_hpc.io.results.history_file import Table
+from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.small import column_mean
 from dlr_hpc.models.protocol import Model, Sensors
 from dlr_hpc.parallel import total
@@ -175,23 +176,44 @@ class History:
         record: Record = {"time": t, "pass_number": cycle.sweep + 1, "step": step}
         record |= _parameters(cycle.theta) | _modes(cycle)
         if innovation is not None:
-            record |= self._innovations(innovation) | self._probed(cycle, twin)
+            record |= self.innovations(innovation)
+            record |= self.probed(cycle.ensemble.state, cycle.theta, cycle.t, twin)
         if state_rmse is not None:
             record["state_rmse"] = state_rmse
         thinned = self.forecasts if innovation is None else self.analyses
         (self._landmarks if landmark else thinned.records).append(record)
 
-    def _probed(self, cycle: Cycle, twin: Twin | None) -> Record:
+    def unchanging(self, cycle: Cycle) -> Record:
+        """What all records of a fitted posterior share. Its states are known only at the end."""
+        record: Record = {"pass_number": cycle.sweep + 1, "inflation": cycle.factor}
+        return record | _parameters(cycle.theta) | {"rank": np.array(cycle.ensemble.ranks())}
+
+    def record_fit(self, record: Record, t: float, step: int, landmark: bool = False) -> None:
+        records = self._landmarks if landmark else self.analyses.records
+        records.append(record | {"time": t, "step": step})
+
+    def record_end(self, cycle: Cycle, t: float, step: int) -> None:
+        """Of a fitted posterior, with its modes."""
+        last = self.analyses.records[-1:]
+        if last and last[0]["time"] == t:
+            last[0] |= _modes(cycle)
+        self.record(cycle, t, step, landmark=True)
+
+    @property
+    def has_probes(self) -> bool:
+        return self._probes is not None
+
+    def probed(self, state: Factors, theta: np.ndarray, t: float, twin: Twin | None) -> Record:
         if self._probes is None:
             return {}
-        readings = Moments.of(self._probes.read(cycle.ensemble.state, cycle.theta, cycle.t))
+        readings = Moments.of(self._probes.read(state, theta, t))
         record: Record = {"probe_mean": readings.mean, "probe_std": np.sqrt(readings.variance())}
         if twin:
             true = self._probes.read(twin.truth.state, twin.theta, twin.t)
             record["probe_true"] = true.whole()[:, 0]
         return record
 
-    def _innovations(self, innovation: Innovation) -> Record:
+    def innovations(self, innovation: Innovation) -> Record:
         present = innovation.normalised[~np.isnan(innovation.normalised)]
         squares, count = total(self._comm, np.array([present @ present, len(present)], dtype=float))
         record: Record = {"innovation_rms": np.sqrt(squares / count) if count else np.nan}

@@ -1,6 +1,5 @@
 """The ensemble's forecast past the last observation, and its past."""
 
-from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,11 +62,6 @@ def look_ahead(run: Assimilation, until: float, interval: float | None) -> Forec
 
 def look_back(run: Assimilation, times: ArrayLike | None) -> Forecast:
     """Run the posterior's particles from the start through some times. Collective."""
-    if not run.cycle.can_rewind:
-        raise InputError(
-            "the past cannot be had with model noise, drift, or a filter's single pass from an "
-            'uncertain start. For the last, set filter.method = "smoother".'
-        )
     if times is None:
         step, span = run.problem.grid.step, max(run.t, 0.0)
         interval = step * max(np.ceil(span / step / _TIMES), 1) if step else span / _TIMES
@@ -80,11 +74,13 @@ def look_back(run: Assimilation, times: ArrayLike | None) -> Forecast:
 
 
 def _follow(run: Assimilation, times: np.ndarray, from_start: bool) -> Forecast:
-    cycle, model = run.cycle, run.problem.model
-    saved, bands = deepcopy(cycle.snapshot()), []
-    # A particle that is replaced here would be left out of the bands without a word.
-    limit, cycle.failures.limit = cycle.failures.limit, 0.0
-    try:
+    model, bands = run.problem.model, []
+    with run.borrowed() as cycle:
+        if from_start and not cycle.can_rewind:
+            raise InputError(
+                "the past cannot be had with model noise, drift, or a filter's single pass from an "
+                'uncertain start. For the last, set filter.method = "smoother".'
+            )
         with run.guarded():
             if from_start:
                 cycle.rewind()
@@ -98,9 +94,6 @@ def _follow(run: Assimilation, times: np.ndarray, from_start: bool) -> Forecast:
             cycle.stepper.finish(t, cycle.theta)
         fields = [model.output.function(cycle.ensemble.mean(), "mean")]
         fields.append(model.output.std_function(cycle.ensemble.std(), cycle.ensemble.state))
-    finally:
-        cycle.failures.limit = limit
-        cycle.restore(*saved, run.t)
     mean, std, low, high = np.stack(bands, axis=1)
     return Forecast(times, cycle.sensors.names(), mean, std, low, high, *fields)
 

@@ -44,6 +44,11 @@ class Restart:
                 "backup, or start again with --overwrite."
             )
 
+    @property
+    def tempers(self) -> bool:
+        """Whether the checkpoint is a tempered ensemble's, as all smoothers' were up to format 3."""
+        return bool(self._found and "smoother" in self._found.manifest["shared"]["filter"])
+
     def pinned(self, source: CaseSource) -> CaseSource:
         """The case, with the defaults that a later end must not move. Call before set-up."""
         self._defaulted = [key for key in _FOLLOW_THE_END if not source.given(key)]

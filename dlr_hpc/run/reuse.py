@@ -24,9 +24,13 @@ def earlier_basis(problem: Problem) -> np.ndarray:
             "an earlier run, or remove the setting.",
             _KEY,
         )
-    ensemble = checkpoint.shared(layout.comm)["filter"]["cycle"]["stepper"]["ensemble"]
-    if "parts" not in ensemble:
+    stored = checkpoint.shared(layout.comm)["filter"]
+    if "fitting" in stored:
+        columns = slice(*stored["fitting"].get("reusable", {"rows": (0, 0)})["rows"])
+    else:
+        columns = slice(0, len(stored["cycle"]["stepper"]["ensemble"].get("parts", ())))
+    if columns.stop == columns.start:
         return np.empty((layout.local_size, 0))
     if (rows := checkpoint.rows(layout.comm, layout.keys)) is None:
         raise InputError(f"the run in {directory} had another mesh. Remove the setting.", _KEY)
-    return np.asfortranarray(rows["ensemble"][:, : len(ensemble["parts"])])
+    return np.asfortranarray(rows["ensemble"][:, columns])

@@ -1,4 +1,4 @@
-"""The smoother's loop: one pass through the data after another, for as long as it asks."""
+"""The tempered ensemble's loop: one pass through the data after another, for as long as it asks."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,6 +20,7 @@ from dlr_hpc.run.budget import COMPANIONS, Audit
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.diagnostics import Diagnostics
 from dlr_hpc.run.fit import Fit
+from dlr_hpc.run.forward import is_affordable
 from dlr_hpc.run.history import Innovation
 from dlr_hpc.run.passage import Passage
 from dlr_hpc.run.problem import Problem
@@ -31,25 +32,12 @@ _TOO_LARGE, _AIM = 0.15, 0.08
 _MOST_TIGHTENINGS = 2
 # The trial draws of the later stages may go where the model fails: they get no weight.
 _FAILURES_OF_TRIALS = 0.9
-# Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
-_AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
 _STEPS_OF_STEADY = 10
 _STEPS_PER_LOOK = 32
 # The budget measures the last pass, so any that takes this share is solved as accurately.
 # Where weights follow, none is solved for more than the second share.
 _SHARE_SOLVED_IN_FULL, _SHARE_BEFORE_WEIGHTS = 0.2, 0.3
 _SHARE_TO_REUSE = 0.02
-_OWN = (
-    "finished",
-    "scale",
-    "tightenings",
-    "shifts",
-    "_shown",
-    "_more_solves",
-    "_finer",
-    "_was_whole",
-    "_has_reused",
-)
 
 
 class Smoothing(Assimilation):
@@ -73,6 +61,7 @@ class Smoothing(Assimilation):
         self.shifts = np.full((3, len(cycle.prior.names)), np.nan)
         self._audit: Audit | None = None
         self._was_whole = self._has_reused = False
+        self.model_runs = dict.fromkeys(("accurate", "rough", "gradients", "search"), 0)
         cycle.failures.forget()
         with self.guarded():
             self._launch(0)
@@ -185,7 +174,7 @@ class Smoothing(Assimilation):
         self.diagnostics.after_readings(residuals, self._passage.has_spread(stride))
         if self._passage.times[stride.last - 1] != self.t:
             return
-        error = self._state_error()
+        error = self.state_error()
         if self.history.wants(analysis=True):
             innovation = Innovation.of(self.cycle.predict(), Observation(values[-1], weights[-1]))
             self.history.record(
@@ -196,6 +185,8 @@ class Smoothing(Assimilation):
         cycle, smoother, problem = self.cycle, self.smoother, self.problem
         cycle.stepper.finish(self.t, cycle.theta)
         require_finite(self._misfit.squares[:, :, : len(cycle.theta)])
+        kind = {"tempering": "rough", "peaks": "search"}.get(smoother.stage, "accurate")
+        self.model_runs[kind] += int(np.count_nonzero(cycle.failures.sound))
         if smoother.stage in ("tempering", "posterior"):
             self.mark()
         with self.stopwatch("analysis"):
@@ -205,11 +196,10 @@ class Smoothing(Assimilation):
                 self.finished = True
                 return
             else:
-                scheme = "explicit" if problem.case.time.scheme == "explicit" else "implicit"
                 work = problem.model.layout.size * max(
                     self.steps, _STEPS_OF_STEADY * problem.model.steady
                 )
-                smoother.tell(self._misfit, cycle.failures.sound, work <= _AFFORDABLE[scheme])
+                smoother.tell(self._misfit, cycle.failures.sound, is_affordable(problem, work))
         self._was_whole = isinstance(cycle.ensemble, DenseEnsemble)
         self._launch(cycle.sweep + 1)
 
@@ -256,6 +246,9 @@ class Smoothing(Assimilation):
         budget = {"step": step, "basis": basis, "sampling": self._sampling_errors(), "mesh": mesh}
         return found | verdict.findings(self.smoother, self.noise, draws, budget, cycle.prior.names)
 
+    def model_runs_so_far(self) -> dict[str, int]:
+        return self.model_runs
+
     def review(self) -> None:
         super().review()
         if self.finished:
@@ -267,8 +260,17 @@ class Smoothing(Assimilation):
 
     def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
         rows, shared = super().snapshot()
-        own = {name.lstrip("_"): np.asarray(getattr(self, name)) for name in _OWN}
-        return rows, shared | own | {
+        return rows, shared | {
+            "finished": self.finished,
+            "scale": self.scale,
+            "tightenings": self.tightenings,
+            "shifts": self.shifts,
+            "shown": self._shown,
+            "more_solves": self._more_solves,
+            "finer": self._finer,
+            "was_whole": self._was_whole,
+            "has_reused": self._has_reused,
+            "model_runs": self.model_runs,
             "smoother": self.smoother.state(),
             "misfit": self._misfit.state(),
             "fit": self.fit.state() if self.fit else {},
@@ -276,10 +278,12 @@ class Smoothing(Assimilation):
         }
 
     def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
-        shared = {"has_reused": np.array(False), **shared}
-        for name in _OWN:
-            value = shared[name.lstrip("_")]
-            setattr(self, name, value if value.ndim else value.item())
+        self.finished, self.scale = bool(shared["finished"]), float(shared["scale"])
+        self.tightenings, self.shifts = int(shared["tightenings"]), shared["shifts"]
+        self._shown, self._more_solves = float(shared["shown"]), int(shared["more_solves"])
+        self._finer, self._was_whole = str(shared["finer"]), bool(shared["was_whole"])
+        self._has_reused = bool(shared.get("has_reused", False))
+        self.model_runs |= {kind: int(n) for kind, n in shared.get("model_runs", {}).items()}
         self.smoother.restore(shared["smoother"])
         self.cycle.move_to(self.smoother.points)
         self._prepare()
@@ -291,9 +295,3 @@ class Smoothing(Assimilation):
         if self._audit:
             with self.guarded(), self.stopwatch("budget"):
                 self._audit.catch_up(shared["ends"], self.t, self.next_observation)
-
-
-def start_run(problem: Problem, stopwatch: Stopwatch) -> Assimilation:
-    """By the case's method. Collective."""
-    smooths = problem.case.filter.method == "smoother"
-    return (Smoothing if smooths else Assimilation)(problem, stopwatch)

@@ -1,6 +1,7 @@
 """A dry run: all of the set-up and a few steps, to find faults and estimate the cost."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count, islice, takewhile
 
@@ -9,16 +10,17 @@ import numpy as np
 from dlr_hpc.ensemble.dense import DenseEnsemble
 from dlr_hpc.io.case.source import CaseSource
 from dlr_hpc.run.assimilation import Assimilation
+from dlr_hpc.run.choice import start_run
 from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.fitting import Fitting, NeedsEnsemble
 from dlr_hpc.run.outputs import peak_memory_mb
 from dlr_hpc.run.problem import Problem, checking, set_up
-from dlr_hpc.run.smoothing import start_run
 from dlr_hpc.stack import MPI
 
 _MOST_STEPS = 60
 _LEAST_STEPS = 4
 _SECONDS = 3.0
-_STEPS_FOR_A_TIME = 4
+_STEPS_FOR_A_TIME, _USUAL_STEPS = 4, 50
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ def _steps_of_pass(run: Assimilation, tried: int) -> int:
     problem, span = run.problem, run.problem.end - run.problem.start
     if problem.grid.step:
         return int(np.ceil(span / problem.grid.step - 1e-6))
+    if isinstance(run, Fitting):
+        return run.steps or _USUAL_STEPS
     if (passes := run.cycle.sweep + run.share_of_pass()) >= 1:
         return int(tried / passes)
     # Adaptive steps mostly grow, so they go with the data still to come, and not with the time.
@@ -53,6 +57,8 @@ def _steps_of_pass(run: Assimilation, tried: int) -> int:
 def _verdict(run: Assimilation) -> list[str]:
     """Whether low rank will pay, as far as the steps so far tell."""
     ensemble, size = run.cycle.ensemble, run.problem.model.layout.size
+    if isinstance(run, Fitting):
+        return ["the posterior will be fitted to tens of runs, and checked by more"]
     if run.problem.case.filter.rank != "auto":
         return []
     if isinstance(ensemble, DenseEnsemble):
@@ -64,7 +70,7 @@ def _verdict(run: Assimilation) -> list[str]:
 def try_case(source: CaseSource, comm: MPI.Comm, stopwatch: Stopwatch) -> Trial:
     """Writes nothing. Collective."""
     problem = set_up(source, comm)
-    with checking(source):
+    with checking(source), suppress(NeedsEnsemble):
         run = start_run(problem, stopwatch)
         setup, stamps = stopwatch.elapsed(), [time.perf_counter()]
         for _ in islice(run.run(), _MOST_STEPS):

@@ -29,16 +29,28 @@ def findings(
     names: Sequence[str],
 ) -> dict[str, Any]:
     """For ``summary.json``, given draws of the noise's levels and correlation time."""
-    answer, (levels, times) = smoother.answer, draws
-    estimated: dict[str, Any] = {"levels": describe(noise.names, levels)} if noise.names else {}
-    if noise.time_is_unknown:
-        estimated |= describe(["correlation_time"], times[:, None])
+    answer = smoother.answer
     return {
         "answer": _ANSWERS[answer.kind],
         "exact": answer.kind != "smoother",
         "effective_samples": answer.effective_size,
         "pareto_shape": answer.pareto_shape,
         "log_evidence": answer.log_evidence,
+        **noise_and_budget(noise, draws, budget, names),
+    }
+
+
+def noise_and_budget(
+    noise: Noise,
+    draws: tuple[np.ndarray, np.ndarray],
+    budget: Mapping[str, np.ndarray],
+    names: Sequence[str],
+) -> dict[str, Any]:
+    levels, times = draws
+    estimated: dict[str, Any] = {"levels": describe(noise.names, levels)} if noise.names else {}
+    if noise.time_is_unknown:
+        estimated |= describe(["correlation_time"], times[:, None])
+    return {
         "noise": estimated,
         "error_budget": {
             source: None if np.isnan(shifts).any() else dict(zip(names, shifts, strict=True))
@@ -49,7 +61,11 @@ def findings(
 
 def warnings(smoother: Smoother, cycle: Cycle, shifts: np.ndarray, finer: str) -> list[str]:
     """`shifts` has the errors of the step, the basis and the mesh."""
-    return [*_doubts(smoother), *_numerics(cycle, shifts, finer), *_peaks(cycle)]
+    return [*_doubts(smoother), *numerical_warnings(cycle, shifts, finer)]
+
+
+def numerical_warnings(cycle: Cycle, shifts: np.ndarray, finer: str) -> list[str]:
+    return [*_numerics(cycle, shifts, finer), *_peaks(cycle)]
 
 
 def _doubts(smoother: Smoother) -> Iterator[str]:

@@ -46,6 +46,17 @@ def lone_stepper(dynamics: Dynamics, sensors: Sensors) -> Stepper:
     return particle_stepper(dynamics, FilterSettings(particles=1, rank="full"), sensors)
 
 
+def riding_stepper(
+    dynamics: Dynamics, settings: FilterSettings, sensors: Sensors, like: Stepper | None = None
+) -> Stepper:
+    """For a few particles that lie close together, with the scheme of the one that it is `like`."""
+    if dynamics.time.scheme == "explicit":
+        return ExplicitStepper(dynamics, FilterSettings(rank="full"))
+    own = FilterSettings(method="smoother", rank="full" if settings.rank == "full" else "auto")
+    scheme = like.scheme if isinstance(like, ImplicitStepper) else None
+    return _implicit(dynamics)(dynamics, own, sensors, scheme=scheme, rides=True)
+
+
 def following_stepper(leader: Stepper, dynamics: Dynamics, sensors: Sensors, parts: int) -> Stepper:
     """For one particle that takes the steps of a `leader`, each in so many `parts`.
 

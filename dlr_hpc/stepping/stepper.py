@@ -111,6 +111,13 @@ class Stepper(ABC):
         """Give it directions that this pass may need, (local rows, any). Whether it takes them."""
         return False
 
+    def keep_basis(self) -> None:  # noqa: B027
+        """Have the next `start` drop no direction, though the last pass did not use it."""
+
+    def kept_columns(self) -> np.ndarray:
+        """Local rows of what another run might be offered."""
+        return np.empty((self.equation.layout.local_size, 0))
+
     @property
     def solves(self) -> int:
         """The right-hand sides that were solved with a matrix of the mesh's size. Local."""

@@ -54,7 +54,7 @@ def posterior(
     """Yields what the forward map does, and each `Linearised` on the way.
 
     Args:
-        prior: `THOROUGH` draws of it.
+        prior: draws of it, for a thorough search.
         exact: True for a thorough search whatever it costs; False for Laplace's answer.
         measures: whether to find the error of steps that the user has chosen.
     """
@@ -62,7 +62,7 @@ def posterior(
     here = None if forward.is_cheap else (yield from find_mode(forward, likelihood, np.zeros(n)))
     if here is None:
         looked = yield from survey(
-            forward, likelihood, prior[: THOROUGH if forward.is_cheap else _BRIEF], faint
+            forward, likelihood, prior[: len(prior) if forward.is_cheap else _BRIEF], faint
         )
         for start in looked.best_first(likelihood)[:_MOST_STARTS]:
             if here := (yield from find_mode(forward, likelihood, start)):
@@ -89,7 +89,7 @@ def posterior(
         return Posterior(correction, checked, 0, "failures")
 
     is_thorough = forward.is_cheap or exact is True
-    count = THOROUGH if is_thorough else _BRIEF * (here.runs.reduced or forward.is_reduced)
+    count = len(prior) if is_thorough else _BRIEF * (here.runs.reduced or forward.is_reduced)
     if count and (looked is None or len(looked.points) < count):
         looked = yield from survey(forward, likelihood, prior[:count], faint)
     if looked is None:

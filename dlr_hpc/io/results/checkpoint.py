@@ -23,7 +23,7 @@ from dlr_hpc.linalg.redistribute import Redistribution
 from dlr_hpc.parallel import on_root, together
 from dlr_hpc.stack import MPI
 
-FORMAT = 3
+FORMAT = 4
 _MANIFEST, _SHARED, _UNFINISHED, _DISCARDED = "manifest.json", "shared.bin", ".writing", ".old"
 
 

@@ -23,7 +23,7 @@ class SteadyStepper(ImplicitStepper):
         self.equation.check(stop, theta)
         step = Step(stop, stop, 0.0, 1.0, self._tolerance, 0.0, Equilibrium())
         self._prepare(step, theta)
-        if self._is_new and (self._kept or not is_small(self._linear)):
+        if self._is_new and (self._kept or not (self._rides or is_small(self._linear))):
             self._start_from_centre(step, theta)
             self._prepare(step, theta)
         self._solve_in_place(step, theta, f"there is no steady solution at t = {stop:g}")

@@ -22,6 +22,7 @@ from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 from dlr_hpc.stepping.implicit.regularity import require_regular
+from dlr_hpc.stepping.implicit.riders import Riding
 from dlr_hpc.stepping.implicit.sdirk import ALEXANDER, HAIRER_WANNER, SDIRK, SETTLING
 from dlr_hpc.stepping.implicit.step import Step
 from dlr_hpc.stepping.implicit.tolerance import Accuracy, Tolerance
@@ -41,6 +42,8 @@ _MOST_BEND = 2.0
 _INSTANT = 1e-6
 # A basis only estimates its errors by W, where whole particles iterate with it.
 _SECANT_OF_BASIS = 0.7
+# Where Newton's method iterates anyway, an iterative solver need only go so far.
+_INEXACT_NEWTON = 1e-2
 _BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is valid."
 
 
@@ -49,7 +52,8 @@ class ImplicitStepper(Stepper):
 
     Args:
         scale: multiplies the tolerances.
-        whole: what steps the particles at full order.
+        rides: whether the particles lie close to the first, and may ride along with it. They are
+            then held in a basis only if all terms are assembled, and the mesh is not small.
 
     Attributes:
         follows: whether, from the next `start` on, each step goes wherever it is sent.
@@ -66,7 +70,7 @@ class ImplicitStepper(Stepper):
         sensors: Sensors,
         scale: float = 1.0,
         scheme: SDIRK | None = None,
-        whole: type[FullOrder] = FullOrder,
+        rides: bool = False,
     ) -> None:
         super().__init__(dynamics)
         if not isinstance(equation := dynamics.equation, DifferentiableEquation):
@@ -77,7 +81,7 @@ class ImplicitStepper(Stepper):
         self._settings, self._inputs, self._linear = settings, equation.inputs, LinearPart(equation)
         self._tolerance = Tolerance(equation, sensors, scale)
         self._sensors = sensors
-        self.scheme, self._whole = scheme or self._best_scheme(), whole
+        self.scheme, self._rides = scheme or self._best_scheme(), rides
         # The higher order overstates its error less. A wave's tolerance allows for that already.
         self._caution = 2.0 if self.scheme is HAIRER_WANNER and not equation.inertial else 1.0
         self._is_checked = equation.parabolic
@@ -86,6 +90,8 @@ class ImplicitStepper(Stepper):
                 'an equation with model.rate runs at full order. Use "auto".', "filter.rank"
             )
         self._W, self._corners = Preconditioner(self._linear), equation.corners
+        if rides and not self._linear.is_affine:
+            self._W = Preconditioner(self._linear, _INEXACT_NEWTON)
         self._kept: KeptBasis | None = None
         self._full: FullOrder | None = None
         self._gave_up, self._spread_then = False, np.empty(0)
@@ -116,6 +122,25 @@ class ImplicitStepper(Stepper):
     def offer(self, columns: np.ndarray) -> bool:
         return self._kept is not None and self._kept.offer(columns)
 
+    def keep_basis(self) -> None:
+        if self._kept:
+            self._kept.keep_all()
+
+    def kept_columns(self) -> np.ndarray:
+        return self._kept.basis.matrix.local if self._kept else super().kept_columns()
+
+    @property
+    def linear(self) -> LinearPart:
+        return self._linear
+
+    @property
+    def W(self) -> Preconditioner:
+        return self._W
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return self._tolerance
+
     @property
     def solves(self) -> int:
         return self._linear.solves
@@ -136,7 +161,8 @@ class ImplicitStepper(Stepper):
             centre, x = np.median(theta, axis=0, keepdims=True), Moments.of(state).mean[:, None]
             require_regular(self._linear, self._W, Reference(t, self._shift_at_start(t), centre, x))
             self._is_checked = True
-        if self._settings.rank == "full":
+        is_whole = self._rides and (is_small(self._linear) or not self._linear.is_assembled)
+        if self._settings.rank == "full" or is_whole:
             size = self._hold_whole(state)
         elif self._linear.stored:
             size = self._hold_whole(state)
@@ -196,7 +222,8 @@ class ImplicitStepper(Stepper):
         return bool(len(self._spread) and np.median(self._spread - self._spread_then / 3) < 0)
 
     def _hold_whole(self, state: Factors) -> np.ndarray:
-        self._method = self._full = self._full or self._whole(self._linear, self._W)
+        kind = Riding if self._rides else FullOrder
+        self._method = self._full = self._full or kind(self._linear, self._W)
         size, self._W.secant = self._full.start(state), Preconditioner.secant
         self.ensemble = self._full.ensemble
         self._drop_basis()

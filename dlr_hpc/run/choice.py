@@ -1,0 +1,41 @@
+"""Which kind of run a problem gets."""
+
+from dlr_hpc.run.assimilation import Assimilation
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.fitting import Fitting
+from dlr_hpc.run.memory import node_memory
+from dlr_hpc.run.method import count_uncertain
+from dlr_hpc.run.passage import Passage
+from dlr_hpc.run.problem import Problem
+from dlr_hpc.run.smoothing import Smoothing
+
+# A fit needs a neighbour for each uncertain number, and its check some runs for each pair.
+MOST_FITTED = 36
+# It keeps the readings of about so many runs, in at most this share of a node's memory.
+_RUNS_KEPT, _OF_MEMORY = 600, 0.25
+
+
+def start_run(problem: Problem, stopwatch: Stopwatch, tempers: bool = False) -> Assimilation:
+    """By the case's method. If it `tempers`, the smoother does so in any case. Collective."""
+    if problem.case.filter.method != "smoother":
+        return Assimilation(problem, stopwatch)
+    return (Smoothing if tempers or not _suits_fit(problem) else Fitting)(problem, stopwatch)
+
+
+def _suits_fit(problem: Problem) -> bool:
+    numbers = count_uncertain(problem.case, problem.dynamics.equation, problem.start)
+    readings = len(Passage(problem).times) * problem.sensors.comm.allreduce(
+        len(problem.sensors.keys)
+    )
+    size = 8 * _RUNS_KEPT * readings / problem.sensors.comm.size
+    return 0 < numbers <= MOST_FITTED and problem.comm.allreduce(
+        0 < size <= _OF_MEMORY * node_memory(), min
+    )
+
+
+def ensemble_after(fit: Fitting, reason: str) -> Smoothing:
+    """Which takes over from a fit that will not do. Collective."""
+    run = Smoothing(fit.problem, fit.stopwatch)
+    run.total_steps, run.model_runs = fit.total_steps, dict(fit.model_runs)
+    run.cycle.stepper.notes["method"] = f"{reason}, so an ensemble was tempered instead."
+    return run

@@ -1,0 +1,292 @@
+"""A run of the fitted posterior: its data, its progress, its results and its checkpoints."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.draws import generator
+from dlr_hpc.errors import ParticleFailed, RunError
+from dlr_hpc.forward.journal import Diverged, Journal, Made
+from dlr_hpc.forward.protocol import Work
+from dlr_hpc.inference.filter import Cycle
+from dlr_hpc.inference.fitting.checking import MOST_STATE_ERROR
+from dlr_hpc.inference.fitting.descent import Linearised
+from dlr_hpc.inference.fitting.posterior import (
+    THOROUGH,
+    NoStart,
+    Posterior,
+    error_of_mesh,
+    posterior,
+)
+from dlr_hpc.inference.likelihood import Likelihood
+from dlr_hpc.inference.priors import Prior
+from dlr_hpc.inference.smoother.tempering import standardised
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.run import conclusion
+from dlr_hpc.run.assimilation import Assimilation
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.data import Twin
+from dlr_hpc.run.fit import Fit
+from dlr_hpc.run.forward import Held, TimedForward
+from dlr_hpc.run.method import count_uncertain
+from dlr_hpc.run.passage import Passage
+from dlr_hpc.run.problem import Problem
+from dlr_hpc.run.storing import Packing
+
+# The passes of a usual run, for its progress.
+_USUAL_PASSES = 14
+# With fewer, an ensemble's weights take hundreds of passes.
+_FEWEST_FOR_ENSEMBLE = 20
+_KINDS = {"survey": "search", "training": "rough", "rough": "rough"}
+_REASONS = {
+    "fit": "a fit to few runs did not pass its check",
+    "failures": "the posterior reaches parameters that have no solution",
+    "peaks": "the posterior has another peak",
+    "state": "a fit to few runs did not give the state",
+}
+
+
+class NeedsEnsemble(Exception):
+    """The fit will not do, and tempering an ensemble is affordable. The message says why."""
+
+
+class Fitting(Assimilation):
+    """Descend, fit, sample, check. Its cycle only holds the particles, and never steps them.
+
+    Attributes:
+        model_runs: the sets of parameters that were solved, by kind.
+    """
+
+    def __init__(self, problem: Problem, stopwatch: Stopwatch) -> None:
+        self._passage, seed = Passage(problem), problem.case.seed
+        self._noise, prior = self._passage.noise(), Prior(problem.case.parameters)
+        self._forward = TimedForward(problem, prior, self._passage, stopwatch)
+        numbers = count_uncertain(problem.case, problem.dynamics.equation, problem.start)
+        shape = max(THOROUGH, problem.case.filter.particles), numbers
+        self._prior = standardised(generator(seed, "search").standard_normal(shape))
+        super().__init__(problem, stopwatch)
+        self._forward.offered = self._earlier
+        fields = np.array([sensor.field for sensor in problem.observations.sensors])
+        self._packing = Packing(self.cycle.layout, problem.sensors, fields[problem.sensors.entries])
+        self._values = np.empty((0, len(problem.sensors.keys)))
+        self._findings: dict[str, Any] = {}
+        self._doubts: list[str] = []
+        self.finished, self._shown = False, 0.0
+        self._begin()
+        with self.guarded():
+            points = self._prior if self._forward.is_cheap else np.zeros((2, shape[1]))
+            self._count_failures(
+                points, self._forward.prepare(points), self.cycle.settings.max_failures
+            )
+        self.cycle.failures.forget()
+
+    def _new_cycle(self, prior: Prior) -> Cycle:
+        problem = self.problem
+        self._held = held = Held(self._forward, problem.case.filter)
+        cycle = Cycle(problem.dynamics, problem.sensors, prior, problem.case.filter, stepper=held)
+        cycle.move_to(self._prior[: problem.case.filter.particles])
+        return cycle
+
+    def _begin(self) -> None:
+        self._journal, self._passes, self._steps_made = Journal(self._forward), 0, 0
+        self.model_runs = dict.fromkeys(("accurate", "rough", "gradients", "search"), 0)
+        self._activity, self._events = "descent", self._work()
+
+    def run(self) -> Iterator[None]:
+        while not self.finished:
+            with self.guarded(), self.stopwatch("analysis"):
+                self._advance()
+            self.total_steps += 1
+            yield
+
+    def _advance(self) -> None:
+        """Up to the next moment at which the run may stop."""
+        try:
+            for event in self._events:
+                if isinstance(event, Linearised):
+                    self._show(event)
+                elif isinstance(event, Made):
+                    self._note(event)
+                if event is None or (isinstance(event, Made) and event.is_new):
+                    self.t = self._forward.t
+                    return
+        except Diverged:
+            self._held.notes["journal"] = (
+                "the checkpoint's runs were not those needed, so it began again."
+            )
+            self.cycle.failures.forget()
+            self._begin()
+
+    def _work(self) -> Work[None]:
+        settings, journal = self.cycle.settings, self._journal
+        likelihood = Likelihood(self._noise, self._passage.times, *(yield from self._data()))
+        measures = settings.error_budget and not self._forward.is_black_box
+        try:
+            found = yield from posterior(
+                journal, likelihood, self._prior, self.cycle.seed, settings.exact, measures
+            )
+        except NoStart:
+            first = self.cycle.failures.messages[:1].tolist() or ["its readings are not finite."]
+            raise RunError(f"the model has no solution where the prior is. {first[0]}") from None
+        if reason := self._reason_for_ensemble(found):
+            raise NeedsEnsemble(_REASONS[reason])
+        self._activity = "error of the mesh"
+        mesh = (yield from error_of_mesh(journal, found)) if measures else None
+        self._conclude(found, mesh, measures)
+
+    def _data(self) -> Work[tuple[np.ndarray, np.ndarray]]:
+        data, count = self.problem.data, len(self._passage.times)
+        if not isinstance(data, Twin):
+            return data.block(0, count)
+        values = np.zeros((count, self._values.shape[1]))
+        values[: len(self._values)] = self._values
+        for index in range(len(self._values), count):
+            with self.stopwatch.instead("data", "analysis"):
+                values[index] = data.observation(index).values
+            self._values = values[: index + 1]
+            yield
+        return values, np.tile(data.greatest_weights, (count, 1))
+
+    def _reason_for_ensemble(self, found: Posterior) -> str:
+        settings, forward = self.cycle.settings, self._forward
+        reason = found.doubt or "state" * (found.checked.state_error > MOST_STATE_ERROR)
+        is_affordable = forward.is_affordable or (forward.is_reduced and reason == "fit")
+        may = settings.exact is True or (
+            is_affordable and settings.particles >= _FEWEST_FOR_ENSEMBLE
+        )
+        return reason if may and reason in _REASONS else ""
+
+    def _show(self, here: Linearised) -> None:
+        """The particles stand for how well the mode is known."""
+        cycle = self.cycle
+        spreads = np.minimum(max(here.distance, 1.0) * here.axes[0] ** -0.5, 1.0)
+        cycle.move_to(here.point + self._prior[: len(cycle.theta)] * spreads @ here.axes[1].T)
+        cycle.sweep = self._passes
+        self.history.record(cycle, self.problem.start, self._steps_made, landmark=True)
+
+    def _note(self, made: Made) -> None:
+        runs, forward = made.runs, self._forward
+        kind = _KINDS.get(made.level, "accurate")
+        if kind == "rough" and not (forward.is_loose or (runs.reduced and made.level == "rough")):
+            kind = "accurate"
+        self.model_runs[kind] += int(np.count_nonzero(runs.solved))
+        self._passes, self._steps_made = self._passes + 1, self._steps_made + runs.steps
+        self._activity = {"search": "search for peaks", "accurate": "accurate runs"}.get(
+            kind, "rough runs"
+        )
+        if made.level == "accurate" or (made.level == "training" and runs.solved.all()):
+            self.steps = runs.steps
+        is_of_prior = np.array_equal(runs.points, self._prior)
+        limit = self.cycle.settings.max_failures if is_of_prior else 1.0
+        self._count_failures(runs.points, runs.failures.tolist(), limit)
+
+    def _count_failures(self, points: np.ndarray, messages: list[str], limit: float) -> None:
+        """Raises RunError if more than a share `limit` have one."""
+        failures, theta = self.cycle.failures, self._forward.parameters.of(points)[0]
+        failures.limit = limit
+        failures.start_pass(len(points) + 2 * (limit == 1))
+        for particle, message in enumerate(messages):
+            if message:
+                failures.add(ParticleFailed(message, particle), theta, max(self._passes - 1, 0))
+
+    def _conclude(self, found: Posterior, mesh: np.ndarray | None, measures: bool) -> None:
+        cycle, forward, fitted = self.cycle, self._forward, found.checked.fitted
+        points = conclusion.particles(found, forward.parameters, len(cycle.theta), cycle.seed)
+        cycle.move_to(points)
+        shares = fitted.surrogate.shares(points)
+        basis = forward.states.matrix.local[:, : len(fitted.states)]
+        self._held.hold(Factors(basis @ fitted.states, shares))
+        cycle.sweep = max(self._passes - 1, cycle.sweep + 1)
+        self._weights = fitted.likelihood.greatest_weights(found.correction.here.size)
+        with self.stopwatch.instead("output", "analysis"):
+            self.fit = conclusion.record(self, self._passage, forward, found, shares)
+        errors = [found.correction.step, found.correction.missed, mesh] if measures else [None] * 3
+        self._findings, self._doubts = conclusion.verdict(found, errors, cycle, forward)
+        self.stopwatch.seconds["budget"] += 0.0
+        self.finished = True
+
+    def expected_passes(self) -> float:
+        return max(_USUAL_PASSES, self._passes + 3)
+
+    def progress(self) -> float:
+        share = (self._passes + self.share_of_pass() % 1) / self.expected_passes()
+        self._shown = 1.0 if self.finished else max(self._shown, min(share, 0.99))
+        return self._shown
+
+    def activity(self) -> str:
+        return f"pass {self._passes + 1}: {self._activity}"
+
+    def at_last_shared_moment(self) -> bool:
+        return self.finished
+
+    def mark(self) -> None:
+        """The start of the run is recorded, and then each step of the descent."""
+        if not self.total_steps:
+            super().mark()
+
+    def findings(self) -> dict[str, Any]:
+        unfinished = {"answer": "none yet: these particles show how well the mode is known"}
+        return super().findings() | (self._findings if self.finished else unfinished)
+
+    def model_runs_so_far(self) -> dict[str, int]:
+        return self.model_runs
+
+    def review(self) -> None:
+        super().review()
+        self.warnings += self._doubts
+
+    @contextmanager
+    def borrowed(self) -> Iterator[Cycle]:
+        problem, own = self.problem, self.cycle
+        settings = replace(own.settings, rank="full" if own.settings.rank == "full" else "auto")
+        cycle = Cycle(problem.dynamics, problem.sensors, own.prior, settings, starts=False)
+        cycle.move_to(self.cycle.points)
+        cycle.expect_only(self._weights, len(self._passage.times))
+        cycle.failures.limit = 0.0
+        with self.guarded():
+            cycle.go_on_from(self.t, own.ensemble.state)
+        yield cycle
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        if self.finished:
+            assert self.fit
+            rows, shared = super().snapshot()
+            verdict = [self._findings, self._doubts, self.model_runs]
+            own = {
+                "verdict": json.dumps(verdict, default=float),
+                "points": self.cycle.points,
+                "fit": self.fit.state(),
+                "weights": {"readings": self._weights[None, :, None]},
+                "reusable": {"rows": self._forward.stepper.kept_columns()},
+            }
+        else:
+            self._held.hold_latest()
+            rows, shared = self.cycle.ensemble.state.left[:, :0], {"total_steps": self.total_steps}
+            twin = {"readings": self._values[..., None]}
+            own = {"journal": self._journal.state(), "forward": self._forward.state(), "twin": twin}
+        more, shared["fitting"] = self._packing.packed(own)
+        return np.hstack([more, rows]), shared | {"columns_of_fitting": more.shape[1]}
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        more, rows = np.hsplit(rows, [int(shared["columns_of_fitting"])])
+        own = self._packing.unpacked(more, shared["fitting"])
+        if "verdict" not in own:
+            self.total_steps, self._values = (
+                int(shared["total_steps"]),
+                own["twin"]["readings"][..., 0],
+            )
+            self._journal.restore(own["journal"])
+            with self.guarded():
+                self._forward.restore(own["forward"])
+            self.t = self._forward.t
+            return
+        self.cycle.move_to(own["points"])
+        super().restore(rows, shared)
+        self._findings, self._doubts, self.model_runs = json.loads(own["verdict"].item())
+        self._weights, self.finished = own["weights"]["readings"].ravel(), True
+        self.fit = Fit(self.history, self._passage.times, len(self._weights))
+        self.fit.restore(own["fit"])

@@ -1,0 +1,144 @@
+"""A problem's forward map, and a stepper that only holds what is made of its runs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dlr_hpc.ensemble.dense import DenseEnsemble
+from dlr_hpc.ensemble.kept import KeptEnsemble
+from dlr_hpc.ensemble.rank import rank_rule
+from dlr_hpc.errors import InputError
+from dlr_hpc.forward.course import Parameters
+from dlr_hpc.forward.model import ModelForward
+from dlr_hpc.forward.protocol import Accuracy, Runs, Work
+from dlr_hpc.forward.strides import Strides
+from dlr_hpc.inference.priors import Prior
+from dlr_hpc.inference.start import StartDraws
+from dlr_hpc.linalg.basis import Basis
+from dlr_hpc.linalg.factors import Factors
+from dlr_hpc.models.protocol import Sensors
+from dlr_hpc.models.time_stepper import TimeStepper
+from dlr_hpc.run.clock import Stopwatch
+from dlr_hpc.run.passage import Passage
+from dlr_hpc.run.problem import Problem
+from dlr_hpc.settings import FilterSettings
+from dlr_hpc.stepping.stepper import Dynamics, Stepper
+
+# For each process: a finer model than this would outweigh the run in time and in memory.
+_MOST_UNKNOWNS = 100_000
+# Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
+AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
+
+
+def finer_model(
+    problem: Problem, passage: Passage, theta: np.ndarray
+) -> tuple[Dynamics, Sensors, str] | None:
+    """For one row of θ, and how it was refined; if that can be had and afforded. Collective."""
+    large = problem.model.layout.size > _MOST_UNKNOWNS * problem.comm.size
+    if large or passage.of_field or problem.case.time.scheme == "explicit":
+        return None
+    try:
+        if (refined := problem.model.finer(theta)) is None:
+            return None
+        dynamics = replace(problem.dynamics, equation=refined.model.discretise())
+        return dynamics, refined.model.sensors(problem.observations.sensors), refined.how
+    except InputError:
+        return None
+
+
+def is_affordable(problem: Problem, work: float) -> bool:
+    """Whether hundreds of passes are, given the unknowns times the steps of one."""
+    return work <= AFFORDABLE["explicit" if problem.case.time.scheme == "explicit" else "implicit"]
+
+
+class TimedForward(ModelForward):
+    """Its time counts as the forecast's, or as the mesh's.
+
+    Attributes:
+        is_black_box: whether it has no step or mesh that is ours to judge.
+        refinement: how the finer model was made.
+    """
+
+    def __init__(
+        self, problem: Problem, prior: Prior, passage: Passage, stopwatch: Stopwatch
+    ) -> None:
+        def of(points: np.ndarray) -> tuple[np.ndarray, StartDraws]:
+            draws = StartDraws(problem.case.seed, len(points), keep=True)
+            own, draws.values = np.hsplit(points, [int(prior.free.sum())])
+            return prior.to_user(prior.from_standard(own)), draws.rewound()
+
+        def finer(theta: np.ndarray) -> tuple[Dynamics, Sensors] | None:
+            if found := finer_model(problem, passage, theta):
+                self.refinement = found[2]
+            return found and found[:2]
+
+        strides = Strides(passage.times, passage.end, passage.of_field, len(passage.times))
+        parameters, settings = Parameters(prior.names, of), problem.case.filter
+        super().__init__(problem.dynamics, problem.sensors, strides, parameters, settings, finer)
+        self._stopwatch, self.refinement = stopwatch, ""
+        self.is_black_box = isinstance(problem.model, TimeStepper)
+        self.is_affordable = is_affordable(problem, self.work)
+
+    def run(self, points: np.ndarray, accuracy: Accuracy) -> Work[Runs]:
+        work, phase = (
+            super().run(points, accuracy),
+            "mesh" if accuracy.level == "finer" else "forecast",
+        )
+        while True:
+            try:
+                with self._stopwatch.instead(phase, "analysis"):
+                    next(work)
+            except StopIteration as end:
+                return end.value
+            yield
+
+
+class Held(Stepper):
+    """It shares the notes and the counts of the forward map's own stepper."""
+
+    def __init__(self, forward: ModelForward, settings: FilterSettings) -> None:
+        super().__init__(forward.stepper.dynamics)
+        self._forward, self._settings, self.notes = forward, settings, forward.stepper.notes
+        self._basis, self._earlier_solves = Basis(forward.states.norm), 0
+        self._hold_one(np.zeros(self.equation.layout.local_size))
+
+    def hold(self, state: Factors) -> None:
+        layout, settings = self.equation.layout, self._settings
+        self.repeated = self._forward.stepper.repeated
+        if settings.rank == "full":
+            self.ensemble = DenseEnsemble(layout, state)
+        else:
+            self._basis.assign(state.left[:, :0], np.empty(0, int))
+            self.ensemble = KeptEnsemble(self._basis, state, rank_rule(settings, len(layout.names)))
+
+    def hold_latest(self) -> None:
+        """The mean of the run that is on its way, for every particle."""
+        if ensemble := getattr(self._forward.stepper, "ensemble", None):
+            self._hold_one(np.nan_to_num(ensemble.mean()))
+
+    def _hold_one(self, x: np.ndarray) -> None:
+        self.hold(Factors(x[:, None], np.ones((self._settings.particles, 1))))
+
+    def start(self, t: float, state: Factors, theta: np.ndarray) -> None:
+        self.hold(state)
+
+    def step(self, t: float, stop: float, theta: np.ndarray) -> float:
+        raise NotImplementedError("only the forward map steps")
+
+    def offer(self, columns: np.ndarray) -> bool:
+        return self._forward.is_reduced and columns.shape[1] > 0
+
+    @property
+    def solves(self) -> int:
+        return self._earlier_solves + self._forward.solves
+
+    def snapshot(self) -> tuple[np.ndarray, dict[str, Any]]:
+        rows, shared = super().snapshot()
+        return rows, shared | {"solves": np.array(self.solves)}
+
+    def restore(self, rows: np.ndarray, shared: Mapping[str, Any]) -> None:
+        super().restore(rows, shared)
+        self.ensemble.restore(rows, shared["ensemble"])
+        self._earlier_solves = int(shared["solves"]) - self._forward.solves
