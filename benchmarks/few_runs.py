@@ -55,7 +55,7 @@ def main():
     for name in options.names or contest.NAMES:
         problem, tiny = chosen[name], contest.TINY[name]
         if options.fresh and comm.rank == 0:
-            for each in problem, problem.coarse, tiny:
+            for each in problem, problem.guide, tiny:
                 each.forget()
         if options.study:
             for found in study(problem):

@@ -16,6 +16,11 @@ NAMES = [
     "inclusion",
     "sharp-inclusion",
     "richards",
+    "block",
+    "membrane",
+    "species",
+    "flow",
+    "plume",
 ]
 PROBLEMS, COARSE, TINY = (
     {name: Problem(name, size) for name in NAMES} for size in ("full", "coarse", "tiny")

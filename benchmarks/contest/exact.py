@@ -59,7 +59,7 @@ class Surface:
 
     def __init__(self, problem):
         size, tight = len(problem.truth), problem.module.PLAIN.tight()
-        guide = problem if getattr(problem.module, "CHEAP", False) else problem.coarse
+        guide = problem.guide
         rough, own = runs(guide, tight), runs(problem, tight)
         truth, clean = problem.whitened(problem.truth), problem.clean() / problem.noise
         self.mode, self.axes = laplace(rough, truth, problem.data() / problem.noise - clean)

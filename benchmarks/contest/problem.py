@@ -30,6 +30,16 @@ class Problem:
     PLAIN: the Recipe of a plain run.
     TARGET: at most so many "runs", or so many times "least squares".
 
+    It may have:
+
+    SCHEMES: those that the study tries.
+    CHEAP: the reference takes all its runs on the full mesh.
+    DEAR: least squares is counted on the coarse mesh.
+    CHECKS: how many converged runs check the reference, if not three.
+    DRAWS: the reference runs the model at so many draws, in place of a polynomial.
+    SERIAL: the loop cannot be distributed.
+    BUILT_ON: other modules whose source is part of the cache's key.
+
     Only `model` and `loop` are collective. The rest works on one process.
     """
 
@@ -55,9 +65,10 @@ class Problem:
         return np.tile(list(self.module.NOISE.values()), count)
 
     @cached_property
-    def coarse(self):
+    def guide(self):
         """What stands in for this one where the mesh hardly matters."""
-        return Problem(self.name, "coarse") if self.size == "full" else self
+        is_dear = self.size == "full" and not getattr(self.module, "CHEAP", False)
+        return Problem(self.name, "coarse") if is_dear else self
 
     def model(self, comm=MPI.COMM_WORLD):
         return self.module.model(comm, self.cells)

@@ -40,9 +40,9 @@ def fit(problem, settings):
 
 
 def cheapest(problem):
-    """With the settings that reach the posterior in the fewest runs on the coarse mesh."""
-    if problem.coarse is not problem:
-        found = problem.coarse.least_squares()
+    """With the settings that reach the posterior in the fewest runs on the guide's mesh."""
+    if problem.guide is not problem:
+        found = problem.guide.least_squares()
         # The count hardly depends on the mesh, and for the dearest problems it takes minutes.
         return found if getattr(problem.module, "DEAR", False) else fit(problem, found["settings"])
     fits = []

@@ -8,7 +8,7 @@ from contest import inclusion
 from contest.inclusion import CELLS, CHEAP, NOISE, PLAIN, PRIORS, TARGET, TIMES, TRUE  # noqa: F401
 
 BUILT_ON = (inclusion,)
-DRAWS = 800
+DRAWS = 2400
 
 
 def sharp(depth):

@@ -70,14 +70,17 @@ def ours(trials, seeds):
 
 def rivals(trials):
     rival, exact = trials.rival, trials.reference
+    checks = [f"{exact[key]:.3f}" for key in ("surface's shift", "surface's log density")]
+    if draws := getattr(trials.problem.module, "DRAWS", None):
+        checks = [f"none: a run at each of {draws:,} draws", "", ""]
+    else:
+        checks = [exact["checks"], *checks]
     return [
         *_shared(trials, trials.plain_seconds()),
         f"{rival['mean error']:.2f}",
         f"{rival['spread error']:.1%}",
         format(exact["plain run's shift"], ".3f"),
-        exact["checks"],
-        format(exact["surface's shift"], ".3f"),
-        format(exact["surface's log density"], ".3f"),
+        *checks,
         f"{exact['sampling error']:.3f}",
     ]
 

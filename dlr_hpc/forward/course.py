@@ -116,7 +116,8 @@ class Course:
             self.readings[self.first : stride.last] = whole
         if stride.t > t:
             self._ends.append(stride.t)
-            self._jumps += [t] * (isinstance(stepper, ImplicitStepper) and stepper.settled_at > t)
+            if isinstance(stepper, ImplicitStepper) and stepper.settled_at > t:
+                self._jumps.append(t)
         self.t, self.first = stride.t, stride.last
         while self.solved.any() and (failed := self._strides.failure(stride, self._sensors)):
             before = self._stands_for

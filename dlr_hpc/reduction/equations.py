@@ -138,7 +138,7 @@ class ReducedSystem(System):
         """To its own tolerances. A steady X is the guess."""
         X, previous = Z + self.rate / self.shift if self.shift else X, np.inf
         ratio = self.shift / self._shift_of_inverses if self.shift else np.inf
-        slow = self._has_own & ~(max(ratio, 1 / ratio) <= _MOST_CHANGE_OF_SHIFT)
+        slow = self._has_own & (not 1 / _MOST_CHANGE_OF_SHIFT <= ratio <= _MOST_CHANGE_OF_SHIFT)
         self._shift_of_inverses = self.shift if slow[0] else self._shift_of_inverses
         for _ in range(_MOST_ITERATIONS):
             if slow.any():

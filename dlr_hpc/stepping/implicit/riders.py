@@ -25,6 +25,8 @@ _LEADER = np.zeros(1, int)
 # Even a fresh W needs the first count. It is renewed once the second have been spent beyond that.
 _USUAL_ITERATIONS, _ITERATIONS_OF_FIT = 2, 10
 _MOST_ITERATIONS, _MOST_FOR_RIDERS = 30, 12
+# Up to this multiple of its tolerance from the solution, the leader's last iterate stands for it.
+_NEAR = 5.0
 _SLOW, _MOST_CHANGE_OF_SHIFT = 0.7, 3.0
 # A rider's error may be this share of what a step changes of its difference, where the second
 # share of the difference counts as change; and the third share of the leader's error in any case.
@@ -72,7 +74,9 @@ class _Iterating(_Whole):
 
 
 class _Leader(_Iterating):
-    """`latest` has, for each time, the last state that was corrected and its defect."""
+    """`latest` has, for each time, a state next to the solution and its defect."""
+
+    has_riders = False
 
     def __init__(
         self, linear: LinearPart, step: Step, theta: np.ndarray, J: _Lagged, rate: np.ndarray | None
@@ -135,6 +139,8 @@ class _Leader(_Iterating):
         else:
             if errors[0] > bearable:
                 raise SolveFailed("the iteration for its equations does not converge.", 0)
+        if self.has_riders and errors[0] > _NEAR:
+            self.latest[t] = new.copy(), self._defect(t, new, self.shift * (new - Z))
         self.rate = None if self.rate is None else self.shift * (new - Z)
         return new
 
@@ -241,6 +247,7 @@ class Riding(FullOrder):
         self._next_rates, X0 = np.zeros(rates.shape), self.ensemble.X
         moves = bool(step.dt) and step.scheme is not SETTLING
         leader = _Leader(self._linear, step, theta[:1], self._J, rates[:, :1] if moves else None)
+        leader.has_riders = len(theta) > 1
         try:
             stages = step.scheme.stages(leader, step, X0[:, :1].copy(), _LEADER, False)
             latest, solved = dict(leader.latest), [s._replace(X=s.X.copy()) for s in stages]
