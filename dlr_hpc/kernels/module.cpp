@@ -2,7 +2,6 @@
 
 void bind_elements(nb::module_& module);
 void bind_arteries(nb::module_& module);
-void bind_lane_qr(nb::module_& module);
 void bind_cholesky(nb::module_& module);
 void bind_copy(nb::module_& module);
 void bind_definite_systems(nb::module_& module);
@@ -33,7 +32,6 @@ NB_MODULE(_native, module) {
   module.def("limit_lanes", [](int most) { lanes::most_lanes = most; });
   bind_elements(module);
   bind_arteries(module);
-  bind_lane_qr(module);
   bind_cholesky(module);
   bind_copy(module);
   bind_definite_systems(module);

@@ -122,9 +122,21 @@ DLR_KERNEL void scale_rows(Output a, Input factors) {
   }
 }
 
+// Whether each column of a triangle has more than `share` of its length on the diagonal.
+bool independent_columns(Input r, double share) {
+  require(r.rows == r.columns, "the triangle must be square");
+  for (Index j = 0; j < r.columns; ++j) {
+    double squares = 0;
+    for (Index i = 0; i <= j; ++i) squares += r(i, j) * r(i, j);
+    if (!(r(j, j) * r(j, j) > share * share * squares)) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 void bind_small(nb::module_& module) {
+  module.def("independent_columns", &independent_columns);
   module.def("qr", &qr);
   module.def("invert_positive", [](Input a, Output out) {
     require(a.rows == a.columns && out.rows == a.rows && out.columns == a.rows, "both must be square");

@@ -13,7 +13,7 @@ from dlr_hpc.parallel import total
 
 # What is left of a column after its projection is rounding below this share of the column.
 _ROUNDING = 1e-12
-_ROWS_AT_ONCE, _FEWEST_FOR_KERNELS = 8192, 4096
+_ROWS_AT_ONCE = 8192
 # Inner products of new columns with old ones up to this size are left as they are.
 _ORTHOGONAL = 1e-13
 _FIRST_ROOM = 128
@@ -77,8 +77,7 @@ class Basis:
         self.norm, self._comm = norm, norm.layout.comm
         self._admit, self._admits_all = admit or np.asarray, admit is None
         self._rows = {part: np.flatnonzero(norm.parts == part) for part in norm.present}
-        is_large = norm.layout.size >= _FEWEST_FOR_KERNELS
-        self._tsqr = {p: TSQR(self._comm, len(r), is_large) for p, r in self._rows.items()}
+        self._tsqr = {p: TSQR(self._comm, len(r)) for p, r in self._rows.items()}
         self._memory = np.empty((len(norm.parts), 0), order="F")
         self.parts = np.empty(0, int)
         self.matrix = TallMatrix(self._comm, self._memory)

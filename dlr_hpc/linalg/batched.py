@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from dlr_hpc.draws import generator
+from dlr_hpc.errors import RunError
 from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.options import PREFIX, default_options
 from dlr_hpc.linalg.solver import PIVOTING, ZERO_PIVOT, direct_package
@@ -42,6 +43,11 @@ class _BlockDiagonal:
         ksp.getPC().setType("lu")
         with default_options(_PREFIX, ZERO_PIVOT | options):
             ksp.setFromOptions()
+        if (ksp.getType(), ksp.getPC().getType()) != ("preonly", "lu"):
+            raise RunError(
+                f"the particles of a small mesh are solved by one LU factorisation. Remove "
+                f"-{_PREFIX}pc_type and -{_PREFIX}ksp_type; -{_PREFIX}pc_factor_... options set it."
+            )
         return ksp
 
     def factorise(self, checked: bool) -> None:

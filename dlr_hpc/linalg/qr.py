@@ -6,15 +6,14 @@ import numpy as np
 
 from dlr_hpc.kernels import _native
 from dlr_hpc.linalg import small
-from dlr_hpc.linalg.factors import aligned, side_by_side
-from dlr_hpc.linalg.options import kernels_allowed
+from dlr_hpc.linalg.factors import side_by_side
 from dlr_hpc.linalg.tall import ByWidth, TallMatrix
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, SLEPc
 
 
-class _BySlepc:
-    """A TSQR of one shape by SLEPc. It needs at least as many rows as columns on every process."""
+class _Workspace:
+    """A TSQR of one shape. It needs at least as many rows as columns on every process."""
 
     def __init__(self, comm: MPI.Comm, rows: int, width: int) -> None:
         self.matrix = np.empty((rows, width), order="F")
@@ -38,53 +37,17 @@ class _BySlepc:
         self._vectors.destroy()
 
 
-class _ByKernels:
-    """The memory of a TSQR of one shape, and its levels: lanes, the process, all processes."""
-
-    # With fewer rows than this for each column and lane, the first level saves nothing.
-    _WORTHWHILE = 3
-
-    def __init__(self, comm: MPI.Comm, rows: int, width: int) -> None:
-        self.matrix = self._top = aligned(rows, width)
-        lanes = _native.lanes()
-        self._lanes = lanes if rows >= self._WORTHWHILE * lanes * width else 0
-        if self._lanes:
-            self._taus = np.empty((rows // 6 + 2 * lanes) * width)
-            self._top = aligned(lanes * width + rows % lanes, width)
-        self._across = _BySlepc(comm, width, width) if comm.size > 1 else None
-
-    def factor(self) -> np.ndarray:
-        """Turn `matrix` into Q, and return R."""
-        top = self._top
-        if self._lanes:
-            _native.reduce_lanes(self.matrix, top, self._taus, self._lanes)
-        r = small.qr_in_place(top)
-        if self._across:
-            self._across.matrix[...] = r
-            r = self._across.factor()
-            top[...] = top @ self._across.matrix
-        if self._lanes:
-            _native.expand_lanes(self.matrix, top, self._taus, self._lanes)
-        return r
-
-    def destroy(self) -> None:
-        if self._across:
-            self._across.destroy()
-
-
 class TSQR:
-    """Householder TSQR for matrices with the same split of rows. Stable for any input.
+    """Householder TSQR by SLEPc, for matrices with the same split of rows. Stable for any input.
 
-    SLEPc does it all, or with `kernels` joins the triangles to which those reduce each process's
-    rows. If a process has fewer rows than columns, the triangles are gathered instead.
+    If a process has fewer rows than columns, the triangles are gathered instead.
     """
 
-    def __init__(self, comm: MPI.Comm, local_rows: int, kernels: bool = True) -> None:
+    def __init__(self, comm: MPI.Comm, local_rows: int) -> None:
         """Collective."""
         self.comm = comm
         self._fewest_rows = comm.allreduce(local_rows, MPI.MIN)
-        make = partial(_ByKernels if kernels and kernels_allowed() else _BySlepc, comm, local_rows)
-        self._workspaces: ByWidth[_ByKernels | _BySlepc] = ByWidth(comm, local_rows, make)
+        self._workspaces = ByWidth(comm, local_rows, partial(_Workspace, comm, local_rows))
 
     def __call__(self, *parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Local rows of Q, and R, for the `parts` side by side. Collective.

@@ -74,7 +74,7 @@ def test_a_change_to_the_petsc_modes_changes_the_state(comm, kernels, time):
 def test_petsc_alone_gives_what_the_kernels_give(case, rank, monkeypatch):
     settings = SHORT[case] | {"filter": {"rank": rank, "particles": 20, "method": "filter"}}
     fast = dlr_hpc.estimate(case, **settings)
-    for kernel in ("Operators", "Cholesky", "reduce_lanes", "times", "inner"):
+    for kernel in ("Operators", "Cholesky", "times", "inner"):
         monkeypatch.setattr(dlr_hpc.kernels._native, kernel, None)
     with default_options(PREFIX, {"kernels": "false"}):
         assert gap(dlr_hpc.estimate(case, **settings), fast) < 1e-3

@@ -300,25 +300,44 @@ class Smoother:
         return self._ask("Monte Carlo", proposed)
 
     def state(self) -> dict[str, Any]:
-        plain = {name.lstrip("_"): np.asarray(getattr(self, name)) for name in _PLAIN}
-        parts = {name.lstrip("_"): vars(getattr(self, name)) for name in _PARTS}
-        return plain | parts | {"pool": dict(zip(("points", "weights"), self.pool, strict=True))}
+        values = {
+            "stage": self.stage,
+            "levels": self.levels,
+            "time": self.time,
+            "passes": self.passes,
+            "taken": self.taken,
+            "settled": self.settled,
+            "time_was_fitted": self._time_was_fitted,
+            "tempered": self._tempered,
+            "wanted": self._wanted,
+            "values": self._values,
+            "prior_squares": self._prior_squares,
+            "ensemble": self._ensemble,
+            "needed": self._needed,
+        }
+        return {key: np.asarray(value) for key, value in values.items()} | {
+            "answer": vars(self.answer),
+            "weighed": vars(self._weighed),
+            "population": vars(self._population),
+            "pool": {"points": self.pool[0], "weights": self.pool[1]},
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        state = {"needed": np.array(0.0), **state}
-        for name in _PLAIN:
-            setattr(self, name, _unpacked(state[name.lstrip("_")]))
-        for name in _PARTS:
-            kind, values = type(getattr(self, name)), state[name.lstrip("_")]
-            setattr(self, name, kind(*(_unpacked(values[field.name]) for field in fields(kind))))
+        self.stage, self.passes = _unpacked(state["stage"]), int(state["passes"])
+        self.levels, self.time, self.taken = state["levels"], float(state["time"]), state["taken"]
+        self.settled, self._tempered = bool(state["settled"]), int(state["tempered"])
+        self._time_was_fitted = bool(state["time_was_fitted"])
+        self._wanted, self._values = state["wanted"], state["values"]
+        self._prior_squares, self._ensemble = state["prior_squares"], state["ensemble"]
+        self._needed = float(state.get("needed", 0.0))
+        self.answer = Answer(**_arguments(state["answer"], Answer))
+        self._weighed = Pool(**_arguments(state["weighed"], Pool))
+        self._population = Population(**_arguments(state["population"], Population))
         self.pool = state["pool"]["points"], state["pool"]["weights"]
 
 
-_PLAIN = (
-    *("stage", "levels", "time", "passes", "taken", "settled", "_time_was_fitted", "_tempered"),
-    *("_wanted", "_values", "_prior_squares", "_ensemble", "_needed"),
-)
-_PARTS = ("answer", "_weighed", "_population")
+def _arguments(stored: Mapping[str, Any], record: type) -> dict[str, Any]:
+    return {field.name: _unpacked(stored[field.name]) for field in fields(record)}
 
 
 def _unpacked(value: np.ndarray) -> Any:

@@ -14,8 +14,7 @@ _AFTER_FAILURE = 0.25
 # No step is shorter than this share of the time, or of the first length that was tried.
 _SHORTEST = 1e-13
 # Steps crawl if so many of them cover less than this share of the way to the next stop.
-_PATIENCE, _LEAST_PROGRESS = 4000, 1e-3
-_STATE = ("proposal", "_rescue_ends", "_short_steps", "_short_since", "_growing_since")
+_MOST_SHORT_STEPS, _LEAST_PROGRESS = 4000, 1e-3
 
 
 class StepControl:
@@ -90,14 +89,22 @@ class StepControl:
         self._short_steps += 1
         if self._short_steps == 1:
             self._short_since = t
-        if self._short_steps < _PATIENCE:
+        if self._short_steps < _MOST_SHORT_STEPS:
             return False
         self._short_steps = 0
         return t - self._short_since < _LEAST_PROGRESS * (stop - t)
 
     def state(self) -> dict[str, np.ndarray]:
-        return {name.lstrip("_"): np.array(getattr(self, name)) for name in _STATE}
+        return {
+            "proposal": np.array(self.proposal),
+            "rescue_ends": np.array(self._rescue_ends),
+            "short_steps": np.array(self._short_steps),
+            "short_since": np.array(self._short_since),
+            "growing_since": np.array(self._growing_since),
+        }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        for name in _STATE:
-            setattr(self, name, state[name.lstrip("_")].item())
+        self.proposal, self._rescue_ends = float(state["proposal"]), float(state["rescue_ends"])
+        self._short_steps = int(state["short_steps"])
+        self._short_since = float(state["short_since"])
+        self._growing_since = float(state["growing_since"])

@@ -29,7 +29,6 @@ _ZERO, _NOT_ZERO = 1e-13, 1e-7
 _OF_DRIVEN = 1e-11
 # A wave's error is that of a step, times this and times that for each radian that it has swung.
 _OF_WAVE, _OF_RADIAN = 10.0, 0.3
-_SIZES = ("_path", "_peak", "_ahead", "_blank")
 
 
 class Accuracy(NamedTuple):
@@ -213,15 +212,18 @@ class Tolerance:
         self._ahead = np.fmax(self._ahead, np.where(sound, 0.25 * accuracy.change, 0))
 
     def state(self) -> dict[str, np.ndarray]:
-        sizes = {name[1:]: getattr(self, name) for name in _SIZES}
-        return sizes | {
+        return {
+            "path": self._path,
+            "peak": self._peak,
+            "ahead": self._ahead,
+            "blank": self._blank,
             "tangent": self._tangent,
             "linearised_at": self._linearised_at,
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        for name in _SIZES:
-            setattr(self, name, state[name[1:]])
+        self._path, self._peak = state["path"], state["peak"]
+        self._ahead, self._blank = state["ahead"], state["blank"]
         if not self._sensors.linear:
             self._tangent, self._linearised_at = state["tangent"], state["linearised_at"]
             self._make_probes()
