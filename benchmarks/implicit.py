@@ -1,8 +1,6 @@
 """Where an implicit step pays at low rank: twin runs of the filter, at each kind of rank.
 
-    ./dev python benchmarks/implicit.py [NAME...]
-
-`dlr_hpc/stepping/implicit/cost.py` takes its constants from the last two columns.
+./dev python benchmarks/implicit.py [NAME...]
 """
 
 import sys
@@ -61,15 +59,14 @@ def run(model, rank):
 
 def main():
     warnings.simplefilter("ignore")
-    print("| problem | unknowns | auto took | full over auto | low over auto | means apart, sd | "
-          "full, ns an unknown | low, ns over k² |")  # fmt: skip
+    print("| problem | unknowns | auto took | full over auto | low over auto | "
+          "means apart, sd | columns |")  # fmt: skip
     for name in sys.argv[1:] or PROBLEMS:
         model = PROBLEMS[name]()
         auto, full = run(model, "auto"), run(model, "full")
         # A field of many modes is not of low rank, and forcing it there takes very long.
         low = None if name == "field" else run(model, PARTICLES)
         seconds = {r: r.summary["seconds"]["filter"] if r else np.nan for r in (auto, full, low)}
-        each = 1e9 / PARTICLES / full.summary["steps"]
         columns = len(low._run.cycle.ensemble.basis) if low else np.nan
         gap = max(
             abs((low or auto).parameters[p].mean - found.mean) / found.std
@@ -78,8 +75,7 @@ def main():
         print(
             f"| {name} | {model.layout.size:,} | {'full' if auto.summary['notes'] else 'low'} | "
             f"{seconds[full] / seconds[auto]:.2g} | {seconds[low] / seconds[auto]:.2g} | "
-            f"{gap:.0e} | {seconds[full] * each / model.layout.size:.0f} | "
-            f"{seconds[low] * each / columns**2:.0f} (k = {columns}) |",
+            f"{gap:.0e} | {columns} |",
             flush=True,
         )
 

@@ -113,7 +113,7 @@ class ByWidth(Generic[T]):
     Every process must ask for the same widths in the same order.
     """
 
-    # From this many rows, making an object costs little beside using it, and memory is dear.
+    # From this many rows, making an object costs little beside using it, and memory is scarce.
     _LARGE = 20_000
 
     def __init__(self, comm: MPI.Comm, local_rows: int, make: Callable[[int], T]) -> None:

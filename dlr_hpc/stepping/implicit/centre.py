@@ -16,7 +16,7 @@ _OF_FACTOR, _OF_STATE = 0.2, 0.1
 # A new W costs as much as so many columns of a basis.
 _COLUMNS_OF_FIT = 30
 # Steps that adapt tend to grow, so W is made for longer ones. It serves far shorter ones too.
-_FORESIGHT, _SHORTEST = 3.0, 50.0
+_LENGTHENING, _SHORTEST = 3.0, 50.0
 
 
 class Centre:
@@ -27,7 +27,7 @@ class Centre:
         adapts: whether the steps do.
 
     Attributes:
-        is_patient: whether a W that overstates errors is borne with, until it has cost as many
+        may_lag: whether a W that overstates errors is kept, until it has cost as many
             columns as a new one would. Only Galerkin's equations are free of W.
     """
 
@@ -36,8 +36,8 @@ class Centre:
     ) -> None:
         self._linear, self._W, self._factors = linear, W, factors
         self._may_move = not linear.has_fixed_matrices or linear.timed
-        self.is_patient = linear.parabolic and factors is not None
-        self._foresight = _FORESIGHT if self.is_patient and adapts else 1.0
+        self.may_lag = linear.parabolic and factors is not None
+        self._lengthening = _LENGTHENING if self.may_lag and adapts else 1.0
         self._columns_since_fit = 0.0
         self.forget()
 
@@ -76,20 +76,22 @@ class Centre:
     ) -> None:
         """See that W serves the step, after it has added so many `columns` to the basis."""
         self._follow(step.middle, theta, ensemble)
-        shift, at = step.shift / self._foresight, self._W.reference
+        shift, at = step.shift / self._lengthening, self._W.reference
         known = at.shift if at else np.inf
         most = _SHORTEST * known if at else np.inf
-        if self._foresight > 1 and known / DRIFT_OF_SHIFT < step.shift < most:
+        if self._lengthening > 1 and known / DRIFT_OF_SHIFT < step.shift < most:
             shift = known
         ratio = shift / known if known else 1.0
         if not self._suits or ratio > DRIFT_OF_SHIFT:
             # A W for shorter steps would soon have to be made anew in its turn.
-            self._columns_since_fit += columns / (self._foresight if ratio > DRIFT_OF_SHIFT else 1)
-        patient = self.is_patient and self._columns_since_fit < _COLUMNS_OF_FIT
-        is_doubtful = np.isnan(self._suits) or ratio < 1 / DRIFT_OF_SHIFT or not at
-        if is_doubtful or (not patient and (self._columns_since_fit or ratio > DRIFT_OF_SHIFT)):
-            self._suits = self._W.follow(step.middle, shift, theta, ensemble.mean, patient)
-            self._columns_since_fit *= patient and self._W.reference is at
+            self._columns_since_fit += columns / (
+                self._lengthening if ratio > DRIFT_OF_SHIFT else 1
+            )
+        lagging = self.may_lag and self._columns_since_fit < _COLUMNS_OF_FIT
+        is_unknown = np.isnan(self._suits) or ratio < 1 / DRIFT_OF_SHIFT or not at
+        if is_unknown or (not lagging and (self._columns_since_fit or ratio > DRIFT_OF_SHIFT)):
+            self._suits = self._W.follow(step.middle, shift, theta, ensemble.mean, lagging)
+            self._columns_since_fit *= lagging and self._W.reference is at
 
     def state(self) -> dict[str, np.ndarray]:
         found = np.array([self._rate, self._suits, self._columns_since_fit], float)

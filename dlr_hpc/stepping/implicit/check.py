@@ -19,7 +19,7 @@ _NEGLIGIBLE = 0.03
 _LEFT = 0.25
 
 
-class Allowance(NamedTuple):
+class BasisTolerance(NamedTuple):
     """The errors that the basis may leave, with a row for each variable and one for the readings.
 
     An error that the particles share, or that goes with their parameters, moves the estimates. Any
@@ -43,7 +43,7 @@ class Allowance(NamedTuple):
         change: np.ndarray,
         size: np.ndarray,
         growth: float,
-    ) -> "Allowance":
+    ) -> "BasisTolerance":
         """For a step with these norms, whose errors may yet grow by the factor ``exp(growth)``."""
         share = _OF_PARTICLE * step.share
         tighter = share * max(_OF_MOMENTS * np.exp(-growth), _OF_GROWING_MOMENTS)
@@ -61,13 +61,17 @@ class Allowance(NamedTuple):
             [each / each.shape[1] ** 0.5, S @ self.weights / self.moments[variables]]
         ).T
 
-    def excess(self, errors: np.ndarray, softness: np.ndarray) -> float:
-        """The most that ``Dᵀ ρ``, (s, P), has of what is allowed. It understates by `softness`."""
+    def excess(self, errors: np.ndarray, understatement: np.ndarray) -> float:
+        """The most that ``Dᵀ ρ``, (s, P), has of what is allowed. W causes an `understatement`."""
         variables = len(self.moments) - 1
         of_moments = norms(errors @ self.weights, variables) / self.moments
-        return max((softness * norms(errors, variables) / self.particles).max(), of_moments.max())
+        return max(
+            (understatement * norms(errors, variables) / self.particles).max(), of_moments.max()
+        )
 
-    def directions(self, errors: np.ndarray, softness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def directions(
+        self, errors: np.ndarray, understatement: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The combinations of particles whose errors are too large.
 
         Args:
@@ -79,7 +83,7 @@ class Allowance(NamedTuple):
         (points, s, particles), variables = errors.shape, len(self.moments) - 1
         groups = np.minimum(np.arange(s) // PROBES_OF_VARIABLE, variables)
         each, moments = np.hstack(list(errors)), np.hstack(list(errors @ self.weights))
-        allowed = np.tile(self.particles / softness, points)
+        allowed = np.tile(self.particles / understatement, points)
         Z0, tolerances = np.empty((points, particles, 0)), np.empty((variables + 1, 0))
         if (ratios := norms(each, variables) / allowed).max() > 1:
             right = _leading(each / allowed[groups] * (ratios.max(axis=0) > _LEFT))
@@ -101,12 +105,12 @@ def _leading(errors: np.ndarray) -> np.ndarray:
 
 
 def moment_weights(theta: np.ndarray) -> np.ndarray:
-    """`Allowance.weights`."""
+    """`BasisTolerance.weights`."""
     return small.span(np.c_[np.ones(len(theta)), theta - theta.mean(axis=0)]) / len(theta) ** 0.5
 
 
 def single_particles(Z0: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The particles that best stand for the combinations of `Allowance.directions`."""
+    """The particles that best stand for the combinations of `BasisTolerance.directions`."""
     triangle, chosen = scipy.linalg.qr(Z0.T, mode="r", pivoting=True)
     sizes = abs(triangle.diagonal())
     chosen = chosen[: np.count_nonzero(sizes > 1e-8 * sizes[0])]

@@ -1,8 +1,4 @@
-"""Where low rank pays. It counts work and reads no clock, so that a run repeats exactly.
-
-The times are nanoseconds for one particle and step, fitted to ``benchmarks/implicit.py``. Only
-their ratios matter.
-"""
+"""Where low rank pays, by the sizes of a problem. It reads no clock, so a run repeats exactly."""
 
 import numpy as np
 
@@ -11,20 +7,17 @@ from dlr_hpc.stepping.implicit.full_order import is_small
 from dlr_hpc.stepping.implicit.interpolated import Interpolated
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
-# At full order, for each unknown, by dimension.
-_WHOLE = {1: 150.0, 2: 700.0, 3: 1000.0}
-# In a basis of k columns, for each of k²; and what updates cost a step, whatever the particles.
-_IN_BASIS, _UPKEEP = 8.0, 3e6
-# The same for a nonlinear equation, whose particles iterate and whose basis soon ages.
-_NONLINEAR = 50.0, 6e6
-# To add a column to a basis: at least, and for each unknown.
-_OF_UPDATE, _OF_COLUMN = 1e6, 250.0
-_MOST_IN_TENSOR, _MOST_ROWS = 150, 0.25
-_FEWEST_COLUMNS, _FEWEST_FOR_A_PASS, _COLUMNS_OF_PARAMETER = 30, 50, 10
-
-
-def _whole(linear: LinearPart) -> float:
-    return _WHOLE[linear.equation.dimension] * linear.layout.size
+_FEW_PARTICLES = 30
+# By dimension: a basis would be a large part of fewer unknowns.
+_FEWEST_UNKNOWNS = {1: 300, 2: 100, 3: 100}
+# Unknowns times particles, below which a nonlinear equation's basis costs more than it saves.
+_FEWEST_ENTRIES = 10_000
+# The most columns, over the root of the unknowns. A nonlinear equation refactorises in each step.
+_OF_LINEAR, _OF_NONLINEAR = 10.0, 6.0
+_ALWAYS_FOR_ASSEMBLED, _MOST_IN_TENSOR = 500, 150
+_COLUMNS_OF_PARAMETER, _MOST_ROWS = 10, 0.25
+# Finding a column takes as long as a step takes with so many coordinates for each unknown.
+_COORDINATES_OF_COLUMN, _LEAST_UNKNOWNS_OF_COLUMN = 30, 5000
 
 
 def takes_own_matrices(linear: LinearPart, settings: FilterSettings) -> bool:
@@ -33,43 +26,38 @@ def takes_own_matrices(linear: LinearPart, settings: FilterSettings) -> bool:
     return bool(linear.remainder) and is_suited and settings.method == "smoother"
 
 
-def _in_basis(linear: LinearPart) -> tuple[float, float]:
-    return (_IN_BASIS, _UPKEEP) if linear.is_assembled else _NONLINEAR
-
-
-def most_columns(linear: LinearPart, particles: int) -> float:
-    """The basis in which a step costs as much as at full order, where a remainder is dear."""
-    each, upkeep = _in_basis(linear)
-    # On a large mesh, whole particles assemble a coefficient field in each of many iterations.
-    is_field = linear.has_fixed_matrices and not is_small(linear)
-    dearer = (25 if is_field else 4) if linear.remainder else 1
-    spare = dearer * _whole(linear) - upkeep / particles
-    return min((max(spare, 0.0) / each) ** 0.5, _MOST_IN_TENSOR if linear.has_tensors else np.inf)
+def most_columns(linear: LinearPart) -> float:
+    """A particle's step costs about the square of the columns, or else the unknowns."""
+    most = (_OF_LINEAR if linear.has_fixed_matrices else _OF_NONLINEAR) * linear.layout.size**0.5
+    if linear.is_assembled and not is_small(linear):
+        return max(most, _ALWAYS_FOR_ASSEMBLED)
+    return min(most, _MOST_IN_TENSOR) if linear.has_tensors else most
 
 
 def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: bool) -> float:
     """For so many steps, one more column costs as much to carry as to find again."""
     if not linear.is_assembled:
         return np.inf if own else 0.0
-    finding = _OF_UPDATE + _OF_COLUMN * linear.layout.size
-    return finding / (_IN_BASIS * particles * max(columns, 1))
+    unknowns = max(linear.layout.size, _LEAST_UNKNOWNS_OF_COLUMN)
+    return _COORDINATES_OF_COLUMN * unknowns / (particles * max(columns, 1))
 
 
 def too_small_for_low_rank(linear: LinearPart, particles: int) -> bool:
-    is_cheap = particles * _whole(linear) < _in_basis(linear)[1]
-    fewest = _FEWEST_FOR_A_PASS if linear.is_assembled else _FEWEST_COLUMNS
-    return is_cheap or most_columns(linear, particles) < fewest
+    unknowns, fewest = linear.layout.size, _FEWEST_UNKNOWNS[linear.equation.dimension]
+    if is_small(linear) and (particles <= _FEW_PARTICLES or unknowns < fewest):
+        return True
+    return not linear.is_assembled and particles * unknowns < _FEWEST_ENTRIES
 
 
-def too_many_parameters(linear: LinearPart, theta: np.ndarray) -> bool:
+def too_many_parameters(linear: LinearPart, settings: FilterSettings, theta: np.ndarray) -> bool:
     """Whether a remainder would need too large a basis, or too large a sample, from the outset."""
+    if not linear.remainder or linear.has_tensors:
+        return False
+    if takes_own_matrices(linear, settings) and not is_small(linear):
+        return False
     particles, parameters = theta.shape
-    needed = _COLUMNS_OF_PARAMETER * parameters
-    return (
-        bool(linear.remainder)
-        and not linear.has_tensors
-        and needed > min(most_columns(linear, particles), max(particles, 30))
-    )
+    most = min(most_columns(linear), max(particles, _FEW_PARTICLES))
+    return _COLUMNS_OF_PARAMETER * parameters > most
 
 
 def samples_too_many(linear: LinearPart, sample: Interpolated, particles: int) -> bool:

@@ -38,7 +38,7 @@ class Galerkin(System):
     Each process forms and solves the equations of its `own` particles, and has only their columns.
 
     Attributes:
-        strength: of the remainder's central Jacobians in each particle's own.
+        jacobian_scale: of the remainder's central Jacobians in each particle's own.
         earlier: by their time, the stages of this step as a smaller basis or sample gave them.
     """
 
@@ -58,7 +58,7 @@ class Galerkin(System):
         # The projection's `epoch`, the weights and the columns for which the factors hold.
         self._factorised: tuple[int, np.ndarray, int] = (-1, np.empty(0), 0)
         self._terms_of: np.ndarray | None = None
-        self.strength: np.ndarray | float = 1.0
+        self.jacobian_scale: np.ndarray | float = 1.0
         self.earlier: dict[float, np.ndarray] = {}
 
     def take(self, theta: np.ndarray, shift: float) -> None:
@@ -108,7 +108,7 @@ class Galerkin(System):
 
     def _weights(self, t: float) -> np.ndarray:
         """Of the operators in each particle's Jacobian."""
-        a, c = self._projection.factors(t, self._theta, self.strength)
+        a, c = self._projection.factors(t, self._theta, self.jacobian_scale)
         return a + self.shift * c
 
     def _with_shift(self, parts: np.ndarray, shift: float | None = None) -> np.ndarray:
@@ -174,7 +174,7 @@ class Galerkin(System):
             defect += self._sampled.tested(t, S, rate, theta, tests, own)
         return defect
 
-    def missed(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    def error_estimates(self, t: float, S: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """``Dᵀ ρ`` at a solution, less what is only the rest of its iteration: (s, own)."""
         s = self._projection.checks
         if self.own_jacobians:
@@ -225,7 +225,7 @@ class Galerkin(System):
         b = a if one else tall.times(self._basis.matrix, right)[product.b]
         return product.combined(a, b, left.T @ moments @ right)
 
-    def softness(self, t: float, reference: Reference) -> np.ndarray:
+    def understatement(self, t: float, reference: Reference) -> np.ndarray:
         """By how much W understates each particle's error, as far as diagonals tell: (own,)."""
         diagonals = np.einsum("kik->ki", self._projection.matrices[self._projection.checks :])
         own = diagonals @ self._weights(t)[self.own].T

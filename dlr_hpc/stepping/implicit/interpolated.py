@@ -12,8 +12,8 @@ from dlr_hpc.linalg.cur import Entries
 from dlr_hpc.linalg.deim import select_columns
 from dlr_hpc.linalg.kept_deim import KeptDEIM
 
-Harm = Callable[[np.ndarray], float]
-"""The error that these mistakes in the remainder would leave in a step, over what may be left."""
+StepError = Callable[[np.ndarray], float]
+"""The error that these errors of the remainder would leave in a step, over its tolerance."""
 
 _PROBES, _FEWEST, _AT_ONCE, _MOST = 4, 4, 32, 126
 _MEMORY = 0.5
@@ -46,21 +46,23 @@ class Interpolated:
         self.deim, self._needed, self._worst = KeptDEIM(norm), 0, 0
         self._grow([matrix], None, lambda _: np.inf)
 
-    def has_grown(self, matrices: Sequence[Entries], harm: Harm, may_grow: bool) -> bool:
+    def has_grown(self, matrices: Sequence[Entries], step_error: StepError, may_grow: bool) -> bool:
         """Check it for the stages of a step, and extend it if it fails."""
         assert self.deim
-        error, allowed = self._measure(matrices, harm)
+        error, allowed = self._measure(matrices, step_error)
         self.error = (_MEMORY * self.error**2 + (1 - _MEMORY) * error**2) ** 0.5
         if self.error <= self.tolerance or not may_grow:
             return False
         if self._needed and len(self.deim.basis) > _GROWTH * self._needed + _SPARE:
             self.deim.destroy()
             self.deim, self._needed = KeptDEIM(self.deim.basis.norm), 0
-        self._grow(matrices, allowed, harm)
+        self._grow(matrices, allowed, step_error)
         self._needed = self._needed or len(self.deim.basis)
         return True
 
-    def _grow(self, matrices: Sequence[Entries], allowed: np.ndarray | None, harm: Harm) -> None:
+    def _grow(
+        self, matrices: Sequence[Entries], allowed: np.ndarray | None, step_error: StepError
+    ) -> None:
         assert self.deim
         guide, most = matrices[-1].guide(), min(matrices[-1].width - _PROBES, _MOST)
         count = min(max(_FEWEST, len(self.columns) // 2), most)
@@ -73,14 +75,16 @@ class Interpolated:
                 if allowed is None:
                     allowed = self.tolerance * _spreads(C, self.deim.basis.norm.inner)
                 self.deim.extend(C, _LEFT_OUT * allowed)
-            self.error, allowed = self._measure(matrices, harm)
+            self.error, allowed = self._measure(matrices, step_error)
             if self.error * _HEADROOM <= self.tolerance or len(self.columns) >= most:
                 return
             count = min(max(_FEWEST, len(self.columns) // 2), most - len(self.columns))
 
-    def _measure(self, matrices: Sequence[Entries], harm: Harm) -> tuple[float, np.ndarray]:
+    def _measure(
+        self, matrices: Sequence[Entries], step_error: StepError
+    ) -> tuple[float, np.ndarray]:
         """The `error`, and the norm that a mistake may have in each variable, (variables, 1)."""
-        deim, mistakes = self.deim, []
+        deim, errors_of_fit = self.deim, []
         assert deim
         for matrix in matrices:
             # One particle may do what no other does, and the turns would come to it too late.
@@ -88,14 +92,14 @@ class Interpolated:
             worst = (misfits / (misfits.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=0).argmax()
             probes = np.r_[worst, self._probes(matrix.width, _PROBES // len(matrices) - 1)]
             self._worst = int(worst)
-            mistakes.append(matrix.columns(probes) - deim.rebuilt(weights[:, probes]))
-        missed, norm = np.hstack(mistakes), deim.basis.norm
+            errors_of_fit.append(matrix.columns(probes) - deim.rebuilt(weights[:, probes]))
+        missed, norm = np.hstack(errors_of_fit), deim.basis.norm
         small.require_finite(
             sizes := np.sqrt(norm.inner(missed, missed).mean(axis=1, keepdims=True))
         )
         own = np.arange(len(sizes))[:, None] == deim.basis.variables
         spreads = _spreads(weights, lambda a, b: own @ (a * b))
-        allowed = np.maximum(self.tolerance * spreads, sizes / max(harm(missed), 1e-9))
+        allowed = np.maximum(self.tolerance * spreads, sizes / max(step_error(missed), 1e-9))
         return self.tolerance * float((sizes / (allowed + 1e-300)).max()), allowed
 
     def _probes(self, width: int, count: int) -> np.ndarray:

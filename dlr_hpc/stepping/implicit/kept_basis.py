@@ -4,6 +4,8 @@
 2. Check: estimate the error that the basis leaves in each particle.
 3. Basis update: if that is too large, add ``W⁻¹ ρ Z₀`` to B and go back to 1.
 4. Now and then, truncate B to what the recent states used.
+
+A particle whose small equations cannot be solved takes the `Fallback`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,7 +22,9 @@ from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.settings import FilterSettings
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.centre import Centre
+from dlr_hpc.stepping.implicit.check import BasisTolerance, moment_weights
 from dlr_hpc.stepping.implicit.curve import Curve
+from dlr_hpc.stepping.implicit.fallback import Fallback, Solution
 from dlr_hpc.stepping.implicit.full_order import is_small
 from dlr_hpc.stepping.implicit.galerkin import Galerkin
 from dlr_hpc.stepping.implicit.interpolated import Interpolated
@@ -45,15 +49,15 @@ _NEW_IN_OFFER, _OFFERED_AT_ONCE = 0.01, 48
 _TOO_DIFFERENT = "the nonlinear terms differ too much between particles to be sampled"
 
 
-class DoesNotPay(Exception):
-    """Full order would be faster. The message says why."""
+class FullOrderIsFaster(Exception):
+    """The message says why."""
 
 
 class KeptBasis:
     """All is collective. B lasts from step to step, and from pass to pass.
 
     Attributes:
-        may_give_up: whether to raise `DoesNotPay` when that is so.
+        may_switch: whether to raise `FullOrderIsFaster` when that is so.
     """
 
     def __init__(
@@ -62,7 +66,7 @@ class KeptBasis:
         self._linear, self._W, self._settings = linear, W, settings
         # A constant in a floating variable would make the small equations singular.
         admit = linear.centred if linear.equation.floating else None
-        self.basis, self.may_give_up = Basis(linear.norm, admit), False
+        self.basis, self.may_switch = Basis(linear.norm, admit), False
         own = linear.remainder if cost.takes_own_matrices(linear, settings) else None
         self._projection = (
             Projection(linear, self.basis, W, with_remainder=not own)
@@ -82,7 +86,7 @@ class KeptBasis:
         )
         self.centre = Centre(linear, W, factors, adapts=dynamics.time.step in (None, np.inf))
         self._update = BasisUpdate(linear, self.basis, W, self._system, dynamics.time.end or np.inf)
-        self._usage = Usage()
+        self._usage, self.fallback = Usage(), Fallback(linear, self.basis, dynamics.seed)
 
     @property
     def sample(self) -> Interpolated | None:
@@ -106,8 +110,8 @@ class KeptBasis:
 
     def offer(self, columns: np.ndarray) -> bool:
         """As `Stepper.offer`. A nonlinear equation's basis serves only a short time."""
-        linear, basis, particles = self._linear, self.basis, self.ensemble.S.shape[1]
-        room = self._most_columns(particles) / 1.5 if self.may_give_up else np.inf
+        linear, basis = self._linear, self.basis
+        room = cost.most_columns(linear) / 1.5 if self.may_switch else np.inf
         lasts = self._is_linear or linear.equation.steady
         if not (lasts and 0 < columns.shape[1] < room - len(basis)):
             return False
@@ -125,6 +129,28 @@ class KeptBasis:
     ) -> tuple[Curve, Accuracy]:
         """The states in the step, if `noise` is added first. The ensemble stays as it is."""
         S0 = self.ensemble.plus(noise) if noise else self.ensemble.S
+        if self.fallback.particles:
+            found = self._with_fallback(step, theta, S0)
+        else:
+            found = self._in_basis(step, theta, S0)
+        self._stage = found.first
+        return Curve(self.ensemble.padded(S0), found.end, found.bends), found.accuracy
+
+    def _with_fallback(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> Solution:
+        fallback = self.fallback
+        fallback.solve(step, theta, S0)
+        if len(fallback.particles) == len(theta):
+            found = fallback.merged(None)
+            weights, (change, size, *_) = moment_weights(theta), found.accuracy
+            self._update.basis_tolerance = BasisTolerance.of(step, weights, change, size, 0.0)
+            return found
+        stand_ins = fallback.stand_ins(theta)
+        try:
+            return fallback.merged(self._in_basis(step, theta[stand_ins], S0[:, stand_ins]))
+        except SolveFailed as failure:
+            raise failure.renumbered(stand_ins) from None
+
+    def _in_basis(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> Solution:
         self.centre.prepare(step, theta, self.ensemble)
         if self._own:
             self._own.scale = step.tolerance.scale
@@ -132,25 +158,25 @@ class KeptBasis:
             return self._solve(step, theta, S0)
         self._projection.update(step.tolerance.probes)
         t, S0 = step.middle, self.ensemble.padded(S0)
-        self._system.strength, softness = self.sampled.stiffness(
+        self._system.jacobian_scale, understatement = self.sampled.stiffness(
             t, step.shift, S0, theta, self._linear
         )
         # The sample's error goes with the stiffest particles, and would swamp a much softer one.
-        self.sampled.suspended = softness.max() > _MOST_CONTRAST * softness.min()
-        if self.sampled.suspended and self.may_give_up:
-            raise DoesNotPay(_TOO_DIFFERENT)
+        self.sampled.suspended = understatement.max() > _MOST_CONTRAST * understatement.min()
+        if self.sampled.suspended and self.may_switch:
+            raise FullOrderIsFaster(_TOO_DIFFERENT)
         try:
             return self._solve(step, theta, S0)
         except (SolveFailed, small.NotFinite):
             if not self.sampled.is_sampling(len(theta)):
                 raise
-        if self.may_give_up and is_small(self._linear):
-            raise DoesNotPay(_TOO_DIFFERENT)
+        if self.may_switch and is_small(self._linear):
+            raise FullOrderIsFaster(_TOO_DIFFERENT)
         # The sample may be at fault, and it hides which particle is.
         self.sampled.suspended = True
         return self._solve(step, theta, S0)
 
-    def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> tuple[Curve, Accuracy]:
+    def _solve(self, step: Step, theta: np.ndarray, S0: np.ndarray) -> Solution:
         system, resamplings = self._system, 0
         system.earlier = {}
         for _ in range(_MOST_UPDATES):
@@ -176,14 +202,14 @@ class KeptBasis:
             if updated:
                 continue
             accuracy = step.scheme.accuracy(system, step, stages, _ALL)
-            self._stage, end, bends = system.joined(first.X, last.X, step.bends(stages))
-            return Curve(S0, end, bends), accuracy
+            stage, end, bends = system.joined(first.X, last.X, step.bends(stages))
+            return Solution(stage, end, bends, accuracy)
         raise SolveFailed("the basis does not settle.")
 
     def _updated_basis(self, step: Step, stages: Sequence[Stage], theta: np.ndarray) -> bool:
         if added := self._update(step, stages, theta):
-            self._require_paying(len(theta), room=1.5)
-            if self.centre.is_patient:
+            self._require_narrow_basis(len(theta), room=1.5)
+            if self.centre.may_lag:
                 self.centre.prepare(step, theta, self.ensemble, added)
         return added > 0
 
@@ -197,7 +223,7 @@ class KeptBasis:
         for t, X, Z, *_ in (stages[0], stages[-1])[: len(stages)]:
             S, rate = map(self.ensemble.padded, self._system.joined(X, step.shift * (X - Z)))
             points.append((t, S, rate))
-        return self.sampled.resampled(points, theta, self._update.allowance, may_grow)
+        return self.sampled.resampled(points, theta, self._update.basis_tolerance, may_grow)
 
     def state_of(self, S: np.ndarray) -> Factors:
         """Of the columns of a `Curve`."""
@@ -205,40 +231,40 @@ class KeptBasis:
 
     def accept(self, S: np.ndarray, noise: Factors | None) -> None:
         """Take the result of an `attempt`, and then add `noise`."""
-        ensemble, basis, allowance = self.ensemble, self.basis, self._update.allowance
-        self._usage.add(allowance, [self._stage, S], basis.variables)
+        ensemble, basis, basis_tolerance = self.ensemble, self.basis, self._update.basis_tolerance
+        self._usage.add(basis_tolerance, [self._stage, S], basis.variables)
         ensemble.accept(S)
-        most = self._most_columns(S.shape[1]) if self.may_give_up else np.inf
-        patience = cost.steps_worth_a_column(self._linear, len(S), S.shape[1], bool(self._own))
-        is_due = self._usage.is_due(len(basis), patience)
+        most = cost.most_columns(self._linear) if self.may_switch else np.inf
+        fewest_steps = cost.steps_worth_a_column(self._linear, len(S), S.shape[1], bool(self._own))
+        is_due = self._usage.is_due(len(basis), fewest_steps)
         if len(basis) > most or is_due:
-            self._truncate(3 * allowance.scaled(S, basis.variables))
+            self._truncate(3 * basis_tolerance.scaled(S, basis.variables))
         if noise:
             ensemble.S = ensemble.plus(noise)
-        self._require_paying(S.shape[1])
-        sample = self.may_give_up and self.sample
+        self._require_narrow_basis(S.shape[1])
+        sample = self.may_switch and self.sample
         if sample and cost.samples_too_many(self._linear, sample, S.shape[1]):
-            raise DoesNotPay(_TOO_DIFFERENT)
+            raise FullOrderIsFaster(_TOO_DIFFERENT)
 
-    def _most_columns(self, particles: int) -> float:
-        return cost.most_columns(self._linear, particles)
-
-    def _require_paying(self, particles: int, room: float = 1.0) -> None:
+    def _require_narrow_basis(self, particles: int, room: float = 1.0) -> None:
         """Within a step, the basis has `room` for columns that a truncation will remove."""
-        if not self.may_give_up:
+        if not self.may_switch:
             return
-        too_wide = len(self.basis) > room * self._most_columns(particles)
+        too_wide = len(self.basis) > room * cost.most_columns(self._linear)
         if too_wide or cost.takes_more_memory(self._linear, len(self.basis), particles):
-            raise DoesNotPay("the basis had grown so large that this is faster")
+            raise FullOrderIsFaster("the basis had grown so large that this is faster")
 
     def _truncate(self, states: np.ndarray) -> None:
         """Keep the directions that the recent states need, and these rows of coordinates."""
-        # A linear equation will want its columns again, and own matrices make them dear to find.
-        sparing = 0.12 if self._own else 0.5 * self._is_linear
-        rotation, parts = self._usage.rotation(self.basis.parts, states, sparing)
+        # A linear equation will want its columns again, and own matrices make them costly to find.
+        share = 0.12 if self._own else 0.5 * self._is_linear
+        rotation, parts = self._usage.rotation(self.basis.parts, states, share)
         self.ensemble.S = rotation.T @ self.ensemble.padded(self.ensemble.S)
         self.basis.rotate(rotation, parts)
-        self._projection.rotate(rotation)
+        if self._projection.matrices.shape[2] == len(rotation):
+            self._projection.rotate(rotation)
+        else:  # No particle was solved in the basis.
+            self._projection.forget()
         self._usage = Usage()
         self.centre.forget()
 

@@ -61,19 +61,19 @@ class Preconditioner:
         shift: float,
         theta: np.ndarray,
         mean: Callable[[], np.ndarray],
-        patient: bool = False,
+        lagging: bool = False,
     ) -> bool:
         """Make W anew if it no longer suits the particles, whose `mean` state is (local rows,).
 
         Args:
-            patient: bear with a W that does not suit them, unless it understates their errors.
+            lagging: keep a W that does not suit them, unless it understates their errors.
 
         Returns:
             Whether it suits them now.
         """
         x = np.zeros(self._layout.local_size) if self._linear.is_assembled else mean()
         centre = Reference(t, shift, np.median(theta, axis=0, keepdims=True), x[:, None])
-        if (suits := self.suits(centre)) or (patient and self.suits(centre, patient)):
+        if (suits := self.suits(centre)) or (lagging and self.suits(centre, lagging)):
             return suits
         try:
             self.fit(centre)
@@ -86,7 +86,7 @@ class Preconditioner:
             release_free_memory()
         return True
 
-    def suits(self, centre: Reference, patient: bool = False) -> bool:
+    def suits(self, centre: Reference, lagging: bool = False) -> bool:
         if (at := self.reference) is None:
             return False
         diagonal, capacity = self.diagonals(centre)
@@ -95,7 +95,7 @@ class Preconditioner:
         shifts = np.append(
             capacity[has] / self.capacity[has], centre.shift / at.shift if at.shift else 1
         )
-        if patient:
+        if lagging:
             suits = min(ratios.min(initial=1), shifts.min()) >= 1 / DRIFT_OF_SHIFT
         else:
             suits = _within(ratios, _DRIFT) and _within(shifts, DRIFT_OF_SHIFT)

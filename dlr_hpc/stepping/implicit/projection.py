@@ -103,13 +103,15 @@ class Projection:
         return self._basis.matrix
 
     def factors(
-        self, t: float, theta: np.ndarray, strength: np.ndarray | float = 1.0
+        self, t: float, theta: np.ndarray, jacobian_scale: np.ndarray | float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `LinearPart.factors`, for all `operators`; the remainder's times their `strength`."""
+        """As `LinearPart.factors`, for all `operators`, with a scale for the remainder's."""
         a, c = self._linear.factors(t, theta)
         if not (extra := self._count - a.shape[1]):
             return a, c
-        more = np.tile(-np.eye(2, extra)[:, None], (len(theta), 1)) * np.reshape(strength, (-1, 1))
+        more = np.tile(-np.eye(2, extra)[:, None], (len(theta), 1)) * np.reshape(
+            jacobian_scale, (-1, 1)
+        )
         return np.hstack([a, more[0]]), np.hstack([c, more[1]])
 
     def test(self, columns: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from dlr_hpc.linalg.cur import Entries, guide
 from dlr_hpc.linalg.factors import Factors
 from dlr_hpc.linalg.kept_deim import scattered_rows
 from dlr_hpc.models.terms import Remainder
-from dlr_hpc.stepping.implicit.check import Allowance, norms
+from dlr_hpc.stepping.implicit.check import BasisTolerance, norms
 from dlr_hpc.stepping.implicit.interpolated import Interpolated
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
@@ -115,25 +115,27 @@ class SampledRemainder:
             np.vstack(linear.layout.comm.allgather(x / W)) for x in (own, central, whole)
         )
         weight = 1e-12 + np.sum(central**2)
-        strength = ((1e-12 + central.T @ own)[0] / weight).clip(0)
-        return strength, 1 / whole.min(axis=0, initial=1e3).clip(1e-6)
+        jacobian_scale = ((1e-12 + central.T @ own)[0] / weight).clip(0)
+        return jacobian_scale, 1 / whole.min(axis=0, initial=1e3).clip(1e-6)
 
     def resampled(
         self,
         points: Sequence[tuple[float, np.ndarray, np.ndarray]],
         theta: np.ndarray,
-        allowance: Allowance,
+        basis_tolerance: BasisTolerance,
         may_grow: bool,
     ) -> bool:
         """Check the sample at a step's stages, each a t, an S and a rate. Whether it has grown."""
         assert self.sample
-        comm, moments = self._basis.norm.layout.comm, allowance.moments
+        comm, moments = self._basis.norm.layout.comm, basis_tolerance.moments
 
-        def harm(mistakes: np.ndarray) -> float:
-            errors = norms(tall.inner(comm, self._projection.dual, mistakes), len(moments) - 1)
+        def step_error(errors_of_fit: np.ndarray) -> float:
+            errors = norms(tall.inner(comm, self._projection.dual, errors_of_fit), len(moments) - 1)
             return float((errors / moments).max())
 
-        return self.sample.has_grown([self._entries(*at, theta) for at in points], harm, may_grow)
+        return self.sample.has_grown(
+            [self._entries(*at, theta) for at in points], step_error, may_grow
+        )
 
     def _columns(
         self, t: float, S: np.ndarray, rate: np.ndarray, theta: np.ndarray, some: np.ndarray

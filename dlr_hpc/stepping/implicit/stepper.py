@@ -16,9 +16,9 @@ from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.control import StepControl
 from dlr_hpc.stepping.implicit.curve import Curve, Interpolation
-from dlr_hpc.stepping.implicit.full_order import FullOrder, is_small
+from dlr_hpc.stepping.implicit.full_order import FullOrder
 from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before, until_corner
-from dlr_hpc.stepping.implicit.kept_basis import DoesNotPay, KeptBasis
+from dlr_hpc.stepping.implicit.kept_basis import FullOrderIsFaster, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 from dlr_hpc.stepping.implicit.preconditioner import Preconditioner, Reference
 from dlr_hpc.stepping.implicit.regularity import require_regular
@@ -41,7 +41,7 @@ _MOST_BEND = 2.0
 _INSTANT = 1e-6
 # A basis only estimates its errors by W, where whole particles iterate with it.
 _SECANT_OF_BASIS = 0.7
-_BEYOND_HELP = "Narrow the prior, or bound the parameters to where the model is valid."
+_REMEDY = "Narrow the prior, or bound the parameters to where the model is valid."
 
 
 class ImplicitStepper(Stepper):
@@ -79,7 +79,7 @@ class ImplicitStepper(Stepper):
         self._sensors = sensors
         self.scheme, self._whole = scheme or self._best_scheme(), whole
         # The higher order overstates its error less. A wave's tolerance allows for that already.
-        self._caution = 2.0 if self.scheme is HAIRER_WANNER and not equation.inertial else 1.0
+        self._error_factor = 2.0 if self.scheme is HAIRER_WANNER and not equation.inertial else 1.0
         self._is_checked = equation.parabolic
         if equation.stored and settings.rank not in ("auto", "full"):
             raise InputError(
@@ -88,11 +88,8 @@ class ImplicitStepper(Stepper):
         self._W, self._corners = Preconditioner(self._linear), equation.corners
         self._kept: KeptBasis | None = None
         self._full: FullOrder | None = None
-        self._gave_up, self._spread_then = False, np.empty(0)
+        self._has_switched, self._spread_at_switch = False, np.empty(0)
         automatic = settings.rank == "auto" and settings.rank_threshold is None
-        self._samples = is_small(self._linear) or not cost.takes_own_matrices(
-            self._linear, settings
-        )
         self._may_switch = automatic and dynamics.full_order_fits
 
     def _best_scheme(self) -> SDIRK:
@@ -144,10 +141,10 @@ class ImplicitStepper(Stepper):
         elif self._may_switch and cost.too_small_for_low_rank(self._linear, len(theta)):
             size = self._hold_whole(state)
             self._note_full_order(t, "on so small a problem that is faster")
-        elif self._may_switch and self._samples and cost.too_many_parameters(self._linear, theta):
+        elif self._may_switch and cost.too_many_parameters(self._linear, self._settings, theta):
             size = self._hold_whole(state)
             self._note_full_order(t, "a term without factors has too many parameters to be sampled")
-        elif self._gave_up and not self._has_narrowed():
+        elif self._has_switched and not self._has_narrowed():
             size = self._hold_whole(state)
         else:
             size = self._hold_in_basis(state)
@@ -178,22 +175,32 @@ class ImplicitStepper(Stepper):
 
     def _solve_in_place(self, step: Step, theta: np.ndarray, failure: str) -> None:
         """Take a step that cannot be shortened."""
+        self._begin_step()
         while True:
             try:
                 states, accuracy = self._attempt(step, theta, None)
                 break
-            except DoesNotPay as reason:
+            except FullOrderIsFaster as reason:
                 self._switch(step.t, str(reason))
             except SolveFailed as error:
-                if not (self._kept and self._may_switch):
-                    _give_up(failure, str(error), error.column)
-                self._switch(step.t, "the equations in the basis could not be solved")
+                if self._kept and self._may_switch:
+                    self._switch(step.t, "the equations in the basis could not be solved")
+                elif not self._falls_back(error.column, theta):
+                    _fail(failure, str(error), error.column)
         self._take(step, states, accuracy, arrived=True, noise=None)
         self._settled, self._is_new = True, False
 
+    def _begin_step(self) -> None:
+        if self._kept:
+            self._kept.fallback.clear()
+
+    def _falls_back(self, particle: int | None, theta: np.ndarray) -> bool:
+        """Have a particle that failed in the basis solved whole. False if it has been already."""
+        return self._kept is not None and self._kept.fallback.add(particle, theta)
+
     def _has_narrowed(self) -> bool:
-        """Whether the parameters have, since the last dear attempt at low rank."""
-        return bool(len(self._spread) and np.median(self._spread - self._spread_then / 3) < 0)
+        """Whether the parameters' spread has fallen to a third since the switch to full order."""
+        return bool(len(self._spread) and np.median(self._spread - self._spread_at_switch / 3) < 0)
 
     def _hold_whole(self, state: Factors) -> np.ndarray:
         self._method = self._full = self._full or self._whole(self._linear, self._W)
@@ -210,7 +217,7 @@ class ImplicitStepper(Stepper):
     def _hold_in_basis(self, state: Factors) -> np.ndarray:
         if self._kept is None:
             self._kept = KeptBasis(self._linear, self._W, self._settings, self.dynamics)
-            self._kept.may_give_up = self._may_switch
+            self._kept.may_switch = self._may_switch
         size, self._W.secant = self._kept.start(state), _SECANT_OF_BASIS
         self._method, self.ensemble = self._kept, self._kept.ensemble
         return size
@@ -218,7 +225,7 @@ class ImplicitStepper(Stepper):
     def _switch(self, t: float, reason: str) -> None:
         self._hold_whole(self.ensemble.state)
         self._note_full_order(t, reason)
-        self._gave_up, self._spread_then = True, self._spread
+        self._has_switched, self._spread_at_switch = True, self._spread
 
     def step(self, t: float, stop: float, theta: np.ndarray) -> float:
         return self._accept(*self._accurate_step(t, stop, theta), stop, stop)
@@ -275,6 +282,7 @@ class ImplicitStepper(Stepper):
         has_settled, rejections = not self._settled, 0
         if not self._settled:
             self._meet_constraints(t, stop, theta)
+        self._begin_step()
         while True:
             # The constraints hold an instant later, and a short step would see that as a jump.
             if control.adapts(t) and t < self.settled_at < stop:
@@ -285,17 +293,18 @@ class ImplicitStepper(Stepper):
             before = self.dynamics.noise(t, step.dt / 2, len(theta), 0)
             try:
                 states, accuracy = self._attempt(step, theta, before)
-            except DoesNotPay as reason:
+            except FullOrderIsFaster as reason:
                 self._switch(t, str(reason))
                 continue
             except SolveFailed as failure:
                 cause, particle = str(failure), failure.column
-                if (
-                    self._kept
-                    and self._may_switch
-                    and (failures := failures + 1) >= _MOST_FAILURES_AT_LOW_RANK
-                ):
-                    self._switch(t, "the equations in the basis could not be solved")
+                failures += 1
+                if self._kept and self._may_switch:
+                    if failures >= _MOST_FAILURES_AT_LOW_RANK:
+                        self._switch(t, "the equations in the basis could not be solved")
+                # A shorter step is the cheaper remedy, so that is tried first.
+                elif failures > 1 and self._falls_back(particle, theta):
+                    continue
                 control.failed(t, step.end)
             else:
                 errors = np.nan_to_num(tolerance.errors(accuracy), nan=np.inf)
@@ -303,7 +312,7 @@ class ImplicitStepper(Stepper):
                 shares = accuracy.error / (accuracy.error.max(axis=1, keepdims=True) + 1e-300)
                 worst = shares.max(axis=0).argmax()
                 cause, particle = "its solution changes ever faster.", int(worst)
-                if control.accepts(t, step.end, self._caution * float(errors.max())):
+                if control.accepts(t, step.end, self._error_factor * float(errors.max())):
                     return step, states, accuracy, particle
                 tolerance.rejected(accuracy)
                 # After a jump in an input, no step is short enough until the state has followed.
@@ -314,7 +323,9 @@ class ImplicitStepper(Stepper):
                     has_settled = True
             self.repeated += 1
             if control.has_collapsed(t, first_tried):
-                _give_up(f"no step from t = {t:g} is short enough", cause, particle)
+                if not self._falls_back(particle, theta):
+                    _fail(f"no step from t = {t:g} is short enough", cause, particle)
+                control.proposal = first_tried
 
     def _accept(
         self,
@@ -335,7 +346,7 @@ class ImplicitStepper(Stepper):
             self.unsettle()
         if control.crawls(step.end, stop):
             cause = "its solution is too rough, as it is where a switch chatters."
-            _give_up(f"the steps have shrunk to {step.dt:.2g} at t = {t:g}", cause, particle)
+            _fail(f"the steps have shrunk to {step.dt:.2g} at t = {t:g}", cause, particle)
         return step.end
 
     def _take(
@@ -344,7 +355,7 @@ class ImplicitStepper(Stepper):
         self._tolerance.accepted(accuracy, arrived)
         try:
             self._method.accept(states.end, noise)
-        except DoesNotPay as reason:
+        except FullOrderIsFaster as reason:
             self._switch(step.end, str(reason))
 
     def _next_step(self, t: float, stop: float, theta: np.ndarray) -> Step:
@@ -381,9 +392,9 @@ class ImplicitStepper(Stepper):
         # They follow from the others, and a pressure's error does not shrink with the step.
         accuracy.error[list(self._linear.equation.algebraic)] = 0.0
         # A nonlinear equation may never come back from where a long fixed step has taken it.
-        unguarded = not (self._linear.is_assembled or self._control.adapts(step.t))
-        if unguarded and (wild := self._tolerance.overshoots(accuracy)).any():
-            raise SolveFailed("its solution overshoots.", int(wild.argmax()))
+        is_unchecked = not (self._linear.is_assembled or self._control.adapts(step.t))
+        if is_unchecked and (overshooting := self._tolerance.overshoots(accuracy)).any():
+            raise SolveFailed("its solution overshoots.", int(overshooting.argmax()))
         return states, accuracy
 
     @property
@@ -415,7 +426,7 @@ class ImplicitStepper(Stepper):
             "settled": np.array([self._settled, self._is_new]),
             "settled_at": np.array(self.settled_at),
             "spreads": np.array(
-                [self._spread, self._spread_then] if self._gave_up else [self._spread]
+                [self._spread, self._spread_at_switch] if self._has_switched else [self._spread]
             ),
             "basis": basis,
         }
@@ -450,11 +461,11 @@ class ImplicitStepper(Stepper):
         self.settled_at = float(shared.get("settled_at", -np.inf))
         self._longest_stride = float(shared["longest_stride"])
         self._linear.solves = int(shared["solves"])
-        self._spread, self._spread_then = shared["spreads"][[0, -1]]
-        self._gave_up = len(shared["spreads"]) > 1
+        self._spread, self._spread_at_switch = shared["spreads"][[0, -1]]
+        self._has_switched = len(shared["spreads"]) > 1
 
 
-def _give_up(what: str, cause: str, particle: int | None) -> NoReturn:
+def _fail(what: str, cause: str, particle: int | None) -> NoReturn:
     if particle is None:
         raise RunError(f"{what}: {cause}")
-    raise ParticleFailed(f"{what} for particle {{particle}}: {cause} {_BEYOND_HELP}", particle)
+    raise ParticleFailed(f"{what} for particle {{particle}}: {cause} {_REMEDY}", particle)

@@ -74,7 +74,7 @@ class Tolerance:
     def start(self, size: np.ndarray) -> None:
         """Given the norms of the first states."""
         self._path, self._peak, self._ahead = 0 * size, size, 0 * size
-        self._blank, self._linearised_at = size == 0, np.empty(0)
+        self._from_zero, self._linearised_at = size == 0, np.empty(0)
 
     def forget_tangent(self) -> None:
         self._linearised_at = np.empty(0)
@@ -153,9 +153,9 @@ class Tolerance:
         least_read = (self._sensitivity * least).max(axis=0)
         if not self._equation.parabolic:
             least = np.maximum(least, _OF_DRIVEN * self.coupling @ peak)
-        if (blank := self._blank[:, particles]).any():
-            zero = _ZERO * self._driven(peak, blank) + 1e-100
-            is_zero = blank & (peak < zero)
+        if (from_zero := self._from_zero[:, particles]).any():
+            zero = _ZERO * self._driven(peak, from_zero) + 1e-100
+            is_zero = from_zero & (peak < zero)
             state, least = state * ~is_zero, np.where(is_zero, 10 * zero, least)
         return lambda share: (
             np.maximum(share * self.scale * state, least),
@@ -165,13 +165,15 @@ class Tolerance:
     @property
     def may_be_zero(self) -> bool:
         """Whether a variable may hold nothing but the rounding of the others."""
-        return len(self._blank) > 1 and (not self._equation.parabolic or bool(self._blank.any()))
+        return len(self._from_zero) > 1 and (
+            not self._equation.parabolic or bool(self._from_zero.any())
+        )
 
-    def _driven(self, peak: np.ndarray, blank: np.ndarray) -> np.ndarray:
-        """How large the others could make each `blank` variable, if their terms did not cancel."""
+    def _driven(self, peak: np.ndarray, from_zero: np.ndarray) -> np.ndarray:
+        """How large the others could make each marked variable, if their terms did not cancel."""
         driven = 0 * peak
         for _ in range(len(peak) - 1):
-            driven = blank * (self.coupling @ np.maximum(peak, driven))
+            driven = from_zero * (self.coupling @ np.maximum(peak, driven))
         return driven
 
     def errors(self, accuracy: Accuracy) -> np.ndarray:
@@ -200,8 +202,8 @@ class Tolerance:
         self._peak = np.maximum(self._peak, accuracy.size)
         self._ahead = self._ahead * (not arrived)
         if self.may_be_zero:
-            floor = _NOT_ZERO * self._driven(self._peak, self._blank)
-            self._blank = self._blank & (self._peak <= floor)
+            floor = _NOT_ZERO * self._driven(self._peak, self._from_zero)
+            self._from_zero = self._from_zero & (self._peak <= floor)
 
     def rejected(self, accuracy: Accuracy) -> None:
         """A step that was too long still shows how far the state is about to move.
@@ -216,14 +218,14 @@ class Tolerance:
             "path": self._path,
             "peak": self._peak,
             "ahead": self._ahead,
-            "blank": self._blank,
+            "blank": self._from_zero,
             "tangent": self._tangent,
             "linearised_at": self._linearised_at,
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self._path, self._peak = state["path"], state["peak"]
-        self._ahead, self._blank = state["ahead"], state["blank"]
+        self._ahead, self._from_zero = state["ahead"], state["blank"]
         if not self._sensors.linear:
             self._tangent, self._linearised_at = state["tangent"], state["linearised_at"]
             self._make_probes()

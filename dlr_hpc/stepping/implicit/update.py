@@ -9,7 +9,7 @@ from dlr_hpc.errors import SolveFailed
 from dlr_hpc.linalg import small
 from dlr_hpc.linalg.basis import Basis
 from dlr_hpc.linalg.factors import Factors
-from dlr_hpc.stepping.implicit.check import Allowance, moment_weights, norms, single_particles
+from dlr_hpc.stepping.implicit.check import BasisTolerance, moment_weights, norms, single_particles
 from dlr_hpc.stepping.implicit.full_order import Sharing
 from dlr_hpc.stepping.implicit.galerkin import Galerkin, Point
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
@@ -19,23 +19,23 @@ from dlr_hpc.stepping.implicit.step import Stage, Step
 
 # Within this multiple of its tolerance, a basis shows whether the step is too long.
 _NEARLY = 10.0
-_LEFT_OF_ERROR, _POLISHES = 0.03, 8
+_LEFT_OF_ERROR, _MOST_ITERATIONS = 0.03, 8
 
 
 class BasisUpdate:
     """For a run that ends at `end`. All is collective.
 
     Attributes:
-        allowance: that of the last check.
+        basis_tolerance: that of the last check.
     """
 
-    allowance: Allowance
+    basis_tolerance: BasisTolerance
 
     def __init__(
         self, linear: LinearPart, basis: Basis, W: Preconditioner, system: Galerkin, end: float
     ) -> None:
         self._linear, self._basis, self._W, self._system, self._end = linear, basis, W, system, end
-        self._is_plain = system.exact and linear.parabolic
+        self._is_linear_parabolic = system.exact and linear.parabolic
         self._weights = np.empty(0), np.empty(0)
 
     def __call__(self, step: Step, stages: Sequence[Stage], theta: np.ndarray) -> int:
@@ -45,14 +45,14 @@ class BasisUpdate:
         """
         system, checked = self._system, (stages[0], stages[-1])[: len(stages)]
         points = [Point(t, S, step.shift * (S - Z)) for t, S, Z, *_ in checked]
-        errors, softness = self._check(step, points, stages[0].Z, theta)
-        excess = np.array([self.allowance.excess(own, softness) for own in errors])
+        errors, understatement = self._check(step, points, stages[0].Z, theta)
+        excess = np.array([self.basis_tolerance.excess(own, understatement) for own in errors])
         if excess.max() <= 1 or (excess.max() < _NEARLY and self._is_too_long(step, stages)):
             return 0
         failed, before = int(np.argmax(excess > 1)), len(self._basis)
         if self._linear.remainder or self._linear.has_tensors:  # each point takes assemblies
             points, errors = points[failed : failed + 1], errors[failed : failed + 1]
-        Z0, negligible = self.allowance.directions(errors, softness)
+        Z0, negligible = self.basis_tolerance.directions(errors, understatement)
         if self._linear.has_tensors:
             t, (S, Z) = checked[failed].t, system.joined(checked[failed].X, checked[failed].Z)
             some, negligible = single_particles(Z0[0], negligible)
@@ -65,30 +65,30 @@ class BasisUpdate:
     def _check(
         self, step: Step, points: Sequence[Point], S0: np.ndarray, theta: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Set the `allowance`. Gives each point's ``Dᵀ ρ``, and the softness that goes with it."""
+        """Set the `basis_tolerance`. Gives each point's ``Dᵀ ρ``, and its understatement."""
         system, reference, last = self._system, self._W.reference, points[-1]
         assert reference
-        errors, softness, change, size = system.joined(
-            np.array([system.missed(*point) for point in points]),
-            system.softness(last.t, reference),
+        errors, understatement, change, size = system.joined(
+            np.array([system.error_estimates(*point) for point in points]),
+            system.understatement(last.t, reference),
             system.norms(last.S - S0),
             system.norms(last.S),
         )
         small.require_finite(errors)
         growth = self._growth(step)
-        if self._is_plain and not growth and step.dt:
+        if self._is_linear_parabolic and not growth and step.dt:
             # A W of longer steps shows what the errors of these add up to.
             longer = min(max(step.shift / reference.shift, 1), 1 / step.share)
-            softness = np.maximum(softness, np.minimum(longer * softness, 1))
+            understatement = np.maximum(understatement, np.minimum(longer * understatement, 1))
             step = replace(step, share=longer * step.share)
         if theta is not self._weights[0] or theta.flags.writeable:
             self._weights = theta, moment_weights(theta)
         # Where the basis has nothing yet, the error is the only measure of the state.
-        missed = softness * norms(errors[0], len(size))[:-1]
-        self.allowance = Allowance.of(
+        missed = understatement * norms(errors[0], len(size))[:-1]
+        self.basis_tolerance = BasisTolerance.of(
             step, self._weights[1], change + missed, size + missed, growth
         )
-        return errors, softness
+        return errors, understatement
 
     def _growth(self, step: Step) -> float:
         """The logarithm of the most that an error made now can grow until the end.
@@ -104,7 +104,7 @@ class BasisUpdate:
 
     def _is_too_long(self, step: Step, stages: Sequence[Stage]) -> bool:
         """Whether it is sure to be repeated, so that columns for it may never be needed."""
-        if not (step.adapts and self._is_plain):
+        if not (step.adapts and self._is_linear_parabolic):
             return False
         accuracy = step.scheme.accuracy(self._system, step, stages, slice(None))
         return bool(step.tolerance.errors(accuracy).max() > 1.5)
@@ -118,6 +118,9 @@ class BasisUpdate:
         first = system.correction(t, X, step.shift * (X - Z))
         allowed = _LEFT_OF_ERROR * system.errors(first) + 1e-100
         try:
-            return solve_stage(system, t, Z, X + first, lambda *_: allowed, np.inf, _POLISHES) - X
+            return (
+                solve_stage(system, t, Z, X + first, lambda *_: allowed, np.inf, _MOST_ITERATIONS)
+                - X
+            )
         except (SolveFailed, small.NotFinite):
             return first

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from dlr_hpc.linalg import small
-from dlr_hpc.stepping.implicit.check import Allowance
+from dlr_hpc.stepping.implicit.check import BasisTolerance
 
 # A direction goes once the states need it to less than this share of their tolerance.
 _UNUSED = 0.3
@@ -22,7 +22,9 @@ class Usage:
     def __init__(self) -> None:
         self._rows, self._steps, self._needed = np.empty((0, 0)), 0, 0
 
-    def add(self, allowance: Allowance, states: list[np.ndarray], variables: np.ndarray) -> None:
+    def add(
+        self, basis_tolerance: BasisTolerance, states: list[np.ndarray], variables: np.ndarray
+    ) -> None:
         """Of one step. Successive states are alike, so the particles take turns."""
         k, particles = states[0].shape
         every = max(min(self._steps, particles // _FEWEST_NOTED), 1)
@@ -30,7 +32,7 @@ class Usage:
         old = self._rows
         if old.shape[1] < k:
             old = np.pad(old, ((0, 0), (0, k - old.shape[1])))
-        rows = np.vstack([old, *(allowance.scaled(S, variables, some) for S in states)])
+        rows = np.vstack([old, *(basis_tolerance.scaled(S, variables, some) for S in states)])
         self._rows, self._steps = (
             small.triangle(rows) if len(rows) > 5 * k else rows,
             self._steps + 1,
@@ -39,26 +41,26 @@ class Usage:
             # A particle far from W needs more columns to be found than to be held.
             self._needed = k
 
-    def is_due(self, columns: int, patience: float) -> bool:
-        """Whether to truncate, if a column costs as much to find as to carry for so many steps."""
-        return self._steps >= patience and columns > _GROWTH * self._needed + _SPARE
+    def is_due(self, columns: int, fewest_steps: float) -> bool:
+        """Whether to truncate a basis of so many columns."""
+        return self._steps >= fewest_steps and columns > _GROWTH * self._needed + _SPARE
 
     @property
     def steps(self) -> int:
         return self._steps
 
     def rotation(
-        self, parts: np.ndarray, more: np.ndarray, sparing: float
+        self, parts: np.ndarray, more: np.ndarray, share: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Onto the directions that they and `more` rows need, and the parts of those.
 
         Args:
-            sparing: keep what any one step needed to this share of the usual threshold. With 0,
+            share: keep what any one step needed to this share of the usual threshold. With 0,
                 keep only what the steps needed on average.
         """
         rows = np.pad(self._rows, ((0, 0), (0, len(parts) - self._rows.shape[1])))
         rows, blocks, kept = (
-            np.vstack([rows * (1 / sparing if sparing else self._steps**-0.5), more]),
+            np.vstack([rows * (1 / share if share else self._steps**-0.5), more]),
             [],
             [],
         )
