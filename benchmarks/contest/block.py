@@ -21,7 +21,7 @@ TARGET = 0.5, "least squares"
 CHECKS = 2
 
 SCHEMES = "BDF2", "trapezoid"
-# These move a mean by under 0.1 std. Fewer steps take more Jacobians and more time, three times the
+# These move a mean by under 0.1 std. Fewer steps save no solve and add a Jacobian, three times the
 # tolerance moves a mean by 0.2, and BDF2 takes 39 steps. Multigrid takes a third longer than ILU.
 PLAIN = Recipe("ILU", "trapezoid", steps=18, tolerance=0.009)
 

@@ -120,6 +120,12 @@ class Newton:
         return change, self.solver.comm.allreduce(abs(change).max(), MPI.MAX)
 
 
+def own_matrix(form):
+    """Of a process's own cells, so that its products are what `Solver` takes."""
+    matrix = fem.assemble_matrix(fem.form(form)).to_scipy(ghosted=True).tocsr()
+    return matrix[:, : matrix.shape[0]].copy()  # further columns are for other processes' cells
+
+
 def probes(function, points):
     """The matrix that reads each component at each point. The processes' products add up."""
     space, x = function.function_space, function.x.array

@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from ufl import dot, dx, grad
 
 import dlr_hpc
-from contest.loops import Recipe, Solver, at_times, probes
+from contest.loops import Recipe, Solver, at_times, own_matrix, probes
 
 CELLS = {"full": 90, "coarse": 30, "tiny": 8}
 PRIORS = {
@@ -58,7 +58,7 @@ def loop(comm, cells):
     u, v, numbers = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, np.zeros(2))
     a = (numbers[0] * u * v + numbers[1] * dot(grad(u), grad(v))) * dx
     solve, H = Solver(a, fem.locate_dofs_geometrical(V, rim)), probes(fem.Function(V), PLACES)
-    M = fem.assemble_matrix(fem.form(u * v * dx)).to_scipy(ghosted=True).copy()
+    M = own_matrix(u * v * dx)
     load = fem.assemble_vector(fem.form(finger(v))).array
 
     def run(theta, recipe):

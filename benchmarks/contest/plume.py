@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from ufl import dot, grad
 
 import dlr_hpc
-from contest.loops import Recipe, Solver, march, probes
+from contest.loops import Recipe, Solver, march, own_matrix, probes
 
 CELLS = {"full": 70, "coarse": 28, "tiny": 8}
 PRIORS = {
@@ -66,7 +66,7 @@ def loop(comm, cells):
     rate, *parameters = numbers
     transport, source = terms(c, v, *parameters)
     solver = Solver((rate * c * v + transport) * dx, fem.locate_dofs_geometrical(V, upstream))
-    M = fem.assemble_matrix(fem.form(c * v * dx)).to_scipy(ghosted=True).copy()
+    M = own_matrix(c * v * dx)
     source, H = fem.form(source * dx), probes(fem.Function(V), PLACES)
 
     def run(theta, recipe):
