@@ -10,7 +10,7 @@ from dlr_hpc.errors import RunError
 from dlr_hpc.forward.course import Course, Parameters, Plan
 from dlr_hpc.forward.journal import alike
 from dlr_hpc.forward.protocol import Accuracy, Forward, Runs, Work
-from dlr_hpc.forward.rough import RoughModel
+from dlr_hpc.forward.rough import SKETCH, RoughModel
 from dlr_hpc.forward.strides import Strides
 from dlr_hpc.linalg.basis import Basis, Norm
 from dlr_hpc.linalg.factors import Factors
@@ -26,7 +26,8 @@ Finer = Callable[[np.ndarray], tuple[Dynamics, Sensors] | None]
 """The same model on a finer mesh, for one row of θ, if that can be had."""
 
 # Multiples of the steps' tolerances. Those bound the worst case, and here the errors are measured.
-_LOOSE, _TIGHT = 16.0, 2.0
+# With the last, a kept basis does not grow.
+_LOOSE, _TIGHT, _FROZEN = 16.0, 4.0, 1e5
 # Unknowns times steps, up to which a run among many takes a few milliseconds.
 _CHEAP = {"explicit": 2_000_000, "implicit": 50_000}
 _STEPS_THAT_ADAPT, _STEPS_OF_STEADY = 50, 10
@@ -142,6 +143,7 @@ class ModelForward(Forward):
 
     def _course(self, points: np.ndarray, accuracy: Accuracy) -> Course:
         follows = accuracy.level in ("rough", "accurate") and (self.adapts or accuracy.parts > 1)
+        follows |= accuracy.level == "survey" and self.is_reduced and self.adapts
         plan = self._plan.divided(accuracy.parts) if follows and self._plan else None
         leads = accuracy.level != "survey"
         return Course(
@@ -164,10 +166,19 @@ class ModelForward(Forward):
         return course
 
     def _tell(self, course: Course, accuracy: Accuracy) -> None:
-        scale = (_LOOSE if self.is_loose else _TIGHT) / accuracy.parts**2
-        is_accurate = accuracy.level in ("accurate", "finer")
-        course.stepper.loosen(min(scale, _TIGHT) if is_accurate else scale)
-        course.stepper.expect(accuracy.weights, len(self._strides.times))
+        level, stepper = accuracy.level, course.stepper
+        scale = _LOOSE if self.is_loose else _TIGHT
+        if level in ("accurate", "finer"):
+            scale = min(scale / accuracy.parts**2, _TIGHT)
+        elif self.is_reduced and level == "survey" and self._plan:
+            scale = _FROZEN
+        elif not self.is_reduced:
+            scale /= accuracy.parts**2
+        stepper.loosen(scale)
+        if isinstance(stepper, ImplicitStepper):
+            is_sketch = level == "training" and self._rough
+            stepper.tolerance.of_riders = SKETCH if is_sketch else type(stepper.tolerance).of_riders
+        stepper.expect(accuracy.weights, len(self._strides.times))
 
     def _runs(
         self,

@@ -16,6 +16,9 @@ from dlr_hpc.stepping.implicit.stepper import ImplicitStepper
 
 # Before its correction, it may miss this share of what the neighbours change of the readings.
 _MOST_MISSED = 0.3
+# The error of the riders in a run that is only to show their directions. The slope is corrected
+# if it misses theirs by more than twice that.
+SKETCH = 0.05
 # With fewer solutions in a run, training it costs more than it saves.
 _FEWEST_SOLUTIONS = 4
 
@@ -70,6 +73,8 @@ class RoughModel:
             pair = self._correction.values, course.readings
             sums = [(((x[..., 1:] - x[..., :1]) * weights[:, None]) ** 2).sum() for x in pair]
             missed, changed = total(self._sensors.comm, np.array(sums))
+            if missed <= (2 * SKETCH) ** 2 * changed:
+                self._correction = Affine(course.points[:1], self._correction.values[..., :1])
             if missed <= _MOST_MISSED**2 * changed:
                 return
         self.model = None
@@ -111,5 +116,5 @@ class RoughModel:
         self._snapshots.restore(state["snapshots"])
         if own := state.get("model"):
             self._points, self._tests = own["points"], own["rows"]
-            self._correction = Affine(self._points, own["readings"])
+            self._correction = Affine(self._points[: own["readings"].shape[2]], own["readings"])
             self._build()

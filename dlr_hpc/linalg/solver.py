@@ -36,6 +36,8 @@ _MULTIGRID_AT_ONCE = 8
 _FOLLOWED_IN_BLOCKS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
 # An interpolation or a scaling serves until a diagonal entry has changed by this factor.
 _MOST_DRIFT = 10.0
+# With a tolerance as loose as this, the caller iterates, and so mends an inexact factor.
+_ITERATED_OUTSIDE = 1e-3
 # PETSc's own threshold is absolute, and would refuse a model in small units.
 ZERO_PIVOT = {"pc_factor_zeropivot": "1e-300"}
 # Pivots that MUMPS puts off need more room than it foresees.
@@ -108,7 +110,7 @@ class Solver:
         self._multigrid: BlockMultigrid | None = None
         self._declare_symmetry(matrix)
         is_free = kernels_allowed() and not chooses_preconditioner(self._prefix)
-        if layout and is_free and definite and dimension < 3 and self._symmetric:
+        if layout and is_free and dimension < 3 and self._symmetric:
             self._cholesky = Cholesky(layout)
             self._set_up(matrix, "python")
             if self._cholesky.failed:
@@ -171,6 +173,8 @@ class Solver:
             ksp.getPC().setType(kind)
             if self._cholesky:
                 ksp.getPC().setPythonContext(self._cholesky)
+            elif kind == usual == "lu" and self._may_skip_pivoting(matrix):
+                self._defaults = ZERO_PIVOT | {"pc_factor_mat_ordering_type": "nd"}
             elif exact and (package := direct_package()):
                 ksp.getPC().setFactorSolverType(package)
             if kind == "fieldsplit" and layout:
@@ -188,6 +192,13 @@ class Solver:
                 f"-ksp_type preonly would apply {kind} once, which is not a solve. "
                 f"Use -ksp_type {krylov}."
             )
+
+    def _may_skip_pivoting(self, matrix: PETSc.Mat) -> bool:
+        """PETSc's own LU does, and solves for a column three times as fast as MUMPS."""
+        dimension, rtol, layout, definite = self._arguments
+        if self._comm.size > 1 or dimension == 3 or rtol < _ITERATED_OUTSIDE:
+            return False
+        return definite or bool(layout and len(layout.names) == 1 and (diagonal(matrix) > 0).all())
 
     def _failed_reason(self) -> int:
         """PETSc reports a failure only to those who ask; version 3.18, at the first solve."""

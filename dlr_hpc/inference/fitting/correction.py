@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dlr_hpc.forward.protocol import Accuracy, Affine, Forward, Level, Runs, Work, padded
-from dlr_hpc.inference.fitting.descent import Linearised, descend, linearise
+from dlr_hpc.inference.fitting.descent import Linearised, at_level, descend, linearise
 from dlr_hpc.inference.likelihood import Likelihood
 
 # In standard deviations: the steps' error that is aimed at, and the most that any one may be.
 _AIM, _MOST_ERROR = 0.06, 0.12
-_MOST_PARTS = 32
+# Steps that need more parts than the second were chosen for other parameters.
+_MOST_PARTS, _USUAL_PARTS = 32, 4
 # In the same: how far out the correction is checked, and how far from the mode a fit may start.
 _FAR, _WITHIN = 2.0, 3.0
 
@@ -21,19 +22,20 @@ class Corrected:
 
     Attributes:
         parts: into which the steps of an accurate run are divided.
+        divides: whether those of a rough run are too, as they cost little in a basis.
     """
 
     forward: Forward
     parts: int
+    divides: bool
     level: Level = "rough"
     readings: Affine | None = None
     states: Affine | None = None
 
     def __call__(self, points: np.ndarray, weights: np.ndarray) -> Work[Runs]:
-        parts = self.parts if self.level == "accurate" else 1
-        return self.applied(
-            (yield from self.forward.run(points, Accuracy(self.level, weights, parts)))
-        )
+        parts = self.parts if self.level == "accurate" or self.divides else 1
+        runs = yield from self.forward.run(points, Accuracy(self.level, weights, parts))
+        return self.applied(runs)
 
     def applied(self, runs: Runs) -> Runs:
         if not (self.readings and self.states):
@@ -61,6 +63,7 @@ class Correction:
     Attributes:
         step: that of the accurate runs' steps.
         missed: what the correction misses at one standard deviation from where it was made.
+            None if there is no correction that holds.
     """
 
     model: Corrected
@@ -103,49 +106,65 @@ def correct(
     here: Linearised,
     measures: bool,
     rng: np.random.Generator,
+    is_final: bool,
 ) -> Work[Correction]:
     """By an offset; with its slope too, if a far run shows that it must; or else not at all.
 
     Args:
         here: the rough model, near its mode.
         measures: whether to find the error of steps that are not the forward map's own choice.
+        is_final: if not, it tries the offset alone.
     """
-    parts, step, n = 1, None, len(here.point)
+    parts, step, is_reduced = 1, None, here.runs.reduced or forward.is_reduced
+    if likelihood.noise.time_is_unknown:
+        here = Linearised.of(here.runs, here.weights, likelihood)
+        here = yield from descend(at_level(forward, "rough"), likelihood, here)
     if forward.order and (forward.adapts or measures):
         parts, step = yield from _steps(forward, likelihood, here)
-    plain = Corrected(forward, parts)
-    if not (forward.is_loose or here.runs.reduced):
+    plain = Corrected(forward, parts, is_reduced)
+    if not (forward.is_loose or is_reduced):
         return Correction(plain, here, step, 0 * likelihood.values)
+    if parts > _USUAL_PARTS and not is_final:
+        return Correction(plain, here, step, None)
+    if parts > 1 and is_reduced:
+        here = (yield from linearise(plain, likelihood, here.mode, here)) or here
+        here = yield from descend(plain, likelihood, here, within=_WITHIN)
+    for count in (1, len(here.point) + 1)[: 1 + is_final]:
+        found = yield from _meet(plain, likelihood, here, count, rng)
+        if found.missed is not None or not is_final:
+            return replace(found, step=step)
+        here = found.here
     accurate = replace(plain, level="accurate")
-    for count in (1, n + 1):
-        weights = likelihood.greatest_weights(here.size)
-        far = here.point + _FAR * here.root @ rng.choice([-1.0, 1.0], n) / n**0.5
-        far = here.point + (far - here.point) / max(np.linalg.norm(far - here.point), 1.0)
-        points = np.vstack([here.runs.points[:count], far])
-        truth = yield from accurate(points, weights)
-        rough = yield from plain(points, weights)
-        if not (truth.solved[:count].all() and rough.solved[:count].all()):
-            break
-        model = plain.meeting(truth, rough, count)
-        if count == 1:
-            here = Linearised.of(model.applied(here.runs), here.weights, likelihood)
-        else:
-            here = Linearised.of(_first(truth, count), weights, likelihood)
-        here = yield from descend(model, likelihood, here, within=_WITHIN)
-        if not (truth.solved.all() and rough.solved.all()):
-            continue
-        out, moved = np.linalg.norm(
-            np.linalg.solve(here.root, (np.array([far, here.mode]) - points[0]).T), axis=0
-        )
-        missed = (truth.readings - model.applied(rough).readings)[..., -1] / out
-        missed = missed * float(np.hypot(1, moved))
-        if np.linalg.norm(likelihood.whitened(missed[..., None], here.size)) <= _MOST_ERROR:
-            return Correction(model, here, step, missed)
-    there = yield from linearise(accurate, likelihood, here.point, here)
-    if there is None:
-        return Correction(plain, here, None, None)
+    if (there := (yield from linearise(accurate, likelihood, here.point, here))) is None:
+        return replace(found, step=step)
     here = yield from descend(accurate, likelihood, there, within=_WITHIN)
     return Correction(accurate, here, step, 0 * likelihood.values)
+
+
+def _meet(
+    plain: Corrected, likelihood: Likelihood, here: Linearised, count: int, rng: np.random.Generator
+) -> Work[Correction]:
+    """With accurate runs at the first `count` of its points, and at one far out to check them."""
+    n, weights = len(here.point), likelihood.greatest_weights(here.size)
+    out = _FAR * here.root @ rng.choice([-1.0, 1.0], n) / n**0.5
+    out /= max(float(np.linalg.norm(out)), 1.0)
+    points = np.vstack([here.runs.points[:count], here.point + out])
+    accurate = yield from replace(plain, level="accurate")(points, weights)
+    rough = yield from plain(points, weights)
+    if not (accurate.solved[:count].all() and rough.solved[:count].all()):
+        return Correction(plain, here, None, None)
+    model = plain.meeting(accurate, rough, count)
+    runs = model.applied(here.runs) if count == 1 else _first(accurate, count)
+    here = Linearised.of(runs, here.weights, likelihood)
+    if not (accurate.solved.all() and rough.solved.all()):
+        return Correction(model, here, None, None)
+    far, moved = np.linalg.norm(
+        np.linalg.solve(here.root, np.c_[out, here.mode - here.point]), axis=0
+    )
+    missed = (accurate.readings - model.applied(rough).readings)[..., -1] * np.hypot(1, moved) / far
+    holds = np.linalg.norm(likelihood.whitened(missed[..., None], here.size)) <= _MOST_ERROR
+    here = yield from descend(model, likelihood, here, within=_WITHIN)
+    return Correction(model, here, None, missed if holds else None)
 
 
 def _first(runs: Runs, count: int) -> Runs:

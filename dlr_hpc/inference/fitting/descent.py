@@ -19,9 +19,7 @@ _OF_POSTERIOR, _OF_PRIOR = 0.5, 0.05
 _OF_DISTANCE = 0.03
 # Runs that were made for up to this many times the noise will do for the answer.
 _MOST_BLUR = 3.0
-# In the prior's spreads: how far from its training the rough model is trusted, and how far used.
-_NEAR, _REACH = 0.3, 2.5
-_MOST_STEPS, _MOST_TRAININGS = 60, 10
+_MOST_STEPS = 60
 # Stands for data that is not yet known to matter.
 _FAINT = 1e-30
 
@@ -95,9 +93,11 @@ class Linearised:
         precisions, axes = self.axes
         return (axes * np.minimum(_OF_POSTERIOR * self.blur / precisions**0.5, _OF_PRIOR)).T
 
-    def is_sharp(self, likelihood: Likelihood) -> bool:
-        """Whether its runs were accurate enough for the noise as it is."""
-        wanted = likelihood.greatest_weights(self.size) / _MOST_BLUR
+    def is_sharp(
+        self, likelihood: Likelihood, size: NoiseSize | None = None, blur: float = _MOST_BLUR
+    ) -> bool:
+        """Whether its runs were made for at most a multiple of its own noise, or of another."""
+        wanted = likelihood.greatest_weights(size or self.size) / blur
         return likelihood.noise.comm.allreduce(bool((self.weights >= wanted).all()), min)
 
     def gain(self, other: "Linearised", likelihood: Likelihood) -> float:
@@ -132,13 +132,15 @@ def descend(
     model: Model,
     likelihood: Likelihood,
     here: Linearised,
-    reach: float | None = None,
+    reach: float = np.inf,
+    shortest: float = 0.0,
     within: float = 1.0,
 ) -> Work[Linearised]:
     """To `within` so many standard deviations of the mode.
 
     Args:
-        reach: how far it may go, if the model is to be trained anew where it ends.
+        reach: how far it may go, in the prior's spreads.
+        shortest: a step, in the same, that is not worth taking once it has gone several as far.
     """
     start, radius = here.point, 1.0
     for _ in range(_MOST_STEPS):
@@ -147,7 +149,7 @@ def descend(
             break
         (precisions, axes), step = here.axes, here.step(radius)
         moved, length = float(np.linalg.norm(here.point - start)), float(np.linalg.norm(step))
-        if reach and moved > _NEAR and (moved > reach or length < _NEAR / 3):
+        if moved > reach or length < min(shortest, moved / 3 - shortest):
             break
         there = yield from linearise(model, likelihood, here.point + axes @ step, here)
         promised = -(2 * here.gradient @ step + precisions @ step**2)
@@ -158,32 +160,4 @@ def descend(
             here = there
         elif is_short:
             break
-    return here
-
-
-def find_mode(
-    forward: Forward, likelihood: Likelihood, start: np.ndarray
-) -> Work[Linearised | None]:
-    """Of the rough model, which is trained anew until that is near. None if the start fails."""
-    plain, rough = likelihood.independent(), at_level(forward, "rough")
-    point, reach, here, trained = start, _REACH, None, None
-    for _ in range(_MOST_TRAININGS):
-        new = yield from linearise(at_level(forward, "training"), plain, point, here)
-        if trained and not (new and trained.gain(new, plain) > -0.01 * trained.e @ trained.e - 10):
-            point, reach = trained.point + (point - trained.point) / 3, reach / 3
-            continue
-        if not (trained := new):
-            return None
-        is_local = trained.runs.reduced or forward.adapts
-        here = yield from descend(rough, plain, trained, reach if is_local else None)
-        is_near = np.linalg.norm(here.point - trained.point) <= _NEAR
-        wanted = plain.greatest_weights(here.size) / _MOST_BLUR**2
-        is_sharp = plain.noise.comm.allreduce(bool((trained.weights >= wanted).all()), min)
-        if not is_local or (is_near and (is_sharp or not forward.adapts)):
-            break
-        point = here.point
-    if here and likelihood.noise.time_is_unknown:
-        here = yield from descend(
-            rough, likelihood, Linearised.of(here.runs, here.weights, likelihood)
-        )
     return here

@@ -8,8 +8,8 @@ import numpy as np
 from dlr_hpc.draws import generator
 from dlr_hpc.forward.protocol import Accuracy, Forward, Work
 from dlr_hpc.inference.fitting.checking import MOST_ERROR, Checked, Fitted, fit_and_check
-from dlr_hpc.inference.fitting.correction import Correction, correct
-from dlr_hpc.inference.fitting.descent import find_mode
+from dlr_hpc.inference.fitting.correction import Correction
+from dlr_hpc.inference.fitting.approach import approach
 from dlr_hpc.inference.fitting.sampling import DRAWS, Draws
 from dlr_hpc.inference.fitting.search import finds_another_peak, survey
 from dlr_hpc.inference.likelihood import Likelihood
@@ -59,17 +59,17 @@ def posterior(
         measures: whether to find the error of steps that the user has chosen.
     """
     n, faint, looked = prior.shape[1], 0 * likelihood.greatest_weights(), None
-    here = None if forward.is_cheap else (yield from find_mode(forward, likelihood, np.zeros(n)))
-    if here is None:
-        looked = yield from survey(
-            forward, likelihood, prior[: len(prior) if forward.is_cheap else _BRIEF], faint
-        )
+    rng, correction = generator(seed, "far"), None
+    if not forward.is_cheap:
+        correction = yield from approach(forward, likelihood, np.zeros(n), measures, rng)
+    if correction is None:
+        first = prior if forward.is_cheap else prior[:_BRIEF]
+        looked = yield from survey(forward, likelihood, first, faint)
         for start in looked.best_first(likelihood)[:_MOST_STARTS]:
-            if here := (yield from find_mode(forward, likelihood, start)):
+            if correction := (yield from approach(forward, likelihood, start, measures, rng)):
                 break
-    if here is None:
-        raise NoStart
-    correction = yield from correct(forward, likelihood, here, measures, generator(seed, "far"))
+        else:
+            raise NoStart
     here = correction.here
     if exact is False:
         points = (

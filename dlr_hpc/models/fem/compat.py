@@ -24,6 +24,7 @@ from dolfinx.mesh import Mesh
 from dlr_hpc.errors import InputError
 from dlr_hpc.linalg.sparse import Rows, local_rows
 from dlr_hpc.models.fem.forms.form_cache import reserved_folder
+from dlr_hpc.models.fem.forms.powers import with_products
 from dlr_hpc.models.fem.releases import supported_release
 from dlr_hpc.stack import MPI
 
@@ -41,7 +42,7 @@ _JIT = "jit_params" if OLD else "jit_options"
 
 def compile_form(form: ufl.Form) -> Form:
     """Compile on one process, or wait for another run that is doing so, and load on all."""
-    form = _with_shared_tags(form)
+    form = _with_shared_tags(with_products(form))
     if OLD:
         _settle_old_geometry(form.ufl_domains()[0])
         form = ufl.Form([_with_spelled_out_vertex_rule(i) for i in form.integrals()])

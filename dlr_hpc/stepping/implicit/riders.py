@@ -27,10 +27,11 @@ _USUAL_ITERATIONS, _ITERATIONS_OF_FIT = 2, 10
 _MOST_ITERATIONS, _MOST_FOR_RIDERS = 30, 12
 # Up to this multiple of its tolerance from the solution, the leader's last iterate stands for it.
 _NEAR = 5.0
-_SLOW, _MOST_CHANGE_OF_SHIFT = 0.7, 3.0
-# A rider's error may be this share of what a step changes of its difference, where the second
-# share of the difference counts as change; and the third share of the leader's error in any case.
-_OF_CHANGE, _OF_DIFFERENCE, _OF_LEADER = 0.01, 0.1, 1e-3
+_SLOW, _DIVERGING, _MOST_CHANGE_OF_SHIFT = 0.7, 1.5, 3.0
+_DOES_NOT_CONVERGE = "the iteration for its equations does not converge."
+# The first share of a rider's difference counts as a step's change of it, and the second share of
+# the leader's error is allowed in any case.
+_OF_DIFFERENCE, _OF_LEADER = 0.1, 1e-3
 
 
 class _Lagged:
@@ -38,21 +39,24 @@ class _Lagged:
 
     Attributes:
         spent: the iterations that a fresh W would have saved.
-        contraction: of the latest iteration.
+        contractions: of the latest iterations: the leader's, and the worst of the riders'.
     """
 
     def __init__(self, W: Preconditioner) -> None:
-        self.W, self.spent, self.contraction = W, 0, 1.0
+        self.W, self.spent, self.contractions = W, 0, np.ones(2)
 
     def fit(self, at: Reference, rate: np.ndarray) -> None:
         self.W.fit(at, rate)
-        self.spent, self.contraction = 0, 1.0
+        self.spent = 0
 
-    def error_left(self, error: float, previous: float) -> float:
-        """After a correction of that size. Unless it is measured, the contraction is doubted."""
-        known = previous < np.inf
-        self.contraction = error / previous if known else max(self.contraction, 1e-3) ** 0.8
-        return error * min(self.contraction / max(1 - self.contraction, 1e-9), 1.0)
+    def errors_left(self, who: int, errors: np.ndarray, previous: np.ndarray | None) -> np.ndarray:
+        """After corrections of these sizes. A contraction that is not measured is doubted."""
+        if previous is None:
+            ratios = self.contractions[who] = max(self.contractions[who], 1e-3) ** 0.8
+        else:
+            ratios = errors / np.maximum(previous, 1e-300)
+            self.contractions[who] = min(ratios[previous > 1].max(initial=0.0), 1.0)
+        return errors * np.minimum(ratios / np.maximum(1 - ratios, 1e-9), 1.0)
 
 
 class _Iterating(_Whole):
@@ -119,26 +123,30 @@ class _Leader(_Iterating):
         start: np.ndarray | None = None,
         is_last: bool = True,
     ) -> np.ndarray:
-        J, mixing, previous, limits = self._J, Anderson(self), np.inf, None
+        J, mixing, previous, is_fresh = self._J, Anderson(self), None, False
         X = X if self.rate is None else Z + self.rate / self.shift
         for iteration in range(_MOST_ITERATIONS):
             if J.spent >= _ITERATIONS_OF_FIT and not self.exact:
                 self.fit(t, X, self.shift * (X - Z))
-                mixing, previous = Anderson(self), np.inf
+                mixing, previous, is_fresh = Anderson(self), None, True
             new = X + (correction := self.correction(t, X, self.shift * (X - Z)))
-            if limits is None:
-                limits = allowed(
-                    self.norms(new - (Z if start is None else start)), self.errors(new)
-                )
-            require_finite_norms(errors := np.linalg.norm(self.errors(correction) / limits, axis=0))
-            if self.exact or J.error_left(errors[0], previous) <= 1:
+            if iteration % 2 == 0:
+                change = self.norms(new - (Z if start is None else start))
+                limits = allowed(change, self.errors(new))
+            sizes = self.errors(correction)
+            require_finite_norms(errors := np.linalg.norm(sizes / limits, axis=0))
+            before = None if previous is None else np.linalg.norm(previous / limits, axis=0)
+            if self.exact or J.errors_left(0, errors, before)[0] <= 1:
                 break
-            is_slow = errors[0] > _SLOW * previous
-            J.spent += _ITERATIONS_OF_FIT * is_slow + (iteration + 1 >= _USUAL_ITERATIONS)
-            X, previous = mixing(X, correction, limits**-2.0), errors[0]
+            ratio = 0.0 if before is None else errors[0] / before[0]
+            if ratio > _DIVERGING and is_fresh:
+                raise SolveFailed(_DOES_NOT_CONVERGE, 0)
+            J.spent += _ITERATIONS_OF_FIT * (ratio > _SLOW) + (iteration + 1 >= _USUAL_ITERATIONS)
+            X, previous = X if ratio > 1 else mixing(X, correction, limits**-2.0), sizes
+            is_fresh &= before is None
         else:
             if errors[0] > bearable:
-                raise SolveFailed("the iteration for its equations does not converge.", 0)
+                raise SolveFailed(_DOES_NOT_CONVERGE, 0)
         if self.has_riders and errors[0] > _NEAR:
             self.latest[t] = new.copy(), self._defect(t, new, self.shift * (new - Z))
         self.rate = None if self.rate is None else self.shift * (new - Z)
@@ -163,10 +171,11 @@ class _Riders(_Iterating):
         rate: np.ndarray | None,
         leader: _Leader,
         stages: Sequence[Stage],
+        start: np.ndarray,
     ) -> None:
         super().__init__(linear, step, theta, J, rate)
-        self._leader, self._stages, self._start = leader, iter(stages), stages[0].Z
-        self.lost = np.zeros(len(theta), bool)
+        self._leader, self._stages, self._start = leader, iter(stages), start
+        self.lost, self._share = np.zeros(len(theta), bool), step.tolerance.of_riders
 
     def linearise(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         """They have the leader's W."""
@@ -187,11 +196,12 @@ class _Riders(_Iterating):
         J, lead, centre = self._J, next(self._stages), self._leader.latest[t][0]
         past, first = Z - lead.Z, 0.0 if start is None else start - self._start
         D = past if self.rate is None else past + self.rate / self.shift
-        mixing, previous, floor, may_fit = Anderson(self), np.inf, None, not self._leader.exact
+        D = D if self.shift else X - self._start
+        mixing, previous, floor, may_fit = Anderson(self), None, None, not self._leader.exact
         for iteration in range(_MOST_FOR_RIDERS):
             if J.spent >= _ITERATIONS_OF_FIT and may_fit:
                 self._leader.fit(t, lead.X, self.shift * (lead.X - lead.Z))
-                mixing, previous, may_fit = Anderson(self), np.inf, False
+                mixing, previous, may_fit = Anderson(self), None, False
             correction = self.correction(t, X := centre + D, self.shift * (X - Z))
             self.lost |= ~np.isfinite(sizes := self.norms(correction)).all(axis=0)
             correction[:, self.lost], sizes[:, self.lost] = 0.0, 0.0
@@ -199,12 +209,9 @@ class _Riders(_Iterating):
             if floor is None:
                 size = self.errors(lead.X).repeat(len(self.lost), axis=1)
                 floor = _OF_LEADER * allowed(size[: len(sizes)], size)[: len(sizes)]
-            limits = _OF_CHANGE * (self.norms(new - first) + _OF_DIFFERENCE * self.norms(new))
+            limits = self._share * (self.norms(new - first) + _OF_DIFFERENCE * self.norms(new))
             errors = np.linalg.norm(sizes / (limits := limits + floor), axis=0)
-            # Their own contraction is the worse for their distance, so it is always measured.
-            ratios = errors / np.maximum(previous, 1e-300)
-            left = errors * np.where(previous < np.inf, np.minimum(2 * ratios, 1), 1)
-            if (left <= 1).all():
+            if ((left := J.errors_left(1, errors, previous)) <= 1).all():
                 break
             J.spent += len(errors) * (iteration + 1 >= _USUAL_ITERATIONS)
             D, previous = mixing(D, correction, limits**-2.0), errors
@@ -220,12 +227,14 @@ class Riding(FullOrder):
     def __init__(self, linear: LinearPart, W: Preconditioner) -> None:
         super().__init__(linear, W)
         self._J, self._growth = _Lagged(W), (W.reference, np.nan)
+        self._first = np.empty((linear.layout.local_size, 0))
 
     def start(self, state: Factors) -> np.ndarray:
         size = super().start(state)
-        # The leader's rate, and the riders' differences from it.
+        self._solved_at = np.nan
+        # The leader's rate, and the riders' differences from it. If steady, each one's secant.
         self._rates = self._next_rates = np.zeros(self.ensemble.X.shape)
-        self._growth = None, np.nan
+        self._growth, self._J.contractions = (None, np.nan), np.ones(2)
         return size
 
     def growth_rate(self, t: float, theta: np.ndarray) -> float:
@@ -246,10 +255,9 @@ class Riding(FullOrder):
         rates, self._rates = self._rates, np.zeros(self._rates.shape)
         self._next_rates, X0 = np.zeros(rates.shape), self.ensemble.X
         moves = bool(step.dt) and step.scheme is not SETTLING
-        leader = _Leader(self._linear, step, theta[:1], self._J, rates[:, :1] if moves else None)
-        leader.has_riders = len(theta) > 1
+        guess = X0 if step.dt else self._steady_guess(step.end, rates)
         try:
-            stages = step.scheme.stages(leader, step, X0[:, :1].copy(), _LEADER, False)
+            leader, stages = self._lead(step, theta, guess, rates[:, :1] if moves else None)
             latest, solved = dict(leader.latest), [s._replace(X=s.X.copy()) for s in stages]
             accuracy = _accuracy(leader, step, stages, len(theta))
         except SolveFailed as failure:
@@ -258,16 +266,53 @@ class Riding(FullOrder):
         self._rates, leader.latest = rates, latest
         if len(theta) > 1 and not (step.adapts and step.tolerance.errors(accuracy).max() > 1):
             rate = rates[:, 1:] if moves else None
-            riders = _Riders(self._linear, step, theta[1:], self._J, rate, leader, solved)
+            riders = _Riders(
+                self._linear, step, theta[1:], self._J, rate, leader, solved, guess[:, :1]
+            )
             some = np.arange(1, len(theta))
-            found = step.scheme.stages(riders, step, X0[:, 1:].copy(), some, False)
+            found = step.scheme.stages(riders, step, guess[:, 1:].copy(), some, False)
             X[:, 1:] += found[-1].X - solved[-1].X
             bends[..., 1:] += step.bends(found) - step.bends(solved)
             self._next_rates[:, 1:] = 0.0 if riders.rate is None else riders.rate
             for p in some[riders.lost, None]:
                 X[:, p], bends[..., p] = self._alone(step, theta, p)
         self._next_rates[:, :1] = 0.0 if leader.rate is None else leader.rate
+        if not step.dt:
+            self._note_solution(step.end, X)
         return Curve(X0, X, bends), accuracy
+
+    def _lead(
+        self, step: Step, theta: np.ndarray, guess: np.ndarray, rate: np.ndarray | None
+    ) -> tuple[_Leader, list[Stage]]:
+        """A steady equation that this iteration does not solve is left to continuation."""
+        leader = _Leader(self._linear, step, theta[:1], self._J, rate)
+        leader.has_riders, leader.own_jacobians = len(theta) > 1, bool(step.dt)
+        try:
+            return leader, step.scheme.stages(leader, step, guess[:, :1].copy(), _LEADER, False)
+        except SolveFailed:
+            if step.dt or leader.exact:
+                raise
+        leader.own_jacobians = True
+        return leader, step.scheme.stages(
+            leader, step, self.ensemble.X[:, :1].copy(), _LEADER, False
+        )
+
+    def _steady_guess(self, t: float, slopes: np.ndarray) -> np.ndarray:
+        """A run's first is the last run's first solution. Later ones go on along the secant."""
+        X0 = self.ensemble.X
+        if not np.isnan(self._solved_at):
+            return X0 + (t - self._solved_at) * slopes
+        return X0 + (self._first - X0[:, :1]) if self._first.shape[1] else X0
+
+    def _note_solution(self, t: float, X: np.ndarray) -> None:
+        X0, before = self.ensemble.X, self._solved_at
+        if np.isnan(before):
+            self._first = X[:, :1].copy()
+            # A start at rest is likely to be the solution before any load.
+            before = np.inf if self._linear.norm.inner(X0, X0).any() else 0.0
+        self._solved_at = t
+        if t > before:
+            self._next_rates = (X - X0) / (t - before)
 
     def _alone(self, step: Step, theta: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         system = Alone(self._linear, step, theta[p], self._own)
@@ -285,16 +330,19 @@ class Riding(FullOrder):
 
     def snapshot(self, tolerance: Tolerance) -> tuple[np.ndarray, dict[str, Any]]:
         growth = self._growth[1] if self._growth[0] is self._W.reference else np.nan
-        return self._rates, {
-            "columns": np.array(self._rates.shape[1]),
+        return (rows := np.hstack([self._rates, self._first])), {
+            "columns": np.array(rows.shape[1]),
+            "solved_at": np.array(self._solved_at),
             "spent": np.array(self._J.spent),
-            "contraction": np.array(self._J.contraction),
+            "contractions": self._J.contractions,
             "growth": np.array(growth),
         }
 
     def restore(self, rows: np.ndarray, state: Mapping[str, Any], tolerance: Tolerance) -> None:
-        self._rates, self._growth = rows.copy(), (self._W.reference, float(state["growth"]))
-        self._J.spent, self._J.contraction = int(state["spent"]), float(state["contraction"])
+        self._rates, self._first = np.hsplit(rows.copy(), [self.ensemble.X.shape[1]])
+        self._growth = self._W.reference, float(state["growth"])
+        self._solved_at = float(state["solved_at"])
+        self._J.spent, self._J.contractions = int(state["spent"]), state["contractions"].copy()
 
 
 def _accuracy(leader: _Leader, step: Step, stages: Sequence[Stage], particles: int) -> Accuracy:

@@ -52,9 +52,11 @@ class Tolerance:
     Attributes:
         probes: (local rows, at most 8). ``|probesᵀ x|`` is the root mean square of the readings of
             x over their noise; with more readings than that, a random estimate of it.
+        of_riders: the error of a rider's difference from its leader, beside that's change.
         coupling: as `LinearPart.coupling`, for the step at hand. Needed if `may_be_zero`.
     """
 
+    of_riders = 0.01
     _path: np.ndarray
     _peak: np.ndarray
 
