@@ -26,8 +26,8 @@ Finer = Callable[[np.ndarray], tuple[Dynamics, Sensors] | None]
 """The same model on a finer mesh, for one row of θ, if that can be had."""
 
 # Multiples of the steps' tolerances. Those bound the worst case, and here the errors are measured.
-# With the last, a kept basis does not grow.
-_LOOSE, _TIGHT, _FROZEN = 16.0, 4.0, 1e5
+# The first run only shows the way, and with the last scale a kept basis does not grow.
+_FIRST, _LOOSE, _TIGHT, _FROZEN = 48.0, 16.0, 4.0, 1e5
 # Unknowns times steps, up to which a run among many takes a few milliseconds.
 _CHEAP = {"explicit": 2_000_000, "implicit": 50_000}
 _STEPS_THAT_ADAPT, _STEPS_OF_STEADY = 50, 10
@@ -108,14 +108,20 @@ class ModelForward(Forward):
             accuracy.parts > 1 and not isinstance(self.stepper, ImplicitStepper)
         ):
             return (yield from self._run_aside(points, accuracy))
-        if rough and rough.model and level in ("rough", "survey") and not self._is_unfinished:
+        if (
+            rough
+            and rough.model
+            and level in ("rough", "trial", "survey")
+            and not self._is_unfinished
+        ):
             plan = cast(Plan, self._plan).divided(accuracy.parts)
             readings, solved, end = rough.run(points, plan)
             # What the basis cannot solve is solved whole, before it is called a failure.
-            if solved.all() or level == "survey":
+            if solved.all() or level != "rough":
                 failures = [""] * len(points)
                 return self._runs(points, accuracy, readings, solved, failures, end, plan)
-        trained = rough if level == "training" else None
+        plans = level in ("training", "extension")
+        trained = rough if plans else None
         course = self._unfinished(points, accuracy) or self._begin(points, accuracy, trained)
         while not course.is_over:
             course.step()
@@ -124,7 +130,7 @@ class ModelForward(Forward):
             self.t = course.t
             yield
         self._is_unfinished, solved = False, course.solved
-        if level == "training" and solved.all():
+        if plans and solved.all():
             self._plan = course.taken
             if trained:
                 trained.train(course, accuracy.weights)
@@ -142,7 +148,9 @@ class ModelForward(Forward):
         return course if is_same and alike(points, course.points) else None
 
     def _course(self, points: np.ndarray, accuracy: Accuracy) -> Course:
-        follows = accuracy.level in ("rough", "accurate") and (self.adapts or accuracy.parts > 1)
+        follows = accuracy.level in ("rough", "trial", "accurate") and (
+            self.adapts or accuracy.parts > 1
+        )
         follows |= accuracy.level == "survey" and self.is_reduced and self.adapts
         plan = self._plan.divided(accuracy.parts) if follows and self._plan else None
         leads = accuracy.level != "survey"
@@ -161,19 +169,21 @@ class ModelForward(Forward):
             if self.stepper.offer(self.offered) and accuracy.level == "rough":
                 self.offered = self.offered[:, :0]
         if trained:
-            trained.begin()
+            trained.begin(points, extends=accuracy.level == "extension")
             trained.watch(course)
         return course
 
     def _tell(self, course: Course, accuracy: Accuracy) -> None:
         level, stepper = accuracy.level, course.stepper
         scale = _LOOSE if self.is_loose else _TIGHT
-        if level in ("accurate", "finer"):
-            scale = min(scale / accuracy.parts**2, _TIGHT)
-        elif self.is_reduced and level == "survey" and self._plan:
-            scale = _FROZEN
-        elif not self.is_reduced:
+        if not self.is_reduced:  # Its iterations' errors must fall with the steps'.
             scale /= accuracy.parts**2
+        if level in ("accurate", "finer"):
+            scale = min(scale, _TIGHT)
+        elif level == "survey" and self.is_reduced and self._plan:
+            scale = _FROZEN
+        elif level == "training" and self.adapts and not self._plan and not self.is_cheap:
+            scale = _FIRST
         stepper.loosen(scale)
         if isinstance(stepper, ImplicitStepper):
             is_sketch = level == "training" and self._rough

@@ -15,16 +15,19 @@ T = TypeVar("T")
 Work = Generator[Any, None, T]
 """Yields between steps, where it may be stopped, and returns its result."""
 
-Level = Literal["survey", "training", "rough", "accurate", "finer"]
+Level = Literal["survey", "training", "extension", "trial", "rough", "accurate", "finer"]
 
 
 class Accuracy(NamedTuple):
     """How to solve.
 
     Attributes:
-        level: "training" chooses loose steps at the first point, and makes the rough model from
-            the solutions at a point and a neighbour in each direction. "rough" is that model, and
-            "accurate" the whole one on the same steps, which "finer" takes on a finer mesh. A
+        level: one of these.
+            "training" chooses loose steps at the first point, and makes the rough model from the
+            solutions there and at a neighbour in each direction.
+            "extension" chooses them anew, and adds the first point's solution to the rough model.
+            "rough" is that model. What its basis cannot solve is solved whole, but for a "trial".
+            "accurate" is the whole model on the same steps, and "finer" that on a finer mesh.
             "survey" is the cheapest look at points that lie far apart.
         weights: one over the noise that each local reading's error is to be small beside.
         parts: into which each of those steps is divided.

@@ -43,38 +43,41 @@ class RoughModel:
         self._parameters, self._samples = parameters, samples
         self._snapshots = Snapshots(norm_for(stepper.linear))
         self._sums: CellSums | None = None
+        self._points, self._extends = np.empty((0, 0)), False
         self.model: ReducedModel | None = None
 
     @staticmethod
     def may_pay(stepper: ImplicitStepper, times: np.ndarray) -> bool:
         return not stepper.equation.steady or len(times) >= _FEWEST_SOLUTIONS
 
-    def begin(self) -> None:
-        """A run to train it on."""
-        self.model = None
-        self._snapshots.begin()
+    def begin(self, points: np.ndarray, extends: bool) -> None:
+        """A run to train it on. If that only `extends` it, its other points check it instead."""
+        self.model, self._extends = None, extends
+        self._points = self._points - self._points[0] + points[0] if extends else points
+        self._snapshots.begin(alone=extends)
 
     def watch(self, course: Course) -> None:
         """At that run's start, and after each of its steps."""
         if course.solved.all():
-            self._snapshots.add(course.t, course.stepper.ensemble.state.whole())
+            X = course.stepper.ensemble.state.whole()
+            self._snapshots.add(course.t, X[:, :1] if self._extends else X)
 
     def train(self, course: Course, weights: np.ndarray) -> None:
         """At its end. `weights` has one over each local reading's noise."""
         self._snapshots.compress()
         if not len(self._snapshots.basis):
             return
-        self._points = course.points
         self._tests = tests_for(self._stepper.linear, self._stepper.W, self._snapshots)
         self._build()
-        readings, solved, _ = self._uncorrected(course.points, course.taken)
+        count = 1 if self._extends else len(course.points)
+        points, whole = course.points[:count], course.readings[..., :count]
+        readings, solved, _ = self._uncorrected(points, course.taken)
         if solved.all():
-            self._correction = Affine(course.points, course.readings - readings)
-            pair = self._correction.values, course.readings
+            pair = whole - readings, whole
             sums = [(((x[..., 1:] - x[..., :1]) * weights[:, None]) ** 2).sum() for x in pair]
             missed, changed = total(self._sensors.comm, np.array(sums))
-            if missed <= (2 * SKETCH) ** 2 * changed:
-                self._correction = Affine(course.points[:1], self._correction.values[..., :1])
+            count = 1 if missed <= (2 * SKETCH) ** 2 * changed else count
+            self._correction = Affine(points[:count], pair[0][..., :count])
             if missed <= _MOST_MISSED**2 * changed:
                 return
         self.model = None
@@ -107,14 +110,16 @@ class RoughModel:
 
     def state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"snapshots": self._snapshots.state()}
+        state |= {"points": self._points, "extends": self._extends}
         if self.model:
             correction = self._correction.values
-            state["model"] = {"points": self._points, "rows": self._tests, "readings": correction}
+            state["model"] = {"rows": self._tests, "readings": correction}
         return state
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._snapshots.restore(state["snapshots"])
+        self._points, self._extends = state["points"], bool(state["extends"])
         if own := state.get("model"):
-            self._points, self._tests = own["points"], own["rows"]
+            self._tests = own["rows"]
             self._correction = Affine(self._points[: own["readings"].shape[2]], own["readings"])
             self._build()

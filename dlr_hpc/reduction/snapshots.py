@@ -28,13 +28,17 @@ class Snapshots:
     def __init__(self, norm: Norm) -> None:
         self.basis = Basis(norm)
         self._earlier = np.empty((0, 0))  # what earlier runs needed, over what they may lose
-        self.begin()
-
-    def begin(self) -> None:
-        """Another run."""
         self.times: list[float] = []
         self.coordinates: list[np.ndarray] = []
-        self._sizes = np.zeros((len(self.basis.norm.layout.blocks), 1))
+        self._sizes = np.zeros((len(norm.layout.blocks), 1))
+        self._lent = np.empty(0), np.empty((0, 0, 0))
+
+    def begin(self, alone: bool) -> None:
+        """Another run. A leader that comes `alone` borrows the last run's differences."""
+        if alone:
+            self._lent = np.array(self.times), np.array(self.coordinates)[..., 1:]
+        self._sizes = self._sizes * (np.arange(self._sizes.shape[1]) > 0) * alone
+        self.times, self.coordinates = [], []
 
     def add(self, t: float, X: np.ndarray) -> None:
         """Local rows of the leader's state, and of its neighbours'."""
@@ -47,10 +51,16 @@ class Snapshots:
         size = np.sqrt(basis.norm.inner(columns[:, :1], columns[:, :1]))
         sizes = np.sqrt(basis.norm.inner(moved, moved))
         sizes[:, 0] *= bool(self.coordinates)
+        sizes = np.pad(sizes, ((0, 0), (0, max(self._sizes.shape[1] - X.shape[1], 0))))
         self._sizes = np.maximum(np.maximum(self._sizes, sizes), _LEAST * size)
-        basis.extend(columns, self._losses())
+        basis.extend(columns, self._losses()[:, : X.shape[1]])
+        found = basis.coordinates(columns)
+        if X.shape[1] == 1:
+            times, differences = self._lent
+            lent = differences[len(times) - 1 - abs(times - t)[::-1].argmin()]
+            found = np.c_[found, np.pad(lent, ((0, len(found) - len(lent)), (0, 0)))]
         self.times.append(t)
-        self.coordinates.append(basis.coordinates(columns))
+        self.coordinates.append(found)
 
     def _losses(self) -> np.ndarray:
         """That each variable of each column may have."""
@@ -78,6 +88,8 @@ class Snapshots:
             "parts": self.basis.parts,
             "earlier": self._earlier,
             "sizes": self._sizes,
+            "lent_times": self._lent[0],
+            "lent": self._lent[1],
             "times": np.array(self.times),
             "coordinates": {str(number): own for number, own in enumerate(self.coordinates)},
         }
@@ -85,5 +97,5 @@ class Snapshots:
     def restore(self, state: Mapping[str, Any]) -> None:
         self.basis.assign(state["rows"], state["parts"])
         self._earlier, self._sizes = state["earlier"], state["sizes"]
-        self.times = state["times"].tolist()
+        self.times, self._lent = state["times"].tolist(), (state["lent_times"], state["lent"])
         self.coordinates = [state["coordinates"][str(j)] for j in range(len(self.times))]

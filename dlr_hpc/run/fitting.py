@@ -41,7 +41,7 @@ from dlr_hpc.run.storing import Packing
 _USUAL_PASSES = 14
 # With fewer, an ensemble's weights take hundreds of passes.
 _FEWEST_FOR_ENSEMBLE = 20
-_KINDS = {"survey": "search", "training": "rough", "rough": "rough"}
+_KINDS = {"survey": "search", "training": "rough", "trial": "rough", "rough": "rough"}
 _REASONS = {
     "fit": "a fit to few runs did not pass its check",
     "failures": "the posterior reaches parameters that have no solution",
@@ -171,14 +171,16 @@ class Fitting(Assimilation):
     def _note(self, made: Made) -> None:
         runs, forward = made.runs, self._forward
         kind = _KINDS.get(made.level, "accurate")
-        if kind == "rough" and not (forward.is_loose or (runs.reduced and made.level == "rough")):
+        if kind == "rough" and not (
+            forward.is_loose or (runs.reduced and made.level != "training")
+        ):
             kind = "accurate"
         self.model_runs[kind] += int(np.count_nonzero(runs.solved))
         self._passes, self._steps_made = self._passes + 1, self._steps_made + runs.steps
         self._activity = {"search": "search for peaks", "accurate": "accurate runs"}.get(
             kind, "rough runs"
         )
-        if made.level == "accurate" or (made.level == "training" and runs.solved.all()):
+        if made.level in ("accurate", "extension", "training") and runs.solved.all():
             self.steps = runs.steps
         is_of_prior = np.array_equal(runs.points, self._prior)
         limit = self.cycle.settings.max_failures if is_of_prior else 1.0

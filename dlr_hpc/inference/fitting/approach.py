@@ -3,7 +3,7 @@
 import numpy as np
 
 from dlr_hpc.forward.protocol import Forward, Work
-from dlr_hpc.inference.fitting.correction import Correction, correct
+from dlr_hpc.inference.fitting.correction import Correction, correct, extend
 from dlr_hpc.inference.fitting.descent import Linearised, at_level, descend, linearise
 from dlr_hpc.inference.likelihood import Likelihood
 
@@ -22,8 +22,9 @@ def approach(
     rng: np.random.Generator,
 ) -> Work[Correction | None]:
     """None if the model has no solution at the start. `measures` is as for `correct`."""
-    plain, rough = likelihood.independent(), at_level(forward, "rough")
-    point, reach, here, trained, has_tried = start, _REACH, None, None, False
+    plain = likelihood.independent()
+    rough, trial = at_level(forward, "rough"), at_level(forward, "trial")
+    point, reach, here, trained = start, _REACH, None, None
     for _ in range(_MOST_TRAININGS):
         new = yield from linearise(at_level(forward, "training"), plain, point, here)
         if trained and not (new and _is_no_worse(new, trained, plain)):
@@ -34,26 +35,29 @@ def approach(
         if not (trained.runs.reduced or forward.adapts):  # It is the same wherever it is trained.
             here = yield from descend(rough, plain, trained)
             break
-        # A basis of solutions in time often holds far from where it was made. Trying costs less
-        # than training, where every step has a rider for each parameter.
-        tries = (
-            bool(forward.order) and (trained.runs.reduced or forward.is_reduced) and not has_tried
-        )
-        here = yield from descend(rough, plain, trained, reach, 0.0 if tries else _NEAR / 3)
-        is_near = np.linalg.norm(here.point - trained.point) <= _NEAR
-        if is_near and (trained.is_sharp(plain, here.size, _MOST_BLUR) or not forward.adapts):
+        is_reduced = trained.runs.reduced or forward.is_reduced
+        here = yield from descend(trial, plain, trained, reach, 0.0 if is_reduced else _NEAR / 3)
+        if _is_near(here, trained) and (
+            trained.is_sharp(plain, here.size, _MOST_BLUR) or not forward.adapts
+        ):
             break
-        if tries and here.distance < 1:
-            found = yield from correct(forward, likelihood, here, measures, rng, is_final=False)
-            if found.missed is not None:
-                return found
-            here, has_tried = found.here, True
+        # A basis often holds far from where it was made, and then needs no more riders.
+        if is_reduced and here.distance < 1:
+            extended, missed = yield from extend(forward, plain, here, rng)
+            if extended:
+                here = yield from descend(trial, plain, extended, reach)
+                if missed is not None or _is_near(here, extended):
+                    return (yield from correct(forward, likelihood, here, measures, rng, missed))
         point = here.point
     else:  # The rough model may be that of a point that was turned down.
         assert here
         here = (yield from linearise(rough, plain, here.point, here)) or here
     assert here
-    return (yield from correct(forward, likelihood, here, measures, rng, is_final=True))
+    return (yield from correct(forward, likelihood, here, measures, rng))
+
+
+def _is_near(here: Linearised, trained: Linearised) -> bool:
+    return bool(np.linalg.norm(here.point - trained.point) <= _NEAR and here.distance < _MOST_BLUR)
 
 
 def _is_no_worse(new: Linearised, old: Linearised, likelihood: Likelihood) -> bool:

@@ -1,14 +1,14 @@
 """Fit, sample and check, until new runs bear the fit out."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from dlr_hpc.draws import generator
 from dlr_hpc.forward.protocol import Runs, Work, padded
 from dlr_hpc.inference.fitting.descent import Linearised, Model
-from dlr_hpc.inference.fitting.sampling import DRAWS, Draws, sample
+from dlr_hpc.inference.fitting.sampling import Draws, sample
 from dlr_hpc.inference.fitting.surrogate import Surrogate
 from dlr_hpc.inference.likelihood import Likelihood
 from dlr_hpc.inference.noise import Misfit
@@ -21,6 +21,8 @@ MOST_ERROR, MOST_STATE_ERROR = 0.3, 0.25
 # The data leaves a direction open if it adds less than this to the prior's precision.
 _OPEN = 10.0
 _FEWEST_RUNS = 4
+# After a check with an error below this, the draws need only follow the fit.
+_LITTLE_CHANGE = 1.0
 
 
 @dataclass(frozen=True)
@@ -105,15 +107,16 @@ def fit_and_check(
     """From a model that is linearised near its mode."""
     fitted, n = Fitted.linear(here.runs, likelihood), len(here.point)
     weights = likelihood.greatest_weights(here.size)
-    # A direction that the data leaves open may bend into a long ridge.
-    is_open = here.axes[0].min() < _OPEN
-    root = np.eye(n) if is_open else np.linalg.qr(here.root.T, "r").T
-    root *= np.sign(root.diagonal()) / _FLATTENING**0.5
-    guess = Mixture(np.ones(1), (0 * here.mode if is_open else here.mode)[None], root[None])
     fitted = replace(fitted, surrogate=replace(fitted.surrogate, metric=_first_metric(here)))
+    wide, errors, rng = None, (np.inf, np.inf), generator(seed, "fit")
     while True:
-        rng = generator(seed, "fit", len(fitted.surrogate.points), len(fitted.failed))
-        wide = sample(lambda x, f=fitted: _FLATTENING * f.log_density(x), guess, is_open, rng)  # type: ignore[misc]
+        density = partial(_flattened, fitted)
+        if wide and errors[0] < _LITTLE_CHANGE:
+            wide = wide.following(density, rng)
+        else:
+            # A direction that the data leaves open may bend into a long ridge.
+            is_open = bool(wide and here.axes[0].min() < _OPEN)
+            wide = sample(density, _guess(here, is_open), is_open, rng)
         count = max(_FEWEST_RUNS, n // 2, (len(fitted.surrogate.points) - n) // 4)
         even = wide.resampled(rng).points
         points = fitted.surrogate.least_known(even, count)
@@ -125,10 +128,20 @@ def fit_and_check(
             break
     unmasked = wide.reweighted(replace(fitted, failed=fitted.failed[:0]).log_density)
     unsolved = float(unmasked.shares @ fitted.fails(unmasked.points))
-    draws = wide.reweighted(fitted.log_density)
-    if is_open or draws.effective_size < DRAWS / 3:
-        draws = draws.moved(fitted.log_density, rng)
+    draws = wide.following(fitted.log_density, rng)
     return Checked(fitted, draws, int(runs.solved[1:].sum()), *errors, unsolved)
+
+
+def _flattened(fitted: Fitted, points: np.ndarray) -> np.ndarray:
+    return _FLATTENING * fitted.log_density(points)
+
+
+def _guess(here: Linearised, is_open: bool) -> Mixture:
+    """At the flattened posterior: Laplace's, or the prior."""
+    n = len(here.point)
+    root = np.eye(n) if is_open else np.linalg.qr(here.root.T, "r").T
+    root *= np.sign(root.diagonal()) / _FLATTENING**0.5
+    return Mixture(np.ones(1), (np.zeros(n) if is_open else here.mode)[None], root[None])
 
 
 def _first_metric(here: Linearised) -> np.ndarray:

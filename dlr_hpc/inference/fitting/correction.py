@@ -10,8 +10,7 @@ from dlr_hpc.inference.likelihood import Likelihood
 
 # In standard deviations: the steps' error that is aimed at, and the most that any one may be.
 _AIM, _MOST_ERROR = 0.06, 0.12
-# Steps that need more parts than the second were chosen for other parameters.
-_MOST_PARTS, _USUAL_PARTS = 32, 4
+_MOST_PARTS = 32
 # In the same: how far out the correction is checked, and how far from the mode a fit may start.
 _FAR, _WITHIN = 2.0, 3.0
 
@@ -106,14 +105,14 @@ def correct(
     here: Linearised,
     measures: bool,
     rng: np.random.Generator,
-    is_final: bool,
+    missed: np.ndarray | None = None,
 ) -> Work[Correction]:
     """By an offset; with its slope too, if a far run shows that it must; or else not at all.
 
     Args:
         here: the rough model, near its mode.
         measures: whether to find the error of steps that are not the forward map's own choice.
-        is_final: if not, it tries the offset alone.
+        missed: by the rough model, if `extend` has found that it holds.
     """
     parts, step, is_reduced = 1, None, here.runs.reduced or forward.is_reduced
     if likelihood.noise.time_is_unknown:
@@ -124,14 +123,14 @@ def correct(
     plain = Corrected(forward, parts, is_reduced)
     if not (forward.is_loose or is_reduced):
         return Correction(plain, here, step, 0 * likelihood.values)
-    if parts > _USUAL_PARTS and not is_final:
-        return Correction(plain, here, step, None)
+    if parts == 1 and missed is not None:
+        return Correction(plain, here, step, missed)
     if parts > 1 and is_reduced:
         here = (yield from linearise(plain, likelihood, here.mode, here)) or here
         here = yield from descend(plain, likelihood, here, within=_WITHIN)
-    for count in (1, len(here.point) + 1)[: 1 + is_final]:
+    for count in (1, len(here.point) + 1):
         found = yield from _meet(plain, likelihood, here, count, rng)
-        if found.missed is not None or not is_final:
+        if found.missed is not None:
             return replace(found, step=step)
         here = found.here
     accurate = replace(plain, level="accurate")
@@ -145,10 +144,8 @@ def _meet(
     plain: Corrected, likelihood: Likelihood, here: Linearised, count: int, rng: np.random.Generator
 ) -> Work[Correction]:
     """With accurate runs at the first `count` of its points, and at one far out to check them."""
-    n, weights = len(here.point), likelihood.greatest_weights(here.size)
-    out = _FAR * here.root @ rng.choice([-1.0, 1.0], n) / n**0.5
-    out /= max(float(np.linalg.norm(out)), 1.0)
-    points = np.vstack([here.runs.points[:count], here.point + out])
+    weights = likelihood.greatest_weights(here.size)
+    points = np.vstack([here.runs.points[:count], _far_out(here, rng)])
     accurate = yield from replace(plain, level="accurate")(points, weights)
     rough = yield from plain(points, weights)
     if not (accurate.solved[:count].all() and rough.solved[:count].all()):
@@ -158,13 +155,54 @@ def _meet(
     here = Linearised.of(runs, here.weights, likelihood)
     if not (accurate.solved.all() and rough.solved.all()):
         return Correction(model, here, None, None)
-    far, moved = np.linalg.norm(
-        np.linalg.solve(here.root, np.c_[out, here.mode - here.point]), axis=0
-    )
-    missed = (accurate.readings - model.applied(rough).readings)[..., -1] * np.hypot(1, moved) / far
-    holds = np.linalg.norm(likelihood.whitened(missed[..., None], here.size)) <= _MOST_ERROR
+    missed = _missed(here, likelihood, accurate, model.applied(rough))
     here = yield from descend(model, likelihood, here, within=_WITHIN)
-    return Correction(model, here, None, missed if holds else None)
+    return Correction(model, here, None, missed)
+
+
+def extend(
+    forward: Forward, likelihood: Likelihood, here: Linearised, rng: np.random.Generator
+) -> Work[tuple[Linearised | None, np.ndarray | None]]:
+    """Add a whole run near the mode to the rough model, and check that by one far out.
+
+    Returns:
+        The rough model as it is then, unless a run has failed, and `Correction.missed`.
+    """
+    points = np.vstack([here.point, _far_out(here, rng)])
+    weights, rough = likelihood.greatest_weights(here.size), at_level(forward, "trial")
+    whole = yield from forward.run(points, Accuracy("extension", weights))
+    if not whole.solved.all():
+        return None, None
+    runs = yield from rough(
+        np.vstack([here.point, here.point + here.neighbours(), points[1]]), weights
+    )
+    if not runs.solved.all():
+        return None, None
+    here = Linearised.of(_first(runs, len(here.point) + 1), weights, likelihood)
+    return here, _missed(here, likelihood, whole, runs) if whole.reduced else None
+
+
+def _far_out(here: Linearised, rng: np.random.Generator) -> np.ndarray:
+    """Along every principal axis at once, and within the prior's spread."""
+    out = _FAR * here.root @ rng.choice([-1.0, 1.0], len(here.point)) / len(here.point) ** 0.5
+    return here.point + out / max(float(np.linalg.norm(out)), 1.0)
+
+
+def _missed(
+    here: Linearised, likelihood: Likelihood, accurate: Runs, rough: Runs
+) -> np.ndarray | None:
+    """From the last of those runs, as it is at the mode. None if that is too much.
+
+    Args:
+        here: where the two meet.
+    """
+    offsets = np.c_[accurate.points[-1], here.mode] - here.point[:, None]
+    far, moved = np.linalg.norm(np.linalg.solve(here.root, offsets), axis=0)
+    slope = (accurate.readings[..., -1] - rough.readings[..., -1]) / far
+    # All of it tilts the likelihood. Only its part along the readings' slopes moves with the way.
+    size = np.linalg.norm(likelihood.whitened(slope[..., None], here.size))
+    error = np.hypot(size, moved * _shift(here, likelihood, slope))
+    return slope * np.hypot(1, moved) if error <= _MOST_ERROR else None
 
 
 def _first(runs: Runs, count: int) -> Runs:

@@ -27,7 +27,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, proposal: Mixture, density: LogDensity, rng: np.random.Generator) -> "Draws":
-        points = proposal.draw(rng.random((DRAWS, proposal.means.shape[1] + 2)))
+        points = proposal.sample(DRAWS, rng)
         values = density(points)
         return cls(points, values - proposal.log_density(points), values)
 
@@ -52,6 +52,11 @@ class Draws(NamedTuple):
         gain = np.where(self.log_densities > -np.inf, values - self.log_densities, -np.inf)
         return Draws(self.points, self.log_weights + gain, values)
 
+    def following(self, density: LogDensity, rng: np.random.Generator) -> "Draws":
+        """Of another density, which is much like theirs."""
+        draws = self.reweighted(density)
+        return draws if draws.effective_size > _GOOD * DRAWS else draws.moved(density, rng)
+
     def resampled(self, rng: np.random.Generator) -> "Draws":
         chosen = rng.permutation(weights.systematic(self.shares, len(self.points), rng))
         even = np.full(len(chosen), self.log_integral)
@@ -65,7 +70,7 @@ class Draws(NamedTuple):
         for turn in range(4 * n + 10):
             # Jumps that are seldom taken give their turns to the walks.
             if jumps := turn == 0 or renewed.mean() > 0.15:
-                new = proposal.draw(rng.random((count, n + 2)))
+                new = proposal.sample(count, rng)
                 log_odds = proposal.log_density(points) - proposal.log_density(new)
             else:
                 lengths = 2.38 / (2 * n) ** 0.5 * np.exp(rng.uniform(-4, 0.5, (count, 1)))

@@ -43,7 +43,16 @@ class Mixture:
         return constant + scales[:, None] - (nu + d) / 2 * np.log1p(self.distances(points) / nu)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return logsumexp(self.log_parts(points), axis=0)
+        parts = self.log_parts(points)
+        return logsumexp(parts, axis=0) if len(parts) > 1 else parts[0]
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Independent draws from its first component."""
+        stretch = np.sqrt(self._freedom / rng.chisquare(self._freedom, (count, 1)))
+        return (
+            self.means[0]
+            + stretch * rng.standard_normal((count, len(self.roots[0]))) @ self.roots[0].T
+        )
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """A point for each row of d + 2 numbers that are uniform between 0 and 1."""
