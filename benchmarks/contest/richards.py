@@ -35,7 +35,7 @@ def space(comm, cells):
 
 
 def furrow(x):
-    return np.isclose(x[1], 1) & (x[0] < 0.25)
+    return np.isclose(x[1], 1) & (x[0] < 0.248)
 
 
 def at_rest(x):
