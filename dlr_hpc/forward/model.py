@@ -27,7 +27,10 @@ Finer = Callable[[np.ndarray], tuple[Dynamics, Sensors] | None]
 
 # Multiples of the steps' tolerances. Those bound the worst case, and here the errors are measured.
 # The first run only shows the way, and with the last scale a kept basis does not grow.
-_FIRST, _LOOSE, _TIGHT, _FROZEN = 48.0, 16.0, 4.0, 1e5
+_FIRST, _LOOSE, _TIGHT, _FROZEN = 32.0, 16.0, 4.0, 1e5
+# The same for the iterations of a run that the answer rests on. Nothing measures their errors,
+# which add up over the steps.
+_ITERATED = 0.5
 # Unknowns times steps, up to which a run among many takes a few milliseconds.
 _CHEAP = {"explicit": 2_000_000, "implicit": 50_000}
 _STEPS_THAT_ADAPT, _STEPS_OF_STEADY = 50, 10
@@ -64,7 +67,7 @@ class ModelForward(Forward):
         self.is_reduced, self.order, is_large = False, time.order, False
         if isinstance(stepper, ImplicitStepper):
             self.order, is_large = 2 * (not equation.steady), not is_small(stepper.linear)
-            if is_large and settings.rank != "full" and stepper.linear.is_assembled:
+            if is_large and settings.rank != "full" and stepper.linear.suits_kept_basis:
                 self.is_reduced = True
             elif (
                 is_large and settings.rank != "full" and RoughModel.may_pay(stepper, strides.times)
@@ -187,6 +190,8 @@ class ModelForward(Forward):
         stepper.loosen(scale)
         if isinstance(stepper, ImplicitStepper):
             is_sketch = level == "training" and self._rough
+            counts = level not in ("survey", "training") and (level != "rough" or not self.is_loose)
+            stepper.tolerance.of_leader = min(_ITERATED / scale, 1) if counts and self.order else 1
             stepper.tolerance.of_riders = SKETCH if is_sketch else type(stepper.tolerance).of_riders
         stepper.expect(accuracy.weights, len(self._strides.times))
 

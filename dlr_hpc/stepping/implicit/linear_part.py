@@ -56,6 +56,8 @@ class LinearPart:
         self.scalars = [term.g for term in self._terms]
         self.timed = any(g.timed for g in self.scalars)
         self.is_assembled = not (self.remainder or self.products or self.stored)
+        # A wave needs new directions at every step.
+        self.suits_kept_basis = self.is_assembled and not equation.inertial
         self.is_affine = not (self.products or self.stored) and (
             not self.remainder or self.remainder.affine
         )

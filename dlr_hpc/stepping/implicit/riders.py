@@ -87,7 +87,7 @@ class _Leader(_Iterating):
     ) -> None:
         super().__init__(linear, step, theta, J, rate)
         self.latest: dict[float, tuple[np.ndarray, np.ndarray]] = {}
-        self._is_first = True
+        self._is_first, self._share = True, step.tolerance.of_leader
 
     def fit(self, t: float, X: np.ndarray, rate: np.ndarray) -> None:
         self._J.fit(Reference(t, self.shift, self._theta, X.copy()), rate)
@@ -132,7 +132,7 @@ class _Leader(_Iterating):
             new = X + (correction := self.correction(t, X, self.shift * (X - Z)))
             if iteration % 2 == 0:
                 change = self.norms(new - (Z if start is None else start))
-                limits = allowed(change, self.errors(new))
+                limits = self._share * allowed(change, self.errors(new))
             sizes = self.errors(correction)
             require_finite_norms(errors := np.linalg.norm(sizes / limits, axis=0))
             before = None if previous is None else np.linalg.norm(previous / limits, axis=0)
@@ -145,9 +145,9 @@ class _Leader(_Iterating):
             X, previous = X if ratio > 1 else mixing(X, correction, limits**-2.0), sizes
             is_fresh &= before is None
         else:
-            if errors[0] > bearable:
+            if self._share * errors[0] > bearable:
                 raise SolveFailed(_DOES_NOT_CONVERGE, 0)
-        if self.has_riders and errors[0] > _NEAR:
+        if self.has_riders and self._share * errors[0] > _NEAR:
             self.latest[t] = new.copy(), self._defect(t, new, self.shift * (new - Z))
         self.rate = None if self.rate is None else self.shift * (new - Z)
         return new

@@ -158,7 +158,7 @@ class ImplicitStepper(Stepper):
             centre, x = np.median(theta, axis=0, keepdims=True), Moments.of(state).mean[:, None]
             require_regular(self._linear, self._W, Reference(t, self._shift_at_start(t), centre, x))
             self._is_checked = True
-        is_whole = self._rides and (is_small(self._linear) or not self._linear.is_assembled)
+        is_whole = self._rides and (is_small(self._linear) or not self._linear.suits_kept_basis)
         if self._settings.rank == "full" or is_whole:
             size = self._hold_whole(state)
         elif self._linear.stored:

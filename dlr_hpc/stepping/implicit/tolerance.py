@@ -52,11 +52,12 @@ class Tolerance:
     Attributes:
         probes: (local rows, at most 8). ``|probesᵀ x|`` is the root mean square of the readings of
             x over their noise; with more readings than that, a random estimate of it.
+        of_leader: the share of its usual error that the iteration for a leader may leave.
         of_riders: the error of a rider's difference from its leader, beside that's change.
         coupling: as `LinearPart.coupling`, for the step at hand. Needed if `may_be_zero`.
     """
 
-    of_riders = 0.01
+    of_leader, of_riders = 1.0, 0.01
     _path: np.ndarray
     _peak: np.ndarray
 
