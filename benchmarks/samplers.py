@@ -23,7 +23,7 @@ from random_field import aquifer
 from dlr_hpc.io.case.source import case_from_mapping
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.problem import set_up
-from dlr_hpc.run.smoothing import start_run
+from dlr_hpc.run.choice import start_run
 from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
 
@@ -76,7 +76,7 @@ def seconds(study: Study, context: Callable[[], AbstractContextManager], most: f
     with patch("dlr_hpc.run.problem.full_order_fits", lambda *_: False):
         problem = set_up(case_from_mapping(study.settings), MPI.COMM_SELF, study.build)
     with context():
-        run = start_run(problem, Stopwatch())
+        run = start_run(problem, Stopwatch(), tempers=True)
         signal.signal(signal.SIGPROF, _stop)
         signal.setitimer(signal.ITIMER_PROF, most)
         try:

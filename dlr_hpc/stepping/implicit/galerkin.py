@@ -225,7 +225,7 @@ class Galerkin(System):
         b = a if one else tall.times(self._basis.matrix, right)[product.b]
         return product.combined(a, b, left.T @ moments @ right)
 
-    def understatement(self, t: float, reference: Reference) -> np.ndarray:
+    def understatement_of_errors(self, t: float, reference: Reference) -> np.ndarray:
         """By how much W understates each particle's error, as far as diagonals tell: (own,)."""
         diagonals = np.einsum("kik->ki", self._projection.matrices[self._projection.checks :])
         own = diagonals @ self._weights(t)[self.own].T

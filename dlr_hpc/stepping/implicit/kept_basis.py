@@ -43,7 +43,7 @@ from dlr_hpc.stepping.stepper import Dynamics
 
 _ALL = slice(None)
 _MOST_UPDATES, _MOST_RESAMPLINGS = 100, 8
-_MOST_CONTRAST = 30.0
+_MOST_CONTRAST, _MOST_UNDERSTATEMENT = 30.0, 1e3
 # Of a column of norm 1 from another run.
 _NEW_IN_OFFER, _OFFERED_AT_ONCE = 0.01, 48
 _TOO_DIFFERENT = "the nonlinear terms differ too much between particles to be sampled"
@@ -203,8 +203,20 @@ class KeptBasis:
                 continue
             accuracy = step.scheme.accuracy(system, step, stages, _ALL)
             stage, end, bends = system.joined(first.X, last.X, step.bends(stages))
+            self._require_reliable(step, theta, end)
             return Solution(stage, end, bends, accuracy)
         raise SolveFailed("the basis does not settle.")
+
+    def _require_reliable(self, step: Step, theta: np.ndarray, S: np.ndarray) -> None:
+        """Where a steady particle's Jacobian is far softer than W, small corrections prove nothing.
+
+        It may have run away to where its equation is flat.
+        """
+        if self.sampled and self._linear.equation.steady:
+            understatement = self.sampled.stiffness(step.t, 0.0, S, theta, self._linear)[1]
+            if understatement.max() > _MOST_UNDERSTATEMENT:
+                message = "the iteration for its equations does not converge."
+                raise SolveFailed(message, int(understatement.argmax()))
 
     def _updated_basis(self, step: Step, stages: Sequence[Stage], theta: np.ndarray) -> bool:
         if added := self._update(step, stages, theta):

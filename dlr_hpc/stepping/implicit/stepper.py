@@ -331,6 +331,7 @@ class ImplicitStepper(Stepper):
                         self._switch(t, "the equations in the basis could not be solved")
                 # A shorter step is the cheaper remedy, so that is tried first.
                 elif failures > 1 and self._falls_back(particle, theta):
+                    control.proposal = first_tried if failures == 2 else control.proposal
                     continue
                 control.failed(t, step.end)
             else:

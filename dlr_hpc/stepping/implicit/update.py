@@ -70,7 +70,7 @@ class BasisUpdate:
         assert reference
         errors, understatement, change, size = system.joined(
             np.array([system.error_estimates(*point) for point in points]),
-            system.understatement(last.t, reference),
+            system.understatement_of_errors(last.t, reference),
             system.norms(last.S - S0),
             system.norms(last.S),
         )
