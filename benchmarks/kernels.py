@@ -1,42 +1,42 @@
-"""What our kernels gain over the PETSc calls that they stand in for.
+"""What our kernels gain over the PETSc or LAPACK calls that they stand in for.
 
-    ./dev python benchmarks/kernels.py [NAME ...]
+    ./dev python benchmarks/kernels.py [NAME ...] [--rounds 3]
 
-The same run goes on with all kernels, with none (``-dlr_kernels false``), and without one family at
-a time, in alternating blocks of steps. A figure is how many times as long forecast and analysis
-take as with all kernels. A kernel must gain a factor of 1.3 over a run to be kept.
+The same run is made with all kernels, with none (``-dlr_kernels false``), and without one family at
+a time. A figure is how many times as much CPU time it then takes. A family must gain a factor of
+1.3 over some default run to be kept.
+
+The filter's runs take turns in blocks of steps, and their forecasts and analyses count. The others
+take turns as a whole, and all of `estimate` counts but for a twin's data.
 """
 
 import argparse
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import time
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from unittest.mock import patch
 
+import contest
 import numpy as np
 from comparisons.arteries import filter_from, spun_up
 from comparisons.findings import Agreement
 from comparisons.ours import OurFilter, shared_problem
-from comparisons.timing import Contender, Entry, race
+from comparisons.timing import Contender, Entry, cpu_clock, race
+from comparisons.without_kernels import OFF, ON, without
 
-from dlr_hpc.linalg.options import PREFIX, default_options
+from dlr_hpc import estimate
+from dlr_hpc.resources import shipped
+from dlr_hpc.stack import MPI
 
 TARGET = 1.3
-ON, OFF = "all on", "all off"
-# The modules that ask whether they may use each family.
-FAMILIES = {
-    "products off": ("linalg.operators", "linalg.products"),
-    "TSQR off": ("linalg.qr",),
-    "stencils off": ("models.arteries.model",),
-}
 # One heartbeat of spin-up puts the pulse into every vessel.
 ARTERIES = ("arteries", "time.spin_up=0.8")
 
 
 @dataclass(frozen=True)
 class Study:
-    """A case with its settings. `families` is empty if only one applies."""
+    """A case of the filter, with its settings."""
 
     case: tuple[str, ...]
     rank: int | str
@@ -46,23 +46,32 @@ class Study:
     families: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Whole:
+    """`given` makes the arguments of `estimate`."""
+
+    given: Callable[[], tuple]
+    families: tuple[str, ...]
+
+
+def of_contest(name: str) -> Callable[[], tuple]:
+    problem = contest.PROBLEMS[name]
+    return lambda: (problem.model(MPI.COMM_WORLD), {"observations": problem.observations()})
+
+
+IN_BASIS = "projections", "narrow products", "Cholesky", "small systems"
+CUBE = {"model": {"mesh": shipped("meshes/cube.geo"), "mesh_size": 0.04, "refine": 1}}
 STUDIES = {
-    "fisher-kpp": Study(("fisher-kpp",), 7, 14, 250, families=("products off", "TSQR off")),
+    "plate": Whole(of_contest("plate"), (OFF, *IN_BASIS)),
+    "laser": Whole(of_contest("laser"), (OFF, "Cholesky")),
+    "sheet": Whole(of_contest("sheet"), (OFF,)),
+    "heat-cube": Whole(lambda: ("heat", CUBE), ("block multigrid",)),
+    "fisher-kpp": Study(("fisher-kpp",), "auto", 14, 250, 0, ("products", "small QR and SVD")),
+    "fisher-kpp-large": Study(("fisher-kpp-large",), "auto", 14, 25, 0, IN_BASIS),
     "fisher-kpp-full": Study(("fisher-kpp",), "full", 10, 40),
-    "arteries": Study(ARTERIES, 10, 8, 128, 384, ("stencils off",)),
+    "arteries": Study(ARTERIES, 10, 8, 128, 384, ("stencils", "Cholesky QR", "small QR and SVD")),
     "arteries-full": Study(ARTERIES, "full", 10, 40),
-    "heat-full": Study(("heat", "model.mesh_size=0.025"), "full", 8, 3),
 }
-
-
-@contextmanager
-def kernels(variant: str) -> Iterator[None]:
-    with ExitStack() as stack:
-        if variant == OFF:
-            stack.enter_context(default_options(PREFIX, {"kernels": "false"}))
-        for module in FAMILIES.get(variant, ()):
-            stack.enter_context(patch(f"dlr_hpc.{module}.kernels_allowed", lambda: False))
-        yield
 
 
 @cache
@@ -79,14 +88,14 @@ class Variant(Contender):
     def __init__(self, study: Study, name: str) -> None:
         data, state = shared(study.case)
         self._name = name
-        with kernels(name):
+        with without(name):
             problem, rank = replace(shared_problem(*study.case), data=data), study.rank
             self.filter = (
                 filter_from(state, problem, rank=rank) if state else OurFilter(problem, rank=rank)
             )
 
     def advance(self, steps: int) -> float:
-        with kernels(self._name):
+        with without(self._name):
             return self.filter.advance(steps)
 
 
@@ -96,28 +105,55 @@ def compare(name: str, study: Study) -> None:
     seconds = race(entries, study.rounds)
     on, reference = seconds.pop(ON), variants[ON].filter
     for variant, times in seconds.items():
-        ratio, (low, high) = times.sum() / on.sum(), np.percentile(times / on, [25, 75])
         ends = reference.thetas[0], reference.theta, variants[variant].filter.theta
-        gap = Agreement.of(variant, reference.position, *ends).gap
-        print(
-            f"| {name} | {study.rank} | {1e3 * on.mean():.3g} | {variant} | {ratio:.2f} "
-            f"| {low:.2f} to {high:.2f} | {'yes' if ratio >= TARGET else '**NO**'} | {gap:.0e} |",
-            flush=True,
-        )
+        show(name, variant, times, on, Agreement.of(variant, reference.position, *ends).gap)
+
+
+def whole_run(study: Whole, variant: str) -> tuple[float, np.ndarray]:
+    """Its seconds, and the parameters' means and standard deviations."""
+    problem, settings = study.given()
+    with without(variant):
+        start, result = time.process_time(), estimate(problem, **settings)
+        seconds = time.process_time() - start - result.summary["seconds"].get("data", 0.0)
+    return seconds, np.array([(p.mean, p.std) for p in result.parameters.values()]).T
+
+
+def compare_whole(name: str, study: Whole, rounds: int) -> None:
+    variants = ON, *study.families
+    runs = [[whole_run(study, variant) for variant in variants] for _ in range(rounds)]
+    on, *others = np.array([[seconds for seconds, _ in own] for own in runs]).T
+    (mean, std), *found = (moments for _, moments in runs[0])
+    for variant, times, moments in zip(study.families, others, found, strict=True):
+        show(name, variant, times, on, (abs(moments[0] - mean) / std).max())
+
+
+def show(name: str, family: str, times: np.ndarray, on: np.ndarray, gap: float) -> None:
+    ratio, (low, high) = times.sum() / on.sum(), np.percentile(times / on, [25, 75])
+    print(
+        f"| {name} | {on.mean():.3g} | {family} | {ratio:.2f} | {low:.2f} to {high:.2f} "
+        f"| {'yes' if ratio >= TARGET else 'no'} | {gap:.0e} |",
+        flush=True,
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(STUDIES))
-    names = parser.parse_args().names or STUDIES
-    if not set(names) <= set(STUDIES):
+    parser.add_argument("--rounds", type=int, default=3, help="of the runs that are made whole")
+    options = parser.parse_args()
+    if not set(names := options.names or STUDIES) <= set(STUDIES):
         parser.error(f"the names are {', '.join(STUDIES)}")
+    warnings.simplefilter("ignore")
     print(
-        "| run | rank | ms a step, all on | variant | times as long | quartiles of the blocks "
-        f"| ≥ {TARGET} | means apart (sd) |\n|{'---|' * 8}"
+        "| run | seconds a run or a step | without | times as long | quartiles "
+        f"| ≥ {TARGET} | means apart (sd) |\n|{'---|' * 7}"
     )
-    for name in names:
-        compare(name, STUDIES[name])
+    with cpu_clock():
+        for name in names:
+            if isinstance(study := STUDIES[name], Whole):
+                compare_whole(name, study, options.rounds)
+            else:
+                compare(name, study)
 
 
 if __name__ == "__main__":

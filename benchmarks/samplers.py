@@ -1,9 +1,13 @@
-"""What each way to reduce a term without factors gains over the gappy DEIM, side by side.
+"""What each way to reduce a term without factors gains over the next simplest, side by side.
 
     ./dev python benchmarks/samplers.py [NAME ...]
 
-Neither run may go to full order. A time is the CPU time of the forecasts and analyses, and the
-DEIM is stopped at three times the other's. A way must gain a factor of 2 to be kept.
+A way must gain a factor of 2 to be kept. No run may go to full order, and a time is the CPU time of
+the forecasts and analyses. The gappy DEIM is stopped at three times the time of its rival.
+
+Against the empirical quadrature, the figure is a lower bound. That depends on the tests, so it is
+trained anew in each step of the filter that has changed the basis. Only that training is counted,
+in place of all the time that the DEIM takes.
 """
 
 import argparse
@@ -12,20 +16,25 @@ import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from time import process_time
 from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 from comparisons.timing import cpu_clock
 from gallery import ENTRIES
+from implicit import heated
 from random_field import aquifer
 
 from dlr_hpc.io.case.source import case_from_mapping
+from dlr_hpc.reduction import model as reduced
+from dlr_hpc.reduction.quadrature import Example, Spaces, trained
+from dlr_hpc.run.choice import start_run
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.problem import set_up
-from dlr_hpc.run.choice import start_run
 from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
+from dlr_hpc.stepping.implicit.sampling import SampledRemainder
 
 TARGET, _GIVEN_UP_AT, _WARM_UP = 2.0, 3.0, 2.0
 
@@ -47,20 +56,25 @@ class Study(NamedTuple):
     build: Callable
     settings: dict
     by_deim: Callable[[], AbstractContextManager]
+    passes: float = np.inf
+
+
+def _field(std: float, length: float) -> Callable:
+    return lambda _: aquifer(60, std, length, cells=40)
 
 
 FILTER = {"filter": {"method": "filter"}}
 TEMPERING = {"filter": {"exact": False, "error_budget": False, "particles": 100}}
 VORTEX = partial(ENTRIES["taylor-green"].build, cells=16)
 STUDIES = {
-    "field": Study(
-        "own matrices", lambda _: aquifer(60, 1.0, 0.2, 40), TEMPERING, without_own_matrices
-    ),
+    "field": Study("own matrices", _field(0.5, 0.3), TEMPERING, without_own_matrices, 2),
+    "rough-field": Study("own matrices", _field(1.0, 0.2), TEMPERING, without_own_matrices, 1),
     "vortex": Study("tensors", VORTEX, FILTER, without_tensors),
     "vortex-tempering": Study("tensors", VORTEX, TEMPERING, without_tensors),
     "cylinder": Study("tensors", ENTRIES["cylinder"].build, FILTER, without_tensors),
-    "cylinder-tempering": Study("tensors", ENTRIES["cylinder"].build, TEMPERING, without_tensors),
 }
+# The cells along a side, for a diffusivity that depends on the state.
+QUADRATURE = {"diffusivity": 40, "diffusivity-fine": 100}
 
 
 class OutOfTime(BaseException):
@@ -71,22 +85,29 @@ def _stop(*_) -> None:
     raise OutOfTime
 
 
+def started(build: Callable, settings: dict):
+    with patch("dlr_hpc.run.problem.full_order_fits", lambda *_: False):
+        problem = set_up(case_from_mapping(settings), MPI.COMM_SELF, build)
+    return start_run(problem, Stopwatch(), tempers=True)
+
+
+def spent(run) -> float:
+    return sum(run.stopwatch.seconds[phase] for phase in ("forecast", "analysis"))
+
+
 def seconds(study: Study, context: Callable[[], AbstractContextManager], most: float) -> float:
     """Infinite if it takes longer than `most`. One steady solve may, so a timer must stop it."""
-    with patch("dlr_hpc.run.problem.full_order_fits", lambda *_: False):
-        problem = set_up(case_from_mapping(study.settings), MPI.COMM_SELF, study.build)
     with context():
-        run = start_run(problem, Stopwatch(), tempers=True)
+        run = started(study.build, study.settings)
         signal.signal(signal.SIGPROF, _stop)
         signal.setitimer(signal.ITIMER_PROF, most)
         try:
-            for _ in run.run():
-                pass
+            any(run.cycle.sweep >= study.passes for _ in run.run())
         except OutOfTime:
             return np.inf
         finally:
             signal.setitimer(signal.ITIMER_PROF, 0)
-    return sum(run.stopwatch.seconds[phase] for phase in ("forecast", "analysis"))
+    return spent(run)
 
 
 def compare(name: str, study: Study) -> None:
@@ -95,20 +116,70 @@ def compare(name: str, study: Study) -> None:
     deim = seconds(study, study.by_deim, _GIVEN_UP_AT * special + _WARM_UP)
     ratio = f"{deim / special:.2f}" if deim < np.inf else f"over {_GIVEN_UP_AT:g}"
     worth = "yes" if deim >= TARGET * special else "**NO**"
-    print(f"| {name} | {study.way} | {special:.3g} | {ratio} | {worth} |", flush=True)
+    print(f"| {name} | {study.way} | {special:.3g} | gappy DEIM | {ratio} | {worth} |", flush=True)
+
+
+def training_seconds(run, sums) -> float:
+    """With the reduced model's numbers of cells and examples, on the filter's present basis."""
+    ensemble, theta, linear = run.cycle.ensemble, run.cycle.theta, run.cycle.stepper.linear
+    B, S = ensemble.basis.matrix.local, ensemble.padded(ensemble.S)
+    pairs = np.arange(2 * reduced._EXAMPLES).reshape(-1, 2)
+    examples = [Example(run.t, S[:, pair], 0 * S[:, pair], theta[pair]) for pair in pairs]
+    draws = np.random.default_rng(0).standard_normal(len(B))
+    tests = np.ascontiguousarray(B * ~linear.held[:, None])
+    spaces = Spaces(MPI.COMM_SELF, np.ascontiguousarray(B), tests, ensemble.basis.variables, draws)
+    count, start = max(reduced._CELLS_FOR_A_COLUMN * len(S), reduced._FEWEST_CELLS), process_time()
+    for term in sums.terms:
+        trained(term, spaces, examples, count)
+    return process_time() - start
+
+
+def against_quadrature(name: str, cells: int) -> None:
+    def build(_):
+        return heated(2, cells, "nonlinear")
+
+    next(started(build, FILTER).run())  # compiles the forms
+    run, of_deim, trainings, changes = started(build, FILTER), [0.0], [], 0
+    sums, before = run.problem.dynamics.equation.cell_sums(), None
+
+    def timed(method):
+        def call(*arguments):
+            start, result = process_time(), method(*arguments)
+            of_deim[0] += process_time() - start
+            return result
+
+        return call
+
+    calls = {key: timed(vars(SampledRemainder)[key]) for key in ("tested", "combined", "resampled")}
+    with patch.multiple(SampledRemainder, **calls):
+        for _ in run.run():
+            matrix = run.cycle.ensemble.basis.matrix  # a new one with each change
+            changes, before = changes + (matrix is not before), matrix
+            if changes > 4 * len(trainings):
+                trainings.append(training_seconds(run, sums))
+    ratio = (spent(run) - of_deim[0] + changes * np.mean(trainings)) / spent(run)
+    worth = "yes" if ratio >= TARGET else "**NO**"
+    print(
+        f"| {name} | gappy DEIM | {spent(run):.3g} | quadrature, {changes} trainings of "
+        f"{np.mean(trainings):.2g} s | over {ratio:.2f} | {worth} |",
+        flush=True,
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(STUDIES))
-    names = parser.parse_args().names or STUDIES
-    if not set(names) <= set(STUDIES):
-        parser.error(f"the names are {', '.join(STUDIES)}")
+    known = [*STUDIES, *QUADRATURE]
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
+    if not set(names := parser.parse_args().names or known) <= set(known):
+        parser.error(f"the names are {', '.join(known)}")
     warnings.simplefilter("ignore")
-    print(f"| run | way | seconds | the DEIM's over them | ≥ {TARGET} |\n{'|---' * 5}|")
+    print(f"| run | way | seconds | rival | times as long | ≥ {TARGET} |\n{'|---' * 6}|")
     with cpu_clock():
         for name in names:
-            compare(name, STUDIES[name])
+            if name in STUDIES:
+                compare(name, STUDIES[name])
+            else:
+                against_quadrature(name, QUADRATURE[name])
 
 
 if __name__ == "__main__":

@@ -13,7 +13,8 @@ _FEWEST_UNKNOWNS = {1: 300, 2: 100, 3: 100}
 # Unknowns times particles, below which a nonlinear equation's basis costs more than it saves.
 _FEWEST_ENTRIES = 10_000
 # The most columns, over the root of the unknowns. A nonlinear equation refactorises in each step.
-_OF_LINEAR, _OF_NONLINEAR = 10.0, 6.0
+# Whole particles would assemble a coefficient field in each iteration.
+_OF_LINEAR, _OF_NONLINEAR, _OF_FIELD = 10.0, 6.0, 20.0
 _ALWAYS_FOR_ASSEMBLED, _MOST_IN_TENSOR = 500, 150
 _COLUMNS_OF_PARAMETER, _MOST_ROWS = 10, 0.25
 # Finding a column takes as long as a step takes with so many coordinates for each unknown.
@@ -28,10 +29,12 @@ def takes_own_matrices(linear: LinearPart, settings: FilterSettings) -> bool:
 
 def most_columns(linear: LinearPart) -> float:
     """A particle's step costs about the square of the columns, or else the unknowns."""
-    most = (_OF_LINEAR if linear.has_fixed_matrices else _OF_NONLINEAR) * linear.layout.size**0.5
-    if linear.is_assembled and not is_small(linear):
-        return max(most, _ALWAYS_FOR_ASSEMBLED)
-    return min(most, _MOST_IN_TENSOR) if linear.has_tensors else most
+    root = linear.layout.size**0.5
+    if linear.is_assembled:
+        return max(_OF_LINEAR * root, 0 if is_small(linear) else _ALWAYS_FOR_ASSEMBLED)
+    if linear.has_fixed_matrices and not is_small(linear):
+        return _OF_FIELD * root
+    return min(_OF_NONLINEAR * root, _MOST_IN_TENSOR if linear.has_tensors else np.inf)
 
 
 def steps_worth_a_column(linear: LinearPart, columns: int, particles: int, own: bool) -> float:

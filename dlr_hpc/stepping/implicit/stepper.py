@@ -16,7 +16,7 @@ from dlr_hpc.stack import MPI
 from dlr_hpc.stepping.implicit import cost
 from dlr_hpc.stepping.implicit.control import StepControl
 from dlr_hpc.stepping.implicit.curve import Curve, Interpolation
-from dlr_hpc.stepping.implicit.full_order import FullOrder
+from dlr_hpc.stepping.implicit.full_order import FullOrder, is_small
 from dlr_hpc.stepping.implicit.inputs import InputWatch, just_before, until_corner
 from dlr_hpc.stepping.implicit.kept_basis import FullOrderIsFaster, KeptBasis
 from dlr_hpc.stepping.implicit.linear_part import LinearPart
