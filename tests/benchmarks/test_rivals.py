@@ -95,7 +95,7 @@ def test_a_plain_twin_has_the_data_of_a_twin():
 
 @pytest.mark.parametrize(
     ("variant", "fused"),
-    [("all on", True), ("all off", False), ("products off", False), ("TSQR off", True)],
+    [("all on", True), ("all", False), ("products", False), ("projections", True)],
 )
 def test_a_variant_of_the_kernels_is_what_it_says(variant, fused):
     if not kernels_allowed():

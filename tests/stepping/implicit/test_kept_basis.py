@@ -88,12 +88,18 @@ def test_low_rank_gives_the_posterior_of_full_order(comm, build):
         assert gap(low, dlr_hpc.estimate(build(dlr_hpc.stack.MPI.COMM_SELF), filter=settings)) < 0.1
 
 
+@pytest.fixture
+def tempering(monkeypatch):
+    """The smoother tempers an ensemble, as it does for many parameters."""
+    monkeypatch.setattr("dlr_hpc.run.choice.MOST_FITTED", 0)
+
+
 @pytest.mark.mpi
-def test_the_smoother_keeps_its_basis_from_pass_to_pass_and_agrees_too(comm):
+def test_the_smoother_keeps_its_basis_from_pass_to_pass_and_agrees_too(comm, tempering):
     assert_agrees(plate(comm, 6), filter={"method": "smoother", "exact": False}, time={"end": 0.1})
 
 
-def test_a_sampled_term_follows_the_smoother_to_fewer_particles(comm):
+def test_a_sampled_term_follows_the_smoother_to_fewer_particles(comm, tempering):
     settings = {"rank": 20, "error_budget": False}
     result = dlr_hpc.estimate(graded(comm, 10), filter=settings, time={"end": 0.02})
     assert result.summary["exact"] and np.nanmax(result.history["cur_error"]) > 0
@@ -273,6 +279,6 @@ def test_own_matrices_are_each_particles_projected_jacobian(comm, flow):
 
 
 @pytest.mark.mpi
-def test_a_random_field_gives_the_posterior_of_full_order(comm):
+def test_a_random_field_gives_the_posterior_of_full_order(comm, tempering):
     settings = {"method": "smoother", "exact": False, "error_budget": False}
     assert assert_agrees(layered(comm, False), filter=settings)._run.cycle.stepper._kept._own
