@@ -40,13 +40,13 @@ class _BlockDiagonal:
         ksp.setOptionsPrefix(_PREFIX)
         ksp.setOperators(self._matrix)
         ksp.setType("preonly")
+        ksp.setTolerances(rtol=1e-12, atol=0.0)
         ksp.getPC().setType("lu")
         with default_options(_PREFIX, ZERO_PIVOT | options):
             ksp.setFromOptions()
-        if (ksp.getType(), ksp.getPC().getType()) != ("preonly", "lu"):
+        if ksp.getType() == "preonly" and (kind := ksp.getPC().getType()) not in ("lu", "cholesky"):
             raise RunError(
-                f"the particles of a small mesh are solved by one LU factorisation. Remove "
-                f"-{_PREFIX}pc_type and -{_PREFIX}ksp_type; -{_PREFIX}pc_factor_... options set it."
+                f"-{_PREFIX}pc_type {kind} alone is not a solve. Add -{_PREFIX}ksp_type gmres."
             )
         return ksp
 
@@ -73,6 +73,8 @@ class _BlockDiagonal:
         """With a row of `right` for each block. Not finite if one of them is singular."""
         self._right.array_w.reshape(right.shape)[...] = right
         self._ksp.solve(self._right, self._solution)
+        if self._ksp.getConvergedReason() < 0 and self._ksp.getType() != "preonly":
+            return np.full(right.shape, np.nan)
         return self._solution.array_r.reshape(right.shape)
 
     def destroy(self) -> None:

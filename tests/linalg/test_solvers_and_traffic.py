@@ -12,6 +12,8 @@ from toy_models import SPLITS, own_rows
 
 from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import solver, sparse
+from dlr_hpc.linalg.batched import BatchedSolver
+from dlr_hpc.linalg.layout import Layout
 from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.resources import shipped
 from dlr_hpc.run.experiment import Watcher
@@ -215,3 +217,20 @@ def test_steps_factorisations_and_checkpoints_use_up_no_communicators(
     run("heat", comm, shared_tmp, settings, watcher)
     assert len(solvers_made) > 25
     assert watcher.spare[24] >= watcher.spare[12] > 0
+
+
+def test_the_solver_of_a_small_mesh_has_options_of_its_own(comm):
+    matrix, rows, petsc = laplacian(comm, side=6)
+    keys, none = np.arange(36)[rows], np.empty(0, int)
+    layout = Layout(comm, {"x": len(keys)}, keys)
+    x = np.random.default_rng(0).random((36, 3))
+
+    def solved(**options):
+        with petsc_options(dlr_batch_pc_type="jacobi", **options):
+            (batched := BatchedSolver(layout, [petsc], (none, none))).factorise(np.ones((3, 1)))
+        return batched((matrix @ x)[rows])
+
+    np.testing.assert_allclose(solved(dlr_batch_ksp_type="cg"), x[rows], atol=1e-9)
+    assert np.isnan(solved(dlr_batch_ksp_type="cg", dlr_batch_ksp_max_it=1)).all()
+    with pytest.raises(RunError, match="not a solve"):
+        solved()
