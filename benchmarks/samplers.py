@@ -6,13 +6,14 @@ A way must gain a factor of 2 to be kept. No run may go to full order, and a tim
 the forecasts and analyses. The gappy DEIM is stopped at three times the time of its rival.
 
 Against the empirical quadrature, the figure is a lower bound. That depends on the tests, so it is
-trained anew in each step of the filter that has changed the basis. Only that training is counted,
-in place of all the time that the DEIM takes.
+trained anew in each step of the filter that has changed the basis. Its trainings and as many
+evaluations stand in for all the DEIM's time. The basis's check and its new columns count as free.
 """
 
 import argparse
 import signal
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -119,8 +120,8 @@ def compare(name: str, study: Study) -> None:
     print(f"| {name} | {study.way} | {special:.3g} | gappy DEIM | {ratio} | {worth} |", flush=True)
 
 
-def training_seconds(run, sums) -> float:
-    """With the reduced model's numbers of cells and examples, on the filter's present basis."""
+def quadrature_seconds(run, sums) -> tuple[float, float]:
+    """To train it on the filter's basis as the reduced model would, and to evaluate it once."""
     ensemble, theta, linear = run.cycle.ensemble, run.cycle.theta, run.cycle.stepper.linear
     B, S = ensemble.basis.matrix.local, ensemble.padded(ensemble.S)
     pairs = np.arange(2 * reduced._EXAMPLES).reshape(-1, 2)
@@ -129,9 +130,11 @@ def training_seconds(run, sums) -> float:
     tests = np.ascontiguousarray(B * ~linear.held[:, None])
     spaces = Spaces(MPI.COMM_SELF, np.ascontiguousarray(B), tests, ensemble.basis.variables, draws)
     count, start = max(reduced._CELLS_FOR_A_COLUMN * len(S), reduced._FEWEST_CELLS), process_time()
-    for term in sums.terms:
-        trained(term, spaces, examples, count)
-    return process_time() - start
+    quadratures = [trained(term, spaces, examples, count) for term in sums.terms]
+    ready = process_time()
+    for quadrature in quadratures:
+        quadrature(run.t, S, 0 * S, theta)
+    return ready - start, process_time() - ready
 
 
 def against_quadrature(name: str, cells: int) -> None:
@@ -139,13 +142,13 @@ def against_quadrature(name: str, cells: int) -> None:
         return heated(2, cells, "nonlinear")
 
     next(started(build, FILTER).run())  # compiles the forms
-    run, of_deim, trainings, changes = started(build, FILTER), [0.0], [], 0
+    run, of_deim, timings, changes = started(build, FILTER), defaultdict(list), [], 0
     sums, before = run.problem.dynamics.equation.cell_sums(), None
 
     def timed(method):
         def call(*arguments):
             start, result = process_time(), method(*arguments)
-            of_deim[0] += process_time() - start
+            of_deim[method.__name__].append(process_time() - start)
             return result
 
         return call
@@ -155,15 +158,12 @@ def against_quadrature(name: str, cells: int) -> None:
         for _ in run.run():
             matrix = run.cycle.ensemble.basis.matrix  # a new one with each change
             changes, before = changes + (matrix is not before), matrix
-            if changes > 4 * len(trainings):
-                trainings.append(training_seconds(run, sums))
-    ratio = (spent(run) - of_deim[0] + changes * np.mean(trainings)) / spent(run)
-    worth = "yes" if ratio >= TARGET else "**NO**"
-    print(
-        f"| {name} | gappy DEIM | {spent(run):.3g} | quadrature, {changes} trainings of "
-        f"{np.mean(trainings):.2g} s | over {ratio:.2f} | {worth} |",
-        flush=True,
-    )
+            if changes > 4 * len(timings):
+                timings.append(quadrature_seconds(run, sums))
+    rest = spent(run) - sum(map(sum, of_deim.values()))
+    ratio = (rest + np.mean(timings, axis=0) @ [changes, len(of_deim["tested"])]) / spent(run)
+    worth = "yes" if ratio >= TARGET else "**not shown**"
+    print(f"| {name} | gappy DEIM | {spent(run):.3g} | quadrature | over {ratio:.2f} | {worth} |")
 
 
 def main() -> None:
