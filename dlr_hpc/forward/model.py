@@ -30,7 +30,7 @@ Finer = Callable[[np.ndarray], tuple[Dynamics, Sensors] | None]
 _FIRST, _LOOSE, _TIGHT, _FROZEN = 32.0, 16.0, 4.0, 1e5
 # The same for the iterations of a run that the answer rests on. Nothing measures their errors,
 # which add up over the steps.
-_ITERATED = 0.5
+_ITERATED = 0.1
 # Unknowns times steps, up to which a run among many takes a few milliseconds.
 _CHEAP = {"explicit": 2_000_000, "implicit": 50_000}
 _STEPS_THAT_ADAPT, _STEPS_OF_STEADY = 50, 10

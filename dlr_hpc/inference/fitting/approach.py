@@ -9,7 +9,7 @@ from dlr_hpc.inference.likelihood import Likelihood
 
 # In the prior's spreads: how far from its training the rough model is trusted, and how far used.
 _NEAR, _REACH = 0.3, 2.5
-_MOST_TRAININGS = 10
+_MOST_TRAININGS, _MOST_EXTENSIONS = 10, 2
 # Steps that were chosen for up to this many times the noise are worth dividing.
 _MOST_BLUR = 10.0
 
@@ -42,12 +42,15 @@ def approach(
         ):
             break
         # A basis often holds far from where it was made, and then needs no more riders.
-        if is_reduced and here.distance < 1:
+        for _ in range(_MOST_EXTENSIONS * is_reduced):
+            if here.distance >= 1:
+                break
             extended, missed = yield from extend(forward, plain, here, rng)
-            if extended:
-                here = yield from descend(trial, plain, extended, reach)
-                if missed is not None or _is_near(here, extended):
-                    return (yield from correct(forward, likelihood, here, measures, rng, missed))
+            if not extended:
+                break
+            here = yield from descend(trial, plain, extended, reach)
+            if missed is not None or _is_near(here, extended):
+                return (yield from correct(forward, likelihood, here, measures, rng, missed))
         point = here.point
     else:  # The rough model may be that of a point that was turned down.
         assert here
