@@ -16,6 +16,8 @@ LAYERS = [
     ["api", "reproduction", "cluster"],
     ["run"],
     ["report", "cases", "inference"],
+    ["forward"],
+    ["reduction"],
     ["stepping"],
     ["ensemble"],
     ["models"],
@@ -25,7 +27,7 @@ LAYERS = [
     ["kernels", "draws", "errors", "resources", "settings", "signals", "stack"],
 ]
 HEIGHT = {name: -level for level, names in enumerate(LAYERS) for name in names}
-FOR_ANY_MODEL = ("inference", "stepping", "ensemble")
+FOR_ANY_MODEL = ("inference", "forward", "reduction", "stepping", "ensemble")
 MODEL_INTERFACE = ("dlr_hpc.models.protocol.", "dlr_hpc.models.terms.")
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from dlr_hpc.draws import generator
 from dlr_hpc.forward.protocol import Accuracy, Forward, Work
+from dlr_hpc.inference.fitting.approach import approach
 from dlr_hpc.inference.fitting.checking import MOST_ERROR, Checked, Fitted, fit_and_check
 from dlr_hpc.inference.fitting.correction import Correction
-from dlr_hpc.inference.fitting.approach import approach
 from dlr_hpc.inference.fitting.sampling import DRAWS, Draws
 from dlr_hpc.inference.fitting.search import finds_another_peak, survey
 from dlr_hpc.inference.likelihood import Likelihood
