@@ -25,7 +25,7 @@ class Made(NamedTuple):
 
 
 class Journal(Forward):
-    """Inference follows from the seed and the runs, so a checkpoint need hold nothing else of it."""
+    """Inference follows from the seed and the runs, so a checkpoint need hold no more of it."""
 
     def __init__(self, forward: Forward) -> None:
         self._forward, self._read = forward, 0

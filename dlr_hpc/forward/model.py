@@ -1,4 +1,4 @@
-"""The forward map of one model: its stepper for whole runs, and the rough model that those train."""
+"""The forward map of one model: whole runs by its stepper, and the rough model that they train."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -56,12 +56,8 @@ class ModelForward(Forward):
         finer: Finer,
     ) -> None:
         self._sensors, self._strides, self.parameters = sensors, strides, parameters
-        self._settings, self._finer, equation, time = (
-            settings,
-            finer,
-            dynamics.equation,
-            dynamics.time,
-        )
+        self._settings, self._finer = settings, finer
+        equation, time = dynamics.equation, dynamics.time
         self.stepper = stepper = riding_stepper(dynamics, settings, sensors)
         self.adapts, self._rough = time.adapts and not equation.steady, None
         self.is_reduced, self.order, is_large = False, time.order, False
@@ -137,9 +133,9 @@ class ModelForward(Forward):
             self._plan = course.taken
             if trained:
                 trained.train(course, accuracy.weights)
-        end = self.stepper.ensemble.state if solved.any() else None
+        state = self.stepper.ensemble.state if solved.any() else None
         return self._runs(
-            points, accuracy, course.readings, solved, course.failures, end, course.taken
+            points, accuracy, course.readings, solved, course.failures, state, course.taken
         )
 
     def _unfinished(self, points: np.ndarray, accuracy: Accuracy) -> Course | None:
@@ -219,7 +215,7 @@ class ModelForward(Forward):
         return Runs(points, readings, solved, np.array(failures), states, variables, steps, reduced)
 
     def _run_aside(self, points: np.ndarray, accuracy: Accuracy) -> Work[Runs]:
-        """On a finer mesh, or in shorter explicit steps. A checkpoint holds only its steps' count."""
+        """On a finer mesh, or in shorter explicit steps. A checkpoint only counts its steps."""
         dynamics, plan, known = self.stepper.dynamics, None, self._steps_aside
         if accuracy.level == "finer":
             model = self._finer(self.parameters.of(points)[0])

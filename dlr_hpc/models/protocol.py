@@ -114,7 +114,7 @@ class CellSum(Protocol):
     def matrices(
         self, t: float, fields: Sequence[np.ndarray], theta: np.ndarray, shift: float
     ) -> np.ndarray:
-        """The derivative by the state plus `shift` times that by the rate: (cells, size, size, P)."""
+        """The derivative by the state, plus `shift` times by the rate: (cells, size, size, P)."""
 
 
 class CellSums(NamedTuple):

@@ -58,7 +58,7 @@ class ReducedSystem(System):
         )
         self.solved, self.rate = np.ones(len(theta), bool), np.zeros((k, len(theta)))
         self._inverses, self._has_own = np.empty((len(theta), k, k)), np.arange(len(theta)) == 0
-        self._shift_of_inverses, self._loaded = np.nan, (np.nan, theta, np.empty(0))
+        self._shift_of_inverses, self._loaded = np.nan, (np.nan, theta, np.empty((0, 0)))
 
     def inner(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self._by_variable @ (first * second)
@@ -136,7 +136,7 @@ class ReducedSystem(System):
         is_last: bool = True,
     ) -> np.ndarray:
         """To its own tolerances. A steady X is the guess."""
-        X, previous = Z + self.rate / self.shift if self.shift else X, np.inf
+        X, previous = Z + self.rate / self.shift if self.shift else X, np.full(X.shape[1], np.inf)
         ratio = self.shift / self._shift_of_inverses if self.shift else np.inf
         slow = self._has_own & (not 1 / _MOST_CHANGE_OF_SHIFT <= ratio <= _MOST_CHANGE_OF_SHIFT)
         self._shift_of_inverses = self.shift if slow[0] else self._shift_of_inverses

@@ -10,7 +10,7 @@ import numpy as np
 BLUE, VERMILION, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 ORANGE, SKY, BLACK = "#e69f00", "#56b4e9", "#000000"
 SERIES = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
-GREY = "#8a8a8a"
+GREY, YELLOW = "#8a8a8a", "#f0e442"
 
 
 def _scale(stops: str) -> np.ndarray:

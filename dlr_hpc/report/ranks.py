@@ -42,6 +42,25 @@ def _spectrum(run: StoredRun, variable: int, name: str) -> Panel:
     return panel
 
 
+def _ranks(run: StoredRun, variables: Sequence[tuple[int, str]]) -> Panel:
+    x, axis = run.course()
+    panel = Panel(axis, Axis("modes kept", whole=True), "Rank")
+    panel.y.hold(0)
+    for number, name in variables:
+        label, dash = name * (len(variables) > 1), "6 4" * (number % 2)
+        panel.steps(x, run.history["rank"][:, number], style(number)[0], label, dash)
+    return panel
+
+
+def _last_spectrum(run: StoredRun, variable: int, name: str) -> Panel:
+    sigma, unit = run.history["singular_values"][-1, variable], run.setting("model", "units", name)
+    sigma = sigma[sigma > 1e-10 * sigma[0]]
+    axes = Axis("mode", whole=True), Axis("", unit, log=True)
+    panel = Panel(*axes, f"Singular values of {name} at the end")
+    panel.points(np.arange(1.0, len(sigma) + 1), sigma, BLUE)
+    return panel
+
+
 def _has(run: StoredRun, name: str) -> bool:
     return name in run.history and not np.isnan(run.history[name]).all()
 
@@ -62,14 +81,11 @@ def filter_figures(run: StoredRun) -> list[str]:
     history, (x, axis), variables = run.history, run.course(), run.names("variable")
     panels, words = [], []
     if _has(run, "singular_values"):
-        panels.append(ranks := Panel(axis, Axis("modes kept", whole=True), "Rank"))
-        ranks.y.hold(0)
-        for number, name in enumerate(variables[:_MOST_VARIABLES]):
-            label = name * (len(variables) > 1)
-            ranks.steps(
-                x, history["rank"][:, number], style(number)[0], label, "6 4" * (number % 2)
-            )
-            panels.append(_spectrum(run, number, name))
+        shown = list(enumerate(variables[:_MOST_VARIABLES]))
+        if np.isnan(history["singular_values"][1:-1]).all():  # A fit has the state only at the end.
+            panels += [_last_spectrum(run, number, name) for number, name in shown]
+        else:
+            panels += [_ranks(run, shown), *(_spectrum(run, *variable) for variable in shown)]
         words.append("A singular value is the ensemble's spread along one mode.")
     if (history.get("cur_error", np.zeros(1)) > 0).any():
         panels.append(cur := Panel(axis, _log_axis("relative error"), "Hyper-reduction"))

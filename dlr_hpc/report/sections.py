@@ -6,7 +6,7 @@ import numpy as np
 
 from dlr_hpc.report import page
 from dlr_hpc.report.axis import Axis
-from dlr_hpc.report.colours import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
+from dlr_hpc.report.colours import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, YELLOW
 from dlr_hpc.report.labels import shortened
 from dlr_hpc.report.plot import Panel, figure
 from dlr_hpc.report.stored import StoredRun
@@ -19,6 +19,7 @@ _PHASES = {
     "analysis": ("analysis", VERMILION),
     "data": ("data", GREEN),
     "budget": ("error budget", BLACK),
+    "mesh": ("finer mesh", YELLOW),
     "output": ("records and output", ORANGE),
     "checkpoint": ("checkpoints", PURPLE),
 }

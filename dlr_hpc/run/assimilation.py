@@ -197,7 +197,7 @@ class Assimilation:
         return data if isinstance(data, Twin) and data.t == self.t else None
 
     def state_error(self, mean: np.ndarray | None = None) -> float | None:
-        """Of the ensemble's or another `mean`, if a twin's truth is of this moment. It is summed."""
+        """Of the ensemble's or another `mean`, if a twin's truth is of this moment. Summed."""
         twin, layout = self.twin_now(), self.problem.model.layout
         if twin is None:
             return None

@@ -26,7 +26,7 @@ from dlr_hpc.run.history import Innovation, Record
 from dlr_hpc.run.passage import Passage
 
 _MOST_RECORDS = 400
-_ENSEMBLE = "Set filter.exact = true to temper an ensemble then, which takes thousands of runs."
+_ENSEMBLE = "With filter.exact = true an ensemble is tempered in such a case, in thousands of runs."
 
 
 def particles(found: Posterior, parameters: Parameters, count: int, seed: int) -> np.ndarray:
@@ -152,13 +152,11 @@ def _answer(found: Posterior, is_exact: bool) -> str:
     if found.doubt == "unchecked":
         return "approximate: a Gaussian at the mode, which is exact for a linear model"
     runs = len(checked.fitted.surrogate.points)
-    fit = f"a fit to {runs} runs, the last {checked.runs} of which it foretold to {checked.error:.2f} in the log density"
+    fit = f"a fit to {runs} runs"
+    if np.isfinite(error := checked.error):
+        fit += f", which predicted the log density of the last {checked.runs} to {error:.2f}"
     if not is_exact:
-        return (
-            f"approximate: {fit}"
-            if np.isfinite(checked.error)
-            else f"approximate: a fit to {runs} runs"
-        )
+        return f"approximate: {fit}"
     search = (
         f"{found.searched} draws of the prior showed no other peak"
         if found.searched
@@ -174,13 +172,14 @@ def _doubts(found: Posterior) -> Iterator[str]:
     elif found.doubt == "failures":
         yield (
             f"About {checked.unsolved:.0%} of the posterior lay near parameters that have no "
-            f"solution, and is left out only roughly. Bound the parameters to where the model is valid."
+            "solution, and is left out only roughly. Bound the parameters to where the model is "
+            "valid."
         )
     elif found.doubt == "fit":
         yield (
-            "New runs did not bear out the fit to the earlier ones, so the estimates and error bars "
-            "are approximate. The readings may jump with a parameter, as with an edge that moves "
-            f"from cell to cell: smooth that over a cell or two. If they do not: {_ENSEMBLE[0].lower()}{_ENSEMBLE[1:]}"
+            "New runs did not bear out the fit to the earlier ones, so the estimates and error "
+            "bars are approximate. If the readings jump with a parameter, as with an edge that "
+            f"moves from cell to cell, smooth that over a cell or two. {_ENSEMBLE}"
         )
     elif found.doubt != "unchecked" and checked.state_error > MOST_STATE_ERROR:
         yield (
@@ -189,6 +188,6 @@ def _doubts(found: Posterior) -> Iterator[str]:
         )
     if found.correction.missed is None:
         yield (
-            "The accurate runs failed near the mode, so the estimates are those of loose steps. Set "
-            "a time.step, or bound the parameters to where the model is valid."
+            "The accurate runs failed near the mode, so the estimates are those of loose steps. "
+            "Set a time.step, or bound the parameters to where the model is valid."
         )

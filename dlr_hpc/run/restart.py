@@ -46,7 +46,7 @@ class Restart:
 
     @property
     def tempers(self) -> bool:
-        """Whether the checkpoint is a tempered ensemble's, as all smoothers' were up to format 3."""
+        """Whether it holds a tempered ensemble, as a smoother's always does up to format 3."""
         return bool(self._found and "smoother" in self._found.manifest["shared"]["filter"])
 
     def pinned(self, source: CaseSource) -> CaseSource:

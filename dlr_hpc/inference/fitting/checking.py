@@ -1,5 +1,6 @@
 """Fit, sample and check, until new runs bear the fit out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,7 +17,7 @@ from dlr_hpc.inference.smoother.proposal import Mixture, log_prior
 
 # Checks come from a flattened posterior, so that the fit learns the tails that it would cut off.
 _FLATTENING = 2 / 3
-# Root mean squares over a check's runs: of the log density's error, and the state's over its spread.
+# Root mean squares over a check's runs: of the log density's error, and the state's by its spread.
 MOST_ERROR, MOST_STATE_ERROR = 0.3, 0.25
 # The data leaves a direction open if it adds less than this to the prior's precision.
 _OPEN = 10.0
@@ -46,7 +47,7 @@ class Fitted:
         return cls(likelihood, Surrogate.linear(runs.points), residuals, states, runs.points[:0])
 
     @cached_property
-    def _misfits(self):  # type: ignore[no-untyped-def]
+    def _misfits(self) -> Callable[[np.ndarray], Misfit]:
         return self.likelihood.misfits(self.residuals)
 
     def misfit(self, points: np.ndarray) -> Misfit:
