@@ -2,12 +2,13 @@
 
     ./dev python benchmarks/kernels.py [NAME ...] [--rounds 3]
 
-The same run is made with all kernels, with none (``-dlr_kernels false``), and without one family at
-a time. A figure is how many times as much CPU time it then takes. A family must gain a factor of
+The same run is made with all kernels, and without one family at a time. "all" stands for
+``-dlr_kernels false``. A figure is how many times as much CPU time it then takes. A family must gain a factor of
 1.3 over some default run to be kept.
 
 The filter's runs take turns in blocks of steps, and their forecasts and analyses count. The others
-take turns as a whole, and all of `estimate` counts but for a twin's data.
+take turns as a whole, and all of `estimate` counts but for a twin's data. They leave out the run on
+a finer mesh, as `few_runs.py` does.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from unittest.mock import patch
 
 import contest
 import numpy as np
@@ -25,7 +27,7 @@ from comparisons.ours import OurFilter, shared_problem
 from comparisons.timing import Contender, Entry, cpu_clock, race
 from comparisons.without_kernels import OFF, ON, without
 
-from dlr_hpc import estimate
+from dlr_hpc import WeakForm, estimate
 from dlr_hpc.resources import shipped
 from dlr_hpc.stack import MPI
 
@@ -43,31 +45,38 @@ class Study:
     rounds: int
     block: int
     warm_up: int = 0
-    families: tuple[str, ...] = ()
+    families: tuple[str, ...] = (OFF,)
 
 
 @dataclass(frozen=True)
 class Whole:
-    """`given` makes the arguments of `estimate`."""
+    """`given` makes the arguments of `estimate`, perhaps on a tiny mesh."""
 
-    given: Callable[[], tuple]
+    given: Callable[[bool], tuple]
     families: tuple[str, ...]
 
 
-def of_contest(name: str) -> Callable[[], tuple]:
-    problem = contest.PROBLEMS[name]
-    return lambda: (problem.model(MPI.COMM_WORLD), {"observations": problem.observations()})
+def of_contest(name: str) -> Callable[[bool], tuple]:
+    def given(tiny: bool) -> tuple:
+        problem = (contest.TINY if tiny else contest.PROBLEMS)[name]
+        return problem.model(MPI.COMM_WORLD), {"observations": problem.observations()}
+
+    return given
+
+
+def cube(tiny: bool) -> tuple:
+    """Large enough for multigrid."""
+    mesh = {"mesh": shipped("meshes/cube.geo"), "mesh_size": 0.5 if tiny else 0.037, "refine": 1}
+    return "heat", {"model": mesh}
 
 
 IN_BASIS = "projections", "narrow products", "Cholesky", "small systems"
-CUBE = {"model": {"mesh": shipped("meshes/cube.geo"), "mesh_size": 0.04, "refine": 1}}
 STUDIES = {
-    "plate": Whole(of_contest("plate"), (OFF, *IN_BASIS)),
-    "laser": Whole(of_contest("laser"), (OFF, "Cholesky")),
-    "sheet": Whole(of_contest("sheet"), (OFF,)),
-    "heat-cube": Whole(lambda: ("heat", CUBE), ("block multigrid",)),
-    "fisher-kpp": Study(("fisher-kpp",), "auto", 14, 250, 0, ("products", "small QR and SVD")),
-    "fisher-kpp-large": Study(("fisher-kpp-large",), "auto", 14, 25, 0, IN_BASIS),
+    "plate": Whole(of_contest("plate"), IN_BASIS),
+    "sheet": Whole(of_contest("sheet"), ("Cholesky",)),
+    "heat-cube": Whole(cube, ("block multigrid",)),
+    "fisher-kpp": Study(("fisher-kpp",), "auto", 14, 250, 0, (OFF, "products", "small QR and SVD")),
+    "fisher-kpp-large": Study(("fisher-kpp-large",), "auto", 14, 25, 0, IN_BASIS[1:]),
     "fisher-kpp-full": Study(("fisher-kpp",), "full", 10, 40),
     "arteries": Study(ARTERIES, 10, 8, 128, 384, ("stencils", "Cholesky QR", "small QR and SVD")),
     "arteries-full": Study(ARTERIES, "full", 10, 40),
@@ -100,7 +109,7 @@ class Variant(Contender):
 
 
 def compare(name: str, study: Study) -> None:
-    variants = {variant: Variant(study, variant) for variant in (ON, OFF, *study.families)}
+    variants = {variant: Variant(study, variant) for variant in (ON, *study.families)}
     entries = {key: Entry(variant, study.block, study.warm_up) for key, variant in variants.items()}
     seconds = race(entries, study.rounds)
     on, reference = seconds.pop(ON), variants[ON].filter
@@ -109,16 +118,17 @@ def compare(name: str, study: Study) -> None:
         show(name, variant, times, on, Agreement.of(variant, reference.position, *ends).gap)
 
 
-def whole_run(study: Whole, variant: str) -> tuple[float, np.ndarray]:
+def whole_run(study: Whole, variant: str, tiny: bool = False) -> tuple[float, np.ndarray]:
     """Its seconds, and the parameters' means and standard deviations."""
-    problem, settings = study.given()
-    with without(variant):
+    problem, settings = study.given(tiny)
+    with without(variant), patch.object(WeakForm, "finer", lambda *_: None):
         start, result = time.process_time(), estimate(problem, **settings)
         seconds = time.process_time() - start - result.summary["seconds"].get("data", 0.0)
     return seconds, np.array([(p.mean, p.std) for p in result.parameters.values()]).T
 
 
 def compare_whole(name: str, study: Whole, rounds: int) -> None:
+    whole_run(study, ON, tiny=True)  # compiles the forms
     variants = ON, *study.families
     runs = [[whole_run(study, variant) for variant in variants] for _ in range(rounds)]
     on, *others = np.array([[seconds for seconds, _ in own] for own in runs]).T
