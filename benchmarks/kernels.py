@@ -70,7 +70,7 @@ def cube(tiny: bool) -> tuple:
     return "heat", {"model": mesh}
 
 
-IN_BASIS = "projections", "narrow products", "Cholesky", "small systems"
+IN_BASIS = "projections", "Cholesky", "small systems"
 STUDIES = {
     "plate": Whole(of_contest("plate"), IN_BASIS),
     "sheet": Whole(of_contest("sheet"), ("Cholesky",)),

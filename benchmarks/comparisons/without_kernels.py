@@ -63,7 +63,6 @@ FAMILIES = {
         "linalg.operators", "linalg.products", "stepping.implicit.galerkin"
     ),
     "projections": lambda: _unfused("tested", "add_sum"),
-    "narrow products": lambda: _forbidden("linalg.tall"),
     "Cholesky": lambda: _forbidden("linalg.solver"),
     "block multigrid": lambda: [patch("dlr_hpc.linalg.solver._suits_blocks", lambda *_: False)],
     "small systems": lambda: [

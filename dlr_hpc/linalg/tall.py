@@ -6,13 +6,8 @@ from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from dlr_hpc.kernels import _native
-from dlr_hpc.linalg.options import kernels_allowed
 from dlr_hpc.parallel import total
 from dlr_hpc.stack import MPI, PETSc
-
-# BLAS copies its factors first. That costs little if they fit the cache, or if both are wide.
-_FEWEST_ROWS_FOR_KERNEL, _MOST_COLUMNS_FOR_KERNEL = 4096, 128
 
 
 class TallMatrix:
@@ -63,23 +58,9 @@ def _own_block(tall: Tall) -> Iterator[PETSc.Mat]:
         block.destroy()
 
 
-def _suits_kernel(width: int, *talls: np.ndarray) -> bool:
-    is_narrow = len(talls[0]) >= _FEWEST_ROWS_FOR_KERNEL and width <= _MOST_COLUMNS_FOR_KERNEL
-    return (
-        is_narrow
-        and all(x.strides[0] == 8 and x.dtype == float for x in talls)
-        and kernels_allowed()
-    )
-
-
 def times(tall: Tall, small: np.ndarray) -> np.ndarray:
     """Local rows of ``tall @ small``, (rows, k) by (k, m). Local."""
     shape = len(rows_of(tall)), small.shape[1]
-    if _suits_kernel(shape[1], rows_of(tall)):
-        _native.combine(
-            rows_of(tall), np.asarray(small, float), [out := np.empty(shape, order="F")]
-        )
-        return out
     out = np.zeros(shape, order="F")
     if out.size and small.size:
         with _own_block(tall) as left, _own_block(small) as right, _own_block(out) as result:
@@ -91,10 +72,7 @@ def inner(comm: MPI.Comm, first: Tall, second: Tall) -> np.ndarray:
     """``first.T @ second`` on every process. Collective."""
     a, b = rows_of(first), rows_of(second)
     out = np.zeros((a.shape[1], b.shape[1]), order="F")
-    if _suits_kernel(min(out.shape), a, b):
-        a, b, sums = (a, b, out) if a.shape[1] >= b.shape[1] else (b, a, out.T)
-        _native.add_inner([a], b[:, :0], b, False, sums)
-    elif out.size and len(a):
+    if out.size and len(a):
         with _own_block(first) as left, _own_block(second) as right, _own_block(out) as result:
             left.transposeMatMult(right, result)
     return total(comm, out)
