@@ -1,4 +1,4 @@
-"""The forward map of one model: its stepper for whole runs, and the rough model that those train."""
+"""The forward map of one model: whole runs by its stepper, and the rough model that they train."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -27,7 +27,10 @@ Finer = Callable[[np.ndarray], tuple[Dynamics, Sensors] | None]
 
 # Multiples of the steps' tolerances. Those bound the worst case, and here the errors are measured.
 # The first run only shows the way, and with the last scale a kept basis does not grow.
-_FIRST, _LOOSE, _TIGHT, _FROZEN = 48.0, 16.0, 4.0, 1e5
+_FIRST, _LOOSE, _TIGHT, _FROZEN = 32.0, 16.0, 4.0, 1e5
+# The same for the iterations of a run that the answer rests on. Nothing measures their errors,
+# which add up over the steps.
+_ITERATED = 0.1
 # Unknowns times steps, up to which a run among many takes a few milliseconds.
 _CHEAP = {"explicit": 2_000_000, "implicit": 50_000}
 _STEPS_THAT_ADAPT, _STEPS_OF_STEADY = 50, 10
@@ -53,18 +56,14 @@ class ModelForward(Forward):
         finer: Finer,
     ) -> None:
         self._sensors, self._strides, self.parameters = sensors, strides, parameters
-        self._settings, self._finer, equation, time = (
-            settings,
-            finer,
-            dynamics.equation,
-            dynamics.time,
-        )
+        self._settings, self._finer = settings, finer
+        equation, time = dynamics.equation, dynamics.time
         self.stepper = stepper = riding_stepper(dynamics, settings, sensors)
         self.adapts, self._rough = time.adapts and not equation.steady, None
         self.is_reduced, self.order, is_large = False, time.order, False
         if isinstance(stepper, ImplicitStepper):
             self.order, is_large = 2 * (not equation.steady), not is_small(stepper.linear)
-            if is_large and settings.rank != "full" and stepper.linear.is_assembled:
+            if is_large and settings.rank != "full" and stepper.linear.suits_kept_basis:
                 self.is_reduced = True
             elif (
                 is_large and settings.rank != "full" and RoughModel.may_pay(stepper, strides.times)
@@ -134,9 +133,9 @@ class ModelForward(Forward):
             self._plan = course.taken
             if trained:
                 trained.train(course, accuracy.weights)
-        end = self.stepper.ensemble.state if solved.any() else None
+        state = self.stepper.ensemble.state if solved.any() else None
         return self._runs(
-            points, accuracy, course.readings, solved, course.failures, end, course.taken
+            points, accuracy, course.readings, solved, course.failures, state, course.taken
         )
 
     def _unfinished(self, points: np.ndarray, accuracy: Accuracy) -> Course | None:
@@ -187,6 +186,8 @@ class ModelForward(Forward):
         stepper.loosen(scale)
         if isinstance(stepper, ImplicitStepper):
             is_sketch = level == "training" and self._rough
+            counts = level not in ("survey", "training") and (level != "rough" or not self.is_loose)
+            stepper.tolerance.of_leader = min(_ITERATED / scale, 1) if counts and self.order else 1
             stepper.tolerance.of_riders = SKETCH if is_sketch else type(stepper.tolerance).of_riders
         stepper.expect(accuracy.weights, len(self._strides.times))
 
@@ -214,7 +215,7 @@ class ModelForward(Forward):
         return Runs(points, readings, solved, np.array(failures), states, variables, steps, reduced)
 
     def _run_aside(self, points: np.ndarray, accuracy: Accuracy) -> Work[Runs]:
-        """On a finer mesh, or in shorter explicit steps. A checkpoint holds only its steps' count."""
+        """On a finer mesh, or in shorter explicit steps. A checkpoint only counts its steps."""
         dynamics, plan, known = self.stepper.dynamics, None, self._steps_aside
         if accuracy.level == "finer":
             model = self._finer(self.parameters.of(points)[0])
