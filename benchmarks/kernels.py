@@ -28,7 +28,6 @@ from comparisons.timing import Contender, Entry, cpu_clock, race
 from comparisons.without_kernels import OFF, ON, without
 
 from dlr_hpc import WeakForm, estimate
-from dlr_hpc.resources import shipped
 from dlr_hpc.stack import MPI
 
 TARGET = 1.3
@@ -64,17 +63,10 @@ def of_contest(name: str) -> Callable[[bool], tuple]:
     return given
 
 
-def cube(tiny: bool) -> tuple:
-    """Large enough for multigrid."""
-    mesh = {"mesh": shipped("meshes/cube.geo"), "mesh_size": 0.5 if tiny else 0.037, "refine": 1}
-    return "heat", {"model": mesh}
-
-
 IN_BASIS = "projections", "Cholesky", "small systems"
 STUDIES = {
     "plate": Whole(of_contest("plate"), IN_BASIS),
     "sheet": Whole(of_contest("sheet"), ("Cholesky",)),
-    "heat-cube": Whole(cube, ("block multigrid",)),
     "fisher-kpp": Study(("fisher-kpp",), "auto", 14, 250, 0, (OFF, "products", "small QR and SVD")),
     "fisher-kpp-large": Study(("fisher-kpp-large",), "auto", 14, 25, 0, IN_BASIS[1:]),
     "fisher-kpp-full": Study(("fisher-kpp",), "full", 10, 40),

@@ -64,7 +64,6 @@ FAMILIES = {
     ),
     "projections": lambda: _unfused("tested", "add_sum"),
     "Cholesky": lambda: _forbidden("linalg.solver"),
-    "block multigrid": lambda: [patch("dlr_hpc.linalg.solver._suits_blocks", lambda *_: False)],
     "small systems": lambda: [
         patch("dlr_hpc.stepping.implicit.galerkin.SmallSystems", LapackSystems)
     ],

@@ -1,7 +1,6 @@
 """Solves with one distributed PETSc matrix, for many right-hand sides."""
 
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
 
@@ -12,7 +11,6 @@ from dlr_hpc.errors import RunError, SolveFailed
 from dlr_hpc.linalg.cholesky import Cholesky
 from dlr_hpc.linalg.factors import assign
 from dlr_hpc.linalg.layout import Layout
-from dlr_hpc.linalg.multigrid import BlockMultigrid
 from dlr_hpc.linalg.options import (
     PREFIX,
     chooses_preconditioner,
@@ -30,10 +28,6 @@ from dlr_hpc.stack import MPI, PETSc
 _MULTIGRID_FROM = 100_000
 # MUMPS is fastest while its copies of the right-hand sides stay in the cache.
 _ENTRIES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 16
-# MatMatMult gains no more from wider blocks, and multigrid holds five copies of one.
-_MULTIGRID_AT_ONCE = 8
-# Any other option of the iteration, such as a monitor, needs PETSc's own loop.
-_FOLLOWED_IN_BLOCKS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
 # An interpolation or a scaling serves until a diagonal entry has changed by this factor.
 _MOST_DRIFT = 10.0
 # With a tolerance as loose as this, the caller iterates, and so mends an inexact factor.
@@ -71,8 +65,6 @@ class Solver:
     With no `direct_package`, each process factors the whole of a small matrix, and a large one
     takes multigrid in any dimension.
 
-    Conjugate gradients with multigrid take their columns in blocks; other iterations, one by one.
-
     PETSc options such as ``-dlr_pc_type`` override these, and so do those without the prefix.
 
     Args:
@@ -107,7 +99,6 @@ class Solver:
         self._prefix = PREFIX if (chosen := chosen_solver_prefix()) is None else chosen
         self._cholesky: Cholesky | None = None
         self._of_transpose: Solver | None = None
-        self._multigrid: BlockMultigrid | None = None
         self._declare_symmetry(matrix)
         is_free = kernels_allowed() and not chooses_preconditioner(self._prefix)
         if layout and is_free and dimension < 3 and self._symmetric:
@@ -124,7 +115,6 @@ class Solver:
         self.remembers = not self._cholesky
         self._diagonal = diagonal(matrix) if self.remembers else np.empty(0)
         self._vectors = matrix.createVecs()
-        self._blocks_untried = self._symmetric and _suits_blocks(self.ksp, self._prefix)
 
     def _is_symmetric(self, matrix: PETSc.Mat) -> bool:
         """One that need not be definite must have a positive diagonal too."""
@@ -223,9 +213,8 @@ class Solver:
             is_near = (now <= _MOST_DRIFT * then) & (then <= _MOST_DRIFT * now)
             if not self._comm.allreduce(bool(is_near.all()), MPI.LAND):
                 return False
-        self._drop_derived()
+        self._drop_transpose()
         self._declare_symmetry(matrix)
-        self._blocks_untried = self._symmetric and _suits_blocks(self.ksp, self._prefix)
         with suppress(PETSc.Error), default_options(self._prefix, self._defaults):
             self.ksp.setOperators(matrix)  # or the KSP would take itself to be set up
             self.ksp.setUp()
@@ -249,7 +238,7 @@ class Solver:
         is_single = self.iterates or columns.shape[1] == 1
         if is_single or not in_blocks or (transposed and not _TRANSPOSES_BLOCKS):
             solution, right = self._vectors
-            for j in self._left_by_multigrid(columns, out):
+            for j in range(columns.shape[1]):
                 right.array_w[:] = columns[:, j]
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(right, solution)
                 self._require_converged(columns)
@@ -265,39 +254,19 @@ class Solver:
             assign(out[:, start:stop], solutions)
         return out
 
-    def _left_by_multigrid(self, columns: np.ndarray, out: np.ndarray) -> Iterator[int]:
-        """Solve what can be in blocks. The KSP takes the other columns, and says why they fail."""
-        width = columns.shape[1]
-        if width > 1 and self._blocks_untried:
-            self._blocks_untried, multigrid = False, BlockMultigrid(self._comm, self.ksp)
-            if multigrid.faithful:
-                self._multigrid = multigrid
-            else:
-                multigrid.destroy()
-        if width < 2 or not self._multigrid:
-            yield from range(width)
-            return
-        for start in range(0, width, _MULTIGRID_AT_ONCE):
-            some = slice(start, start + _MULTIGRID_AT_ONCE)
-            solutions, converged = self._multigrid(columns[:, some])
-            np.copyto(out[:, some], solutions, where=converged)
-            yield from (start + np.flatnonzero(~converged)).tolist()
-
     def _require_converged(self, columns: np.ndarray) -> None:
         if (reason := self.ksp.getConvergedReason()) < 0:
             require_finite(total(self._comm, columns.sum(keepdims=True)))
             raise _failure(f"PETSc reason {reason}")
 
-    def _drop_derived(self) -> None:
+    def _drop_transpose(self) -> None:
         if self._of_transpose:
             self._of_transpose.destroy()
-        if self._multigrid:
-            self._multigrid.destroy()
-        self._of_transpose = self._multigrid = None
+        self._of_transpose = None
 
     def destroy(self) -> None:
         """Free the factorisation now. Collective."""
-        self._drop_derived()
+        self._drop_transpose()
         self._cholesky = None
         for owner in (self.ksp, *self._vectors):
             owner.destroy()
@@ -306,14 +275,6 @@ class Solver:
 def _transposes(pc: PETSc.PC) -> bool:
     """Asked for the transpose, SuperLU_DIST gives a wrong answer and no error."""
     return pc.getFactorSolverType() != "superlu_dist" and pc.getType() != "fieldsplit"
-
-
-def _suits_blocks(ksp: PETSc.KSP, prefix: str) -> bool:
-    names = [name.lower() for name in PETSc.Options().getAll()]
-    own = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
-    return (ksp.getType(), ksp.getPC().getType()) == ("cg", "gamg") and all(
-        name in _FOLLOWED_IN_BLOCKS for name in own if name.startswith(("ksp_", "mg_"))
-    )
 
 
 def _name_fields(pc: PETSc.PC, layout: Layout) -> None:

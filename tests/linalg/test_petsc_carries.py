@@ -94,7 +94,8 @@ def calls(tmp_path, case, *options, processes=1):
 
 @pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_log_shows_the_products_of_an_implicit_run(tmp_path, processes):
-    found, _ = calls(tmp_path, "heat", "-dlr_pc_type", "lu", processes=processes)
+    options = "--set=filter.method=filter", "-dlr_pc_type", "lu"
+    found, _ = calls(tmp_path, "heat", *options, processes=processes)
     for event in (
         "MatMatMultNum",
         "MatTrnMatMultNum",

@@ -14,6 +14,7 @@ from dlr_hpc.errors import RunError
 from dlr_hpc.linalg import solver, sparse
 from dlr_hpc.linalg.batched import BatchedSolver
 from dlr_hpc.linalg.layout import Layout
+from dlr_hpc.linalg.small import NotFinite
 from dlr_hpc.linalg.solver import Solver
 from dlr_hpc.resources import shipped
 from dlr_hpc.run.experiment import Watcher
@@ -82,6 +83,16 @@ def test_no_column_fails_silently(options, message, comm):
     first_only = np.ones((matrix.shape[0], 2)) * [1, 0]
     with petsc_options(**options), pytest.raises(RunError, match=message):
         Solver(comm, petsc)(first_only[rows])
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_value_that_is_not_finite_on_one_process_stops_an_iteration_on_all(value, comm):
+    matrix, rows, petsc = laplacian(comm)
+    right = np.ones((matrix.shape[0], 3))
+    right[-1, -1] = value
+    with petsc_options(pc_type="gamg"), pytest.raises(NotFinite):
+        Solver(comm, petsc)(right[rows])
 
 
 @pytest.mark.mpi
