@@ -5,7 +5,7 @@
 A NAME is an example, a built-in case, "explicit" or "implicit". DIR holds the folders field,
 openbf and scratch_assay, without which the runs that read them are left out. Low rank is "auto"
 that may not go to full order. The three take turns, and a time is the CPU time of the forecasts
-and analyses.
+and analyses. The choice is an ensemble's, so the smoother tempers one here, in place of its fit.
 """
 
 import argparse
@@ -25,10 +25,10 @@ from gallery import ENTRIES
 
 from dlr_hpc.cases.finding import find_case
 from dlr_hpc.io.case.source import case_from_mapping
+from dlr_hpc.run.choice import start_run
 from dlr_hpc.run.clock import Stopwatch
 from dlr_hpc.run.outputs import write_results
 from dlr_hpc.run.problem import set_up
-from dlr_hpc.run.smoothing import start_run
 from dlr_hpc.stack import MPI
 
 TARGET = 1.2
@@ -99,7 +99,8 @@ def started(run, kind, data, changes):
     for changed in (settings, *changes, {"filter": {"rank": rank}}):
         source = source.changed(changed)
     with patch("dlr_hpc.run.problem.full_order_fits", lambda *_: kind != "low"):
-        return start_run(set_up(source, MPI.COMM_SELF, None if named else problem), Stopwatch())
+        ready = set_up(source, MPI.COMM_SELF, None if named else problem)
+        return start_run(ready, Stopwatch(), tempers=True)
 
 
 def seconds(run):

@@ -3,7 +3,9 @@
     ./dev python benchmarks/field_data.py FOLDER [NAME...] [--seeds 5] [--pictures docs/images]
 
 FOLDER holds the files that docs/examples.md names. Each figure is the worst over the seeds and
-the parameters. The time includes building the model, and on a first run compiling its forms.
+the parameters. "Solved" counts the sets of parameters, accurate and rough, and "search" those of
+the search for other peaks. The time includes building the model, and on a first run compiling its
+forms.
 """
 
 import argparse
@@ -79,6 +81,29 @@ def draw(published, folder, picture):
     picture.write_text(re.search(r"<svg.*</svg>", fit, re.DOTALL)[0] + "\n", "utf-8")
 
 
+def span(values):
+    least, most = (f"{value:.0f}" for value in (min(values), max(values)))
+    return least if least == most else f"{least} to {most}"
+
+
+def row(name, folder, seeds):
+    errors, summaries, seconds = [], [], []
+    for seed in range(seeds):
+        began = time.perf_counter()
+        result = SETS[name].run(folder, seed=seed)
+        seconds.append(time.perf_counter() - began)
+        errors.append(SETS[name].errors(result))
+        summaries.append(result.summary)
+    mean, spread = np.abs(errors).max(axis=(0, 1))
+    runs = [summary["model_runs"] for summary in summaries]
+    solved = span([own["accurate"] + own["rough"] for own in runs])
+    search = span([own["search"] for own in runs])
+    exact = f"{sum(summary['exact'] for summary in summaries)} of {seeds}"
+    return (
+        f"| {name} | {mean:.2f} | {spread:.0%} | {solved} | {search} | {exact} | {span(seconds)} |"
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path)
@@ -92,18 +117,10 @@ def main():
             picture = options.pictures / f"{published.example.replace('_', '-')}.svg"
             draw(published, options.folder, picture)
         return
-    print(f"| data | means, in std | spreads | passes | seconds |\n|{'---|' * 5}")
+    print("| data | means, in std | spreads | solved | search | exact | seconds |")
+    print(f"|{'---|' * 7}")
     for name in options.names:
-        errors, passes, seconds = [], [], []
-        for seed in range(options.seeds):
-            began = time.perf_counter()
-            result = SETS[name].run(options.folder, seed=seed)
-            seconds.append(time.perf_counter() - began)
-            errors.append(SETS[name].errors(result))
-            passes.append(result.summary["passes"])
-        mean, spread = np.abs(errors).max(axis=(0, 1))
-        cost = f"{min(passes)} to {max(passes)} | {min(seconds):.0f} to {max(seconds):.0f}"
-        print(f"| {name} | {mean:.2f} | {spread:.0%} | {cost} |", flush=True)
+        print(row(name, options.folder, options.seeds), flush=True)
 
 
 if __name__ == "__main__":

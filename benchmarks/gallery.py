@@ -2,7 +2,9 @@
 
     ./dev python benchmarks/gallery.py [NAME...] [--rod FILE] [--full] [--cost] [--pictures DIR]
 
-It also runs under mpiexec, where --cost and the chains of Darcy's flow are left out.
+It also runs under mpiexec, where --cost and the chains of Darcy's flow are left out. "Solved"
+counts the sets of parameters, accurate and rough, and then those of the search for other peaks.
+The cost leaves out the run on a finer mesh.
 """
 
 import argparse
@@ -152,39 +154,40 @@ def study(name, options, out):
         off = f"{np.sqrt(np.mean(shifts(result, wanted) ** 2)):.2f} rms from the truth"
     else:
         off = ", ".join(f"{shift:+.2f}" for shift in shifts(result, wanted))
-    notes, seconds = " ".join(result.summary["notes"]), result.summary["seconds"]
-    rank = "full order" if "went to full order" in notes else "low rank"
-    if options.full and rank == "low rank":
+    summary, beside_full = result.summary, ""
+    runs, seconds = summary["model_runs"], summary["seconds"]
+    if options.full:
         full = estimate(entry.build, **settings, filter={"rank": "full"})
         gap = abs(shifts(full, [p.mean for p in result.parameters.values()])).max()
         faster = full.summary["seconds"]["filter"] / seconds["filter"]
-        rank += f": {gap:.3f} from full order, {faster:.1f} times as fast"
+        beside_full = f"{gap:.3f} apart, {faster:.1f} times as fast"
     cost = f"{seconds['filter']:.1f} s"
     if options.cost and comm.size == 1:
         cost += f", {seconds['filter'] / plain_seconds(alone, result):,.0f} runs"
     if options.pictures and comm.rank == 0:
         draw(out, entry.picture, options.pictures / f"gallery-{name}.svg")
     warned = "; ".join(warning[:60] for warning in result.warnings)
-    return (
-        f"| {name} | {forward} | {off} | {rank} | {result.summary['passes']} | {cost} | {warned} |"
-    )
+    solved = f"{runs['accurate'] + runs['rough']} + {runs['search']}"
+    cells = name, forward, off, solved, str(summary["exact"]), beside_full, cost, warned
+    return f"| {' | '.join(cells)} |"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("names", nargs="*", default=list(ENTRIES))
     parser.add_argument("--rod", type=Path, help="Smith's data, which adds that example")
-    parser.add_argument("--full", action="store_true", help="compare low rank with full order")
+    parser.add_argument("--full", action="store_true", help="compare with filter.rank = full")
     parser.add_argument("--cost", action="store_true", help="time a plain run too")
     parser.add_argument("--refine", type=int, default=0, help="the mesh around the cylinder")
     parser.add_argument("--pictures", type=Path, help="a folder for them")
     options, comm = parser.parse_args(), MPI.COMM_WORLD
     warnings.simplefilter("ignore")
-    heads = ["example", "readings off by", "estimates off by, in std", "rank", "passes", "cost"]
+    heads = ["example", "readings off by", "estimates off by, in std", "solved", "exact"]
+    heads += ["beside full order", "cost"]
     with tempfile.TemporaryDirectory() as folder:
         out = Path(comm.bcast(folder), "run")
         if comm.rank == 0:
-            print(f"| {' | '.join(heads)} | warnings |\n|{'---|' * 7}")
+            print(f"| {' | '.join(heads)} | warnings |\n|{'---|' * 8}")
         for name in dict.fromkeys(["rod"] * bool(options.rod) + options.names):
             row = study(name, options, out)
             if comm.rank == 0:

@@ -2,9 +2,9 @@
 
     ./dev python benchmarks/plate_growth.py [mesh] [processes] [reuse] [--cells 270]
 
-Every run is a process of its own, and its time leaves out the set-up. Unless it says "defaults", it
-has 100 particles, `exact = false` and no error budget. The data comes from a coarse mesh, so no
-accuracy is measured here.
+Every run is a process of its own, and its time leaves out the set-up and the run on a finer mesh.
+Unless it says "defaults", it has `exact = false` and no error budget. The data comes from a coarse
+mesh, so no accuracy is measured here.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import warnings
 from itertools import product
 from statistics import median
 
-QUICK = {"exact": False, "particles": 100, "error_budget": False}
+QUICK = {"exact": False, "error_budget": False}
 # The fastest loop that `rivals.py` finds. MUMPS and SuperLU take far longer with it.
 RECIPE = "Crank-Nicolson", 190
 
@@ -74,8 +74,8 @@ def mesh(cells):
 
 
 def processes(cells, rounds=3):
-    """Against two runs side by side, each with half the unknowns and half the particles."""
-    half, shares = {"cells": round(cells / 2**0.5), "settings": QUICK | {"particles": 50}}, []
+    """Against two runs side by side, each with half the unknowns."""
+    half, shares = {"cells": round(cells / 2**0.5)}, []
     for _ in range(rounds):
         pair = [start(**half), start(**half)]
         apart = sum(seconds(wait()) for wait in pair) / 2

@@ -4,6 +4,7 @@
 
 Water rises from the left side of a unit square to the right. The table has the
 root mean square over the modes of the distance from the truth, in posterior standard deviations.
+"Solved" counts all sets of parameters. Up to 36 modes are fitted, and more temper an ensemble.
 """
 
 import argparse
@@ -45,7 +46,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=24, help="along a side")
     options = parser.parse_args()
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_, **__: None
-    say("| modes | std | seed | particles | passes | exact | from the truth | spread | seconds |")
+    say("| modes | std | seed | particles | solved | exact | from the truth | spread | seconds |")
     say(f"|{'---|' * 9}")
     for field, seed in product(options.fields, range(options.seeds)):
         modes, std, length = map(float, field.split(":"))
@@ -56,7 +57,7 @@ def main() -> None:
             [(e.mean, e.std, e.true) for e in result.parameters.values()]
         ).T
         summary, distance = result.summary, np.sqrt(np.mean(((mean - true) / spread) ** 2))
-        run = " | ".join(str(summary[key]) for key in ("particles", "passes", "exact"))
+        run = f"{summary['particles']} | {sum(summary['model_runs'].values())} | {summary['exact']}"
         seconds = time.perf_counter() - began
         figures = f"{distance:.2f} | {np.sqrt(np.mean(spread**2)):.2f} | {seconds:.0f}"
         say(f"| {modes:g} | {std:g} | {seed} | {run} | {figures} |", flush=True)

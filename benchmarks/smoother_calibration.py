@@ -66,7 +66,7 @@ def mesh():
 
 
 def experiment(task):
-    """Whether each interval holds its truth, and whether the answer came by Monte Carlo."""
+    """Whether each interval holds its truth, whether the answer is exact, and if it is a fit."""
     from dlr_hpc import estimate
 
     build, noise, seed = task
@@ -86,7 +86,7 @@ def experiment(task):
     held = [
         e.q05 <= true <= e.q95 for e, true in zip(result.parameters.values(), truth, strict=True)
     ]
-    return [*held, "Monte Carlo" in result.summary["answer"]]
+    return [*held, result.summary["exact"], "a fit to" in result.summary["answer"]]
 
 
 def main():
@@ -97,7 +97,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     build = {"formula": formula, "mesh": mesh}[options.model]
-    print("| noise | experiments | covered | T | S | by Monte Carlo |\n|---|---|---|---|---|---|")
+    print(f"| noise | experiments | covered | T | S | exact | by a fit |\n|{'---|' * 7}")
     with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
         for noise in options.noise:
             found = np.array(
