@@ -71,6 +71,19 @@ def comm():
 
 
 @pytest.fixture
+def tempering(monkeypatch):
+    """The smoother tempers an ensemble, as it does for many parameters."""
+    monkeypatch.setattr("dlr_hpc.run.choice.MOST_FITTED", 0)
+
+
+@pytest.fixture(params=["fit", pytest.param("ensemble", marks=pytest.mark.slow)])
+def either_smoother(request):
+    if request.param == "ensemble":
+        request.getfixturevalue("tempering")
+    return request.param
+
+
+@pytest.fixture
 def shared_tmp(comm, tmp_path):
     """A temporary directory that all processes agree on."""
     return comm.bcast(tmp_path)

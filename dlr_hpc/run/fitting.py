@@ -112,7 +112,7 @@ class Fitting(Assimilation):
                 elif isinstance(event, Made):
                     self._note(event)
                 if event is None or (isinstance(event, Made) and event.is_new):
-                    self.t = self._forward.t
+                    self._follow_forward()
                     return
         except Diverged:
             self._held.notes["journal"] = (
@@ -120,6 +120,10 @@ class Fitting(Assimilation):
             )
             self.cycle.failures.forget()
             self._begin()
+
+    def _follow_forward(self) -> None:
+        self.t = self._forward.t
+        self.next_observation = int(self._passage.times.searchsorted(self.t, "right"))
 
     def _work(self) -> Work[None]:
         settings, journal = self.cycle.settings, self._journal
@@ -284,7 +288,7 @@ class Fitting(Assimilation):
             self._journal.restore(own["journal"])
             with self.guarded():
                 self._forward.restore(own["forward"])
-            self.t = self._forward.t
+            self._follow_forward()
             return
         self.cycle.move_to(own["points"])
         super().restore(rows, shared)

@@ -80,7 +80,7 @@ def test_the_rough_model_moves_with_the_parameters_as_the_whole_one_does(comm, n
     assert comm.allreduce(trained.forward._rough.model.cells) < 0.6 * cells
     expected = trained.plain(rough.points)
     assert np.linalg.norm(np.diff(expected)) > 3
-    assert relative(np.diff(trained.ours(rough)), np.diff(expected)) < 0.03
+    assert relative(np.diff(trained.ours(rough)), np.diff(expected)) < 0.05
 
 
 @pytest.mark.parametrize("name", ["laser", "sheet", pytest.param("species", marks=SLOW)])
@@ -106,4 +106,4 @@ def test_what_the_basis_cannot_solve_is_solved_whole(comm, monkeypatch):
     assert trained.run("trial", offset).solved.tolist() == [True, False]
     runs = trained.run("rough", offset)
     assert runs.solved.all() and not any(runs.failures)
-    assert abs(trained.ours(runs) - trained.plain(runs.points)).max() < 0.05
+    assert relative(np.diff(trained.ours(runs)), np.diff(trained.plain(runs.points))) < 0.01

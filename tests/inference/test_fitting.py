@@ -53,8 +53,8 @@ def test_draws_of_a_banana_have_its_moments_and_its_integral(tempers):
     guess = Mixture(np.ones(1), np.zeros((1, 2)), 2 * np.eye(2)[None])
     draws = sample(density, guess, tempers, np.random.default_rng(0))
     means, stds = moments(draws.points.T, draws.shares)
-    np.testing.assert_allclose(means, [0, 1], atol=0.1)
-    np.testing.assert_allclose(stds, [1, 2.01**0.5], rtol=0.1)
+    found = [{"mean": mean, "std": std} for mean, std in zip(means, stds, strict=True)]
+    assert_near(found, [0, 1], [1, 2.01**0.5], 0.1, 0.1)
     assert draws.log_integral == pytest.approx(7, abs=0.15)
 
 

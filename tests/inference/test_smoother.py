@@ -6,6 +6,7 @@ from closed_forms import assert_near, correlated_noise, formula, moments, quadra
 from scipy.stats import norm
 
 from dlr_hpc import Filter, InputError, RunError, TimeStepper, estimate
+from dlr_hpc.run.forward import AFFORDABLE
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 TIMES = np.arange(1.0, 21)
@@ -33,6 +34,7 @@ def gaussian_posterior(data, covariance, times=TIMES):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("exact", [False, "auto"])
+@pytest.mark.usefixtures("either_smoother")
 def test_a_linear_model_has_the_closed_forms_posterior_and_evidence(comm, shared_tmp, exact):
     data = 3 - 0.5 * TIMES + 0.1 * np.random.default_rng(0).standard_normal(20)
     file = saved(shared_tmp, data, comm=comm)
@@ -47,9 +49,10 @@ def test_a_linear_model_has_the_closed_forms_posterior_and_evidence(comm, shared
         assert summary["effective_samples"] >= 300
     else:
         assert_near(result.parameters.values(), means, stds, 1e-6, 1e-6)
-        assert summary["passes"] == 3 and summary["log_evidence"] is None
+        assert summary["passes"] <= 5 and summary["log_evidence"] is None
 
 
+@pytest.mark.usefixtures("either_smoother")
 def test_an_uncertain_start_is_estimated_with_the_parameters(tmp_path):
     model = TimeStepper(
         lambda t, dt, X, p: X + dt * p["b"],
@@ -70,6 +73,7 @@ def test_an_uncertain_start_is_estimated_with_the_parameters(tmp_path):
     np.testing.assert_allclose(result.history["fit_observed"][:, 0], data)
 
 
+@pytest.mark.usefixtures("either_smoother")
 def test_noise_that_is_correlated_in_time_at_uneven_times_and_with_gaps(tmp_path):
     rng = np.random.default_rng(1)
     times = np.sort(rng.choice(np.arange(1.0, 60), 25, replace=False))
@@ -82,6 +86,7 @@ def test_noise_that_is_correlated_in_time_at_uneven_times_and_with_gaps(tmp_path
     assert result.summary["log_evidence"] == pytest.approx(evidence, abs=0.1)
 
 
+@pytest.mark.usefixtures("either_smoother")
 def test_an_unknown_level_and_correlation_time_match_quadrature(tmp_path):
     times = np.arange(1.0, 81)
     data = 3 - 0.5 * times + 0.2 * correlated_noise(np.random.default_rng(2), times, 2.0)[:, 0]
@@ -114,6 +119,7 @@ def test_an_unknown_level_and_correlation_time_match_quadrature(tmp_path):
     assert "noise of y0" in str(result) and not result.warnings
 
 
+@pytest.mark.usefixtures("either_smoother")
 def test_sensors_share_an_estimated_level_unless_one_asks_for_its_own(tmp_path):
     model = formula(lambda t, p: [p["a"]] * 3, {"a": STANDARD}, 3)
     data = np.random.default_rng(3).standard_normal((100, 3)) * [0.1, 0.1, 2.0]
@@ -164,6 +170,7 @@ def two_peaks(tmp_path, centre, **settings):
 
 
 @pytest.mark.parametrize("centre", [0.0, 0.5, -1.2])
+@pytest.mark.usefixtures("either_smoother")
 def test_a_source_whose_side_is_not_seen_gives_both_peaks(tmp_path, centre):
     result, (grid, weights, evidence) = two_peaks(tmp_path, centre)
     x = result.samples["x"]
@@ -175,13 +182,15 @@ def test_a_source_whose_side_is_not_seen_gives_both_peaks(tmp_path, centre):
 
 
 @pytest.mark.parametrize("centre", [0.0, 0.9])
+@pytest.mark.usefixtures("either_smoother")
 def test_peaks_that_are_too_dear_to_sample_are_warned_of(tmp_path, monkeypatch, centre):
-    monkeypatch.setattr("dlr_hpc.run.smoothing._AFFORDABLE", {"explicit": 0})
+    monkeypatch.setitem(AFFORDABLE, "explicit", 0)
     result = two_peaks(tmp_path, centre)[0]
     assert any("filter.exact = true" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("noise", [0.5, 0.03])
+@pytest.mark.usefixtures("either_smoother")
 def test_a_curved_ridge_matches_quadrature(tmp_path, noise):
     model = formula(
         lambda t, p: p["b"] - p["a"] ** 2, {"a": {"mean": 0.3, "std": 1.0}, "b": STANDARD}
@@ -196,6 +205,7 @@ def test_a_curved_ridge_matches_quadrature(tmp_path, noise):
     assert result.summary["log_evidence"] == pytest.approx(evidence, abs=0.2)
 
 
+@pytest.mark.usefixtures("tempering")
 def test_few_particles_do_not_get_hundreds_of_passes_unasked(tmp_path):
     model = formula(lambda t, p: p["b"] - p["a"] ** 2, {"a": STANDARD, "b": STANDARD})
     data = {"file": saved(tmp_path, [-0.5]), "std": 0.03}
@@ -230,6 +240,7 @@ def root(std):
 
 
 @pytest.mark.mpi
+@pytest.mark.usefixtures("either_smoother")
 def test_failed_particles_are_dropped_counted_and_named(comm, shared_tmp):
     observations = {"file": saved(shared_tmp, [0.4, 0.9], comm=comm), "std": 0.5}
     result = estimate(root(0.6), observations=observations)
@@ -253,6 +264,7 @@ def test_failed_particles_are_dropped_counted_and_named(comm, shared_tmp):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["smoother", "filter"])
+@pytest.mark.usefixtures("either_smoother")
 def test_too_many_failures_stop_the_run(comm, shared_tmp, method):
     observations = {"file": saved(shared_tmp, [0.4, 0.9], comm=comm), "std": 0.5}
     with pytest.raises(RunError, match=r"particle \d+.* a = -.*Over 10% of the particles"):

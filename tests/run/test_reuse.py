@@ -9,10 +9,15 @@ from implicit_tools import gap, square
 import ufl
 
 from dlr_hpc import InputError, estimate
-from dlr_hpc.stepping.implicit import cost
+from dlr_hpc.stepping.implicit import cost, full_order
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 QUICK = {"rank": 30, "particles": 30, "exact": False, "error_budget": False}
+
+
+@pytest.fixture(autouse=True)
+def every_mesh_is_large(monkeypatch):
+    monkeypatch.setitem(full_order._SMALL_MESH, 2, 0)
 
 
 def halves(comm, cells=12, source=1.0):
@@ -44,6 +49,12 @@ def test_the_second_run_solves_less_and_finds_the_same(comm, shared_tmp, method)
     assert gap(second, run(comm, {"method": method, "rank": "full"})) < 0.05
 
 
+def test_the_basis_of_another_equation_does_not_move_a_fit(comm, shared_tmp):
+    run(comm, {}, shared_tmp / "first", source=4.0)
+    assert gap(run(comm, {"reuse": shared_tmp / "first"}), run(comm, {})) < 0.05
+
+
+@pytest.mark.usefixtures("tempering")
 def test_the_basis_of_another_equation_does_no_harm(comm, shared_tmp):
     run(comm, {}, shared_tmp / "first", source=4.0)
     assert gap(run(comm, {"reuse": shared_tmp / "first"}), run(comm, {"rank": "full"})) < 0.05
@@ -64,6 +75,7 @@ def test_a_directory_that_does_not_fit_is_refused(comm, shared_tmp):
         run(comm, {"reuse": shared_tmp / "first"}, cells=5)
 
 
+@pytest.mark.usefixtures("either_smoother")
 def test_a_smoother_at_low_rank_resumes_to_the_last_bit_in_any_pass(comm, shared_tmp, monkeypatch):
     # So that the budget's companions keep bases too.
     monkeypatch.setattr(cost, "too_small_for_low_rank", lambda *_: False)

@@ -43,6 +43,7 @@ def cooling_data(folder, comm, count, std, k=1.3):
 
 
 @pytest.mark.parametrize("rank", ["full", LOW])
+@pytest.mark.usefixtures("either_smoother")
 def test_steps_stride_over_a_dense_record(comm, shared_tmp, rank):
     observations, exact = cooling_data(shared_tmp, comm, 1000, 0.01)
     result = estimate(cooling(comm, 128), observations=observations, filter=FEW | {"rank": rank})
@@ -53,6 +54,7 @@ def test_steps_stride_over_a_dense_record(comm, shared_tmp, rank):
 
 
 @pytest.mark.parametrize("time", [{}, {"step": 1.0, "adaptive": True}], ids=["fourth", "second"])
+@pytest.mark.usefixtures("either_smoother")
 def test_a_sensor_with_an_unknown_offset_is_interpolated_too(comm, time):
     model = cooling(comm, 64)
     model.sensor("y1", model.u + model.parameter("offset", mean=0.0, std=5.0), at=[0.5], std=0.01)
@@ -71,6 +73,7 @@ def test_a_sensor_with_an_unknown_offset_is_interpolated_too(comm, time):
         (128, {}, None),
     ],
 )
+@pytest.mark.usefixtures("either_smoother")
 def test_the_budget_gives_the_distance_from_the_exact_posterior(
     comm, shared_tmp, cells, time, source
 ):
@@ -88,6 +91,7 @@ def test_the_budget_gives_the_distance_from_the_exact_posterior(
     assert f"{source} moves k by {budget[source]:.2g} standard deviations" in warning
 
 
+@pytest.mark.usefixtures("tempering")
 def test_a_step_that_moves_the_estimates_is_tightened(comm, shared_tmp, monkeypatch):
     monkeypatch.setattr("dlr_hpc.run.smoothing._FIRST_SCALE", 60.0)
     observations, exact = cooling_data(shared_tmp, comm, 4, 0.002)
@@ -100,6 +104,15 @@ def test_a_step_that_moves_the_estimates_is_tightened(comm, shared_tmp, monkeypa
     ran, summary = run(lambda: cooling(comm, 128), comm, None, settings)
     assert ran.tightenings and summary["error_budget"]["step"]["k"] < 0.15
     assert_near(summary["parameters"].values(), *exact, 0.2, 0.1)
+
+
+def test_a_fit_divides_steps_that_move_the_estimates(comm, shared_tmp, monkeypatch):
+    monkeypatch.setattr("dlr_hpc.forward.model._LOOSE", 200.0)
+    observations, exact = cooling_data(shared_tmp, comm, 4, 0.002)
+    time = {"step": 1.0, "adaptive": True}
+    result = estimate(cooling(comm, 128), observations=observations, time=time)
+    assert 0.01 < result.summary["error_budget"]["step"]["k"] < 0.1
+    assert_near(result.parameters.values(), *exact, 0.15, 0.1)
 
 
 @pytest.mark.parametrize("method", ["smoother", "filter"])
@@ -117,6 +130,7 @@ def test_a_negative_diffusivity_in_the_priors_tail_is_dropped(comm, shared_tmp, 
 @pytest.mark.parametrize("split", SPLITS)
 @pytest.mark.parametrize("rank", ["full", 7])
 @pytest.mark.parametrize("sensors", [None, [{"name": "x", "field": True, "std": 2.0}]])
+@pytest.mark.usefixtures("either_smoother")
 def test_any_model_and_sensors_give_the_kalman_filters_posterior(comm, split, rank, sensors):
     """The toy is linear, and 2,000 particles of the square-root filter are near exact."""
     settings = {"time": {"end": 0.3}, "observations": {"sensors": sensors}}
@@ -138,6 +152,7 @@ def peaks(request):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["peaks", "toy", "rod", "rod in a basis"])
+@pytest.mark.usefixtures("either_smoother")
 def test_stopping_again_and_again_changes_nothing(comm, shared_tmp, name):
     if name == "peaks":
         file = saved(shared_tmp, [1.0, 1.1, 0.9], comm=comm)
@@ -161,6 +176,7 @@ def test_stopping_again_and_again_changes_nothing(comm, shared_tmp, name):
     assert_alike(unbroken, resumed)
 
 
+@pytest.mark.usefixtures("either_smoother")
 def test_a_smoother_resumes_on_another_number_of_processes(comm, shared_tmp):
     settings = {
         "observations": cooling_data(shared_tmp, comm, 40, 0.05)[0],
@@ -180,6 +196,7 @@ def test_a_smoother_resumes_on_another_number_of_processes(comm, shared_tmp):
         assert mesh == pytest.approx(unbroken["error_budget"]["mesh"], rel=1e-2)
 
 
+@pytest.mark.usefixtures("either_smoother")
 def test_a_smoother_with_more_data_starts_again(comm, shared_tmp):
     def until(end):
         return {"time": {"end": end}, "filter": TOY}

@@ -50,15 +50,18 @@ class Surrogate:
         return np.c_[1 - shares.sum(axis=1), shares]
 
     @cached_property
+    def _of_runs(self) -> np.ndarray:
+        """K, the covariance of the process and the noise at the `points`."""
+        K = self._kernel(self.points, self.points)
+        if len(K) > self._base:
+            K += self.noise * np.median(K.diagonal()[self._base :]) * np.eye(len(K))
+        return K
+
+    @cached_property
     def _process(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """C, which takes the linear part off each further run; K C; and the inverse of Cᵀ K C."""
-        more = self.points[self._base :]
-        C, K = (
-            np.vstack([-self._linear(more).T, np.eye(len(more))]),
-            self._kernel(self.points, self.points),
-        )
-        if len(more):
-            K += self.noise * np.median(K.diagonal()[self._base :]) * np.eye(len(K))
+        more, K = self.points[self._base :], self._of_runs
+        C = np.vstack([-self._linear(more).T, np.eye(len(more))])
         gram = C.T @ K @ C
         scales = np.outer(sizes := np.sqrt(abs(gram.diagonal())) + 1e-150, sizes)
         return C, K @ C, np.linalg.inv(gram / scales + _ROUNDING * np.eye(len(more))) / scales
@@ -105,17 +108,13 @@ class Surrogate:
         d = draws - self.points[0]
         farthest = np.argsort(-((d @ self.metric) * d).sum(axis=1))[:_FARTHEST]
         draws = np.unique(draws[np.r_[farthest, : min(_CANDIDATES, len(draws))]], axis=0)
-        (linear, known), base = self._covariances(draws), self.points[: self._base]
-        cross = self._kernel(draws, base) @ linear.T
-        C = (
-            self._kernel(draws, draws)
-            - cross
-            - cross.T
-            + linear @ self._kernel(base, base) @ linear.T
-        )
-        C, chosen = C - known @ self._process[2] @ known.T, []
+        (linear, known), base = self._covariances(draws), slice(self._base)
+        cross = self._kernel(draws, self.points[base]) @ linear.T
+        C = self._kernel(draws, draws) - cross - cross.T
+        C += linear @ self._of_runs[base, base] @ linear.T
+        C, chosen = C - known @ self._process[2] @ known.T, np.zeros(len(draws), bool)
         for _ in range(min(count, len(draws))):
-            chosen.append(i := int(C.diagonal().argmax()))
-            C = C - np.outer(C[i], C[i]) / max(abs(C[i, i]), 1e-300)
-            C[i, i] = -np.inf
+            # A variance that rounding has made negative must not lose to one at a known run.
+            chosen[i := np.where(chosen, -1, abs(C.diagonal())).argmax()] = True
+            C = C - np.outer(C[i], C[i]) / (C[i, i] or 1.0)
         return draws[chosen]

@@ -73,10 +73,10 @@ def test_a_damaged_checkpoint_falls_back_and_says_so(file, damage, comm, shared_
 def test_nothing_is_discarded_if_no_checkpoint_can_be_read(comm, shared_tmp):
     run_until_crash(linear, comm, shared_tmp, {}, 3)
     path = shared_tmp / "checkpoint" / "000001" / "manifest.json"
-    newer = json.loads(path.read_text()) | {"format": 4}
+    newer = json.loads(path.read_text()) | {"format": 5}
     del newer["crc32"]
     newer["crc32"] = zlib.crc32(json.dumps(newer).encode())
-    for text, message in [("{", "no earlier one"), (json.dumps(newer), "has format 4")]:
+    for text, message in [("{", "no earlier one"), (json.dumps(newer), "has format 5")]:
         comm.barrier()
         on_root(comm, lambda text=text: path.write_text(text))
         with pytest.raises(InputError, match=message):
