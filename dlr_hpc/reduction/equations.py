@@ -151,6 +151,7 @@ class ReducedSystem(System):
             if not (is_open := errors * np.fmin(2 * ratios, 1) > 1).any():
                 break
             slow, previous = is_open & (ratios > _SLOW), errors
+            slow[0] |= slow.any() and ratios[0] > _SLOW  # Their errors count from its own.
             slow &= self._has_own | ~slow[0]  # They may do with the first one's new Jacobian.
         self.solved &= ~is_open & ~is_open[0]
         X[:, ~self.solved] = X[:, :1]

@@ -27,7 +27,9 @@ class Trained:
         data = {"time": times} | dict.fromkeys(names, 0 * times)
         source = case_from_mapping({"observations": {"data": data}})
         ready = set_up(source, comm, problem.model(comm))
-        self.forward = TimedForward(ready, Prior(ready.case.parameters), Passage(ready), Stopwatch())
+        self.forward = TimedForward(
+            ready, Prior(ready.case.parameters), Passage(ready), Stopwatch()
+        )
         self.weights, self.centre = 1 / np.array([*names.values()]), problem.whitened(problem.truth)
         self.training = self.run("training", 0.03 * np.eye(len(self.centre)))
 

@@ -47,15 +47,16 @@ def test_a_surrogate_of_a_smooth_function_converges():
 
 @pytest.mark.parametrize("tempers", [False, True])
 def test_draws_of_a_banana_have_its_moments_and_its_integral(tempers):
-    def density(x):
-        return norm.logpdf(x[:, 0]) + norm.logpdf(x[:, 1], x[:, 0] ** 2, 0.1) + 7
+    def density(a, b):
+        return norm.logpdf([a, b]).sum(axis=0) + norm.logpdf(b, a**2 - 1, 0.05)
 
-    guess = Mixture(np.ones(1), np.zeros((1, 2)), 2 * np.eye(2)[None])
-    draws = sample(density, guess, tempers, np.random.default_rng(0))
+    guess = Mixture(np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
+    draws = sample(lambda x: density(*x.T), guess, tempers, np.random.default_rng(0))
     means, stds = moments(draws.points.T, draws.shares)
+    grid, weights, integral = quadrature(density, (-3, 3), (-2, 5), points=601)
     found = [{"mean": mean, "std": std} for mean, std in zip(means, stds, strict=True)]
-    assert_near(found, [0, 1], [1, 2.01**0.5], 0.1, 0.1)
-    assert draws.log_integral == pytest.approx(7, abs=0.15)
+    assert_near(found, *moments(grid, weights), 0.07, 0.05)
+    assert draws.log_integral == pytest.approx(integral, abs=0.1)
 
 
 def decay(t, p):
@@ -71,7 +72,9 @@ def test_a_decay_from_wide_priors_takes_tens_of_runs(tmp_path, noise, seed):
         solved.update(zip(p["size"].tolist(), p["rate"].tolist(), strict=True))
         return decay(t, p)
 
-    data = decay(TIMES, {"size": 3.0, "rate": 0.2}) + noise * np.random.default_rng(0).normal(size=20)
+    data = decay(TIMES, {"size": 3.0, "rate": 0.2}) + noise * np.random.default_rng(0).normal(
+        size=20
+    )
     priors = {name: {"median": 1.0, "factor": 10} for name in ("size", "rate")}
     observations = {"file": saved(tmp_path, data), "std": noise}
     result = estimate(formula(counted, priors), observations=observations, seed=seed)

@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 import sys
@@ -56,10 +57,11 @@ def test_the_command_needs_no_stack(copy):
 
 @pytest.mark.parametrize("method", ["filter", "smoother"])
 def test_a_run_that_is_still_going(tmp_path, method):
-    out, seen = tmp_path / "run", []
+    out, seen, calls = tmp_path / "run", [], itertools.count()
 
     def look(t):
-        if t > 0.5 and not seen:
+        # A fit makes all the twin's data first.
+        if next(calls) >= 20 * (method == "smoother") and t > 0.42 and not seen:
             document.write_report([out], tmp_path / "look.html")
             seen.append(Page(tmp_path / "look.html"))
 
