@@ -28,7 +28,6 @@ def arguments():
     add("contestants", nargs="+", choices=SETTINGS)
     add("--cells", type=int, default=270, help="along a side; 270 give 73,000 unknowns")
     add("--sweep", action="store_true", help="try all of a contestant's settings, not the best")
-    add("--particles", type=int, nargs="+", help="for full-order, in place of its settings")
     add("--seeds", type=int, default=1, help="trials of each setting")
     add("--cpu", action="store_true", help="take CPU time for wall time, on a shared machine")
     add("--out", type=Path, default=Path("runs/rivals"), help="the directory of the results")
@@ -52,8 +51,6 @@ def main():
     )
     for name in options.contestants:
         settings = SETTINGS[name][: None if options.sweep else 1]
-        if name == "full-order" and options.particles:
-            settings = [{"rank": "full", "particles": count} for count in options.particles]
         results = {
             "contestant": name,
             "unknowns": shared["unknowns"],

@@ -46,10 +46,10 @@ RIVALS = {
 }
 OURS = {
     "defaults": [{}],
-    "approximate": [{"exact": False, "particles": 100}],
+    "approximate": [{"exact": False}],
     "no-budget": [{"error_budget": False}],
-    "quick": [{"exact": False, "particles": 100, "error_budget": False}],
-    "full-order": [{"rank": "full", "particles": count} for count in (70, 20, 50, 100)],
+    "quick": [{"exact": False, "error_budget": False}],
+    "full-order": [{"rank": "full"}],
 }
 
 
@@ -87,7 +87,7 @@ class Contest:
     def _contestant(self, name):
         if name in OURS:
             # Compiles the forms, which a user's first run does once for all meshes, and imports.
-            self._estimate(plate.build(MPI.COMM_SELF, 3), {"particles": 20}, 0)
+            self._estimate(plate.build(MPI.COMM_SELF, 3), {"exact": False}, 0)
             yield self._ours
         elif name == "dapper":
             with plate_rivals.dapper(self.data) as smooth:
@@ -128,7 +128,7 @@ class Contest:
         return found.errors(self.exact) | {
             "seconds": seconds - setting_up,
             "set-up": building + setting_up,
-            "passes": result.summary.get("passes"),
+            "model runs": result.summary["model_runs"],
             "phases": phases,
             "warnings": result.warnings,
         }
