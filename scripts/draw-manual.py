@@ -42,7 +42,7 @@ def priors() -> Figure:
 
 
 def methods() -> Figure:
-    """A sketch on ``x = exp(-rate t)``, with the square-root update of both."""
+    """A sketch on ``x = exp(-rate t)``, with a square-root update and with Gauss-Newton steps."""
     times, noise, count = np.array([0.5, 1.0, 1.5, 2.0]), 0.03, 12
     data = np.exp(-times) + noise * np.array([0.6, -0.8, 0.9, -0.3])
     prior = np.linspace(-1.8, 0.8, count)  # the logarithm of the rate
@@ -61,20 +61,20 @@ def methods() -> Figure:
         left.plot(end - 0.5 + t, paths, color=BLUE, linewidth=0.7)
         x, log_rate = updated(np.array([paths[-1], log_rate]), paths[-1], y, noise)
 
-    log_rate, t, shares = prior, np.linspace(0, 2, 40), (0.02, 0.08, 0.3, 0.6)
-    for share in shares:
-        values = np.vstack([np.exp(-np.outer(times, np.exp(log_rate))), log_rate])
-        for row, y in enumerate(data):
-            values = updated(values, values[row], y, noise / share**0.5)
-        log_rate = values[-1]
-    for rates, colour, label in ((prior, GREY, "first pass"), (log_rate, BLUE, "last pass")):
+    way, t = [prior[0]], np.linspace(0, 2, 40)
+    for _ in range(5):
+        readings = np.exp(-times * np.exp(way[-1]))
+        slope = -times * np.exp(way[-1]) * readings
+        way.append(way[-1] + np.clip(slope @ (data - readings) / (slope @ slope), -0.5, 0.5))
+    samples = way[-1] + noise / np.linalg.norm(slope) * np.linspace(-1.7, 1.7, count)
+    for rates, colour, label in ((way[:4], GREY, "descent"), (samples, BLUE, "samples")):
         lines = right.plot(t, np.exp(-np.outer(t, np.exp(rates))), color=colour, linewidth=0.7)
         lines[0].set_label(label)
     for axes in (left, right):
         axes.errorbar(times, data, noise, fmt="o", color=BLACK, markersize=4, label="data")
         axes.set(xlabel="time", xticks=[], yticks=[])
     left.set(title="Filter: an update at each measurement", ylabel="the particles' readings")
-    right.set(title="Smoother: an update after each pass")
+    right.set(title="Smoother: whole runs, against all the data")
     right.legend(frameon=False, ncols=3, loc="upper right", borderaxespad=0, columnspacing=1)
     right.set_ylim(0, 1.15)
     return figure
