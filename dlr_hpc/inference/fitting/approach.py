@@ -8,7 +8,7 @@ from dlr_hpc.inference.fitting.descent import Linearised, at_level, descend, lin
 from dlr_hpc.inference.likelihood import Likelihood
 
 # In the prior's spreads: how far from its training the rough model is trusted, and how far used.
-_NEAR, _REACH = 0.3, 2.5
+_NEAR, _REACH = 0.3, 3.0
 _MOST_TRAININGS, _MOST_EXTENSIONS = 10, 2
 # Steps that were chosen for up to this many times the noise are worth dividing.
 _MOST_BLUR = 10.0
