@@ -3,8 +3,8 @@
     ./dev python benchmarks/kernels.py [NAME ...] [--rounds 3]
 
 The same run is made with all kernels, and without one family at a time. "all" stands for
-``-dlr_kernels false``. A figure is how many times as much CPU time it then takes. A family must gain a factor of
-1.3 over some default run to be kept.
+``-dlr_kernels false``. A figure is how many times as much CPU time it then takes. A family should
+gain a factor of 1.3 over some default run.
 
 The filter's runs take turns in blocks of steps, and their forecasts and analyses count. The others
 take turns as a whole, and all of `estimate` counts but for a twin's data. They leave out the run on

@@ -100,6 +100,7 @@ def _unused_petsc_options(arguments: Namespace) -> list[str]:
     used = getattr(PETSc.Options(), "used", lambda _: True)  # Older versions cannot tell.
     return [
         f"PETSc did not use the option {word}. Check its spelling, and that the step solves at all."
+        " A small mesh at full order takes options that begin with -dlr_batch_."
         for word in arguments.petsc
         if word.startswith(("-ksp_", "-pc_", "-mg_", "-dlr_")) and not used(word[1:])
     ]
