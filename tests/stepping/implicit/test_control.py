@@ -139,7 +139,7 @@ def test_if_no_step_helps_the_time_the_particle_and_its_parameters_are_named(com
 
 
 def test_a_switch_that_chatters_ends_the_run_instead_of_hanging_it(comm, monkeypatch):
-    monkeypatch.setattr(control, "_PATIENCE", 50)
+    monkeypatch.setattr(control, "_MOST_SHORT_STEPS", 50)
     model = tank(comm, lambda m, a: ufl.conditional(m.u < 1, a, -a))
     with pytest.raises(dlr_hpc.RunError, match="chatters"):
         Particles(model, [1.0], std=1e-4).until(1.0, 1e4)
