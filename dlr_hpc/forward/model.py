@@ -34,6 +34,7 @@ _ITERATED = 0.1
 # Unknowns times steps, up to which a run among many takes a few milliseconds.
 _CHEAP = {"explicit": 2_000_000, "implicit": 50_000}
 _STEPS_THAT_ADAPT, _STEPS_OF_STEADY = 50, 10
+_CHOOSE_STEPS = "training", "revision"
 # What the basis of the last states may lose of their differences.
 _OF_DIFFERENCE = 1e-4
 
@@ -119,7 +120,7 @@ class ModelForward(Forward):
             if solved.all() or level != "rough":
                 failures = [""] * len(points)
                 return self._runs(points, accuracy, readings, solved, failures, end, plan)
-        plans = level in ("training", "extension")
+        plans = level in (*_CHOOSE_STEPS, "extension")
         trained = rough if plans else None
         course = self._unfinished(points, accuracy) or self._begin(points, accuracy, trained)
         while not course.is_over:
@@ -147,10 +148,8 @@ class ModelForward(Forward):
         return course if is_same and alike(points, course.points) else None
 
     def _course(self, points: np.ndarray, accuracy: Accuracy) -> Course:
-        follows = accuracy.level in ("rough", "trial", "accurate") and (
-            self.adapts or accuracy.parts > 1
-        )
-        follows |= accuracy.level == "survey" and self.is_reduced and self.adapts
+        follows = accuracy.level not in _CHOOSE_STEPS and (self.adapts or accuracy.parts > 1)
+        follows &= accuracy.level != "survey" or self.is_reduced
         plan = self._plan.divided(accuracy.parts) if follows and self._plan else None
         leads = accuracy.level != "survey"
         return Course(
@@ -168,7 +167,7 @@ class ModelForward(Forward):
             if self.stepper.offer(self.offered) and accuracy.level == "rough":
                 self.offered = self.offered[:, :0]
         if trained:
-            trained.begin(points, extends=accuracy.level == "extension")
+            trained.begin(points, extends=accuracy.level != "training")
             trained.watch(course)
         return course
 

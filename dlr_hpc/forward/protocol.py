@@ -15,7 +15,7 @@ T = TypeVar("T")
 Work = Generator[Any, None, T]
 """Yields between steps, where it may be stopped, and returns its result."""
 
-Level = Literal["survey", "training", "extension", "trial", "rough", "accurate", "finer"]
+Level = Literal["survey", "training", "extension", "revision", "trial", "rough", "accurate", "finer"]
 
 
 class Accuracy(NamedTuple):
@@ -25,7 +25,8 @@ class Accuracy(NamedTuple):
         level: one of these.
             "training" chooses loose steps at the first point, and makes the rough model from the
             solutions there and at a neighbour in each direction.
-            "extension" chooses them anew, and adds the first point's solution to the rough model.
+            "extension" adds the first point's solution to the rough model, and "revision" does so
+            on steps that it chooses anew.
             "rough" is that model. What its basis cannot solve is solved whole, but for a "trial".
             "accurate" is the whole model on the same steps, and "finer" that on a finer mesh.
             "survey" is the cheapest look at points that lie far apart.

@@ -184,7 +184,7 @@ class Fitting(Assimilation):
         self._activity = {"search": "search for peaks", "accurate": "accurate runs"}.get(
             kind, "rough runs"
         )
-        if made.level in ("accurate", "extension", "training") and runs.solved.all():
+        if made.level not in ("survey", "trial", "rough", "finer") and runs.solved.all():
             self.steps = runs.steps
         is_of_prior = np.array_equal(runs.points, self._prior)
         limit = self.cycle.settings.max_failures if is_of_prior else 1.0

@@ -82,7 +82,7 @@ def _shift(here: Linearised, likelihood: Likelihood, error: np.ndarray) -> float
 
 
 def _steps(
-    forward: Forward, likelihood: Likelihood, here: Linearised
+    forward: Forward, likelihood: Likelihood, here: Linearised, most: int = _MOST_PARTS
 ) -> Work[tuple[int, np.ndarray | None]]:
     """The parts that a step needs, and the error that they leave, by Richardson's estimate."""
     coarse, before, parts, order = here.runs.readings[..., 0], 1, 2, forward.order
@@ -93,7 +93,7 @@ def _steps(
         # That of undivided steps, as far as these two tell.
         error = (coarse - runs.readings[..., 0]) / (before**-order - parts**-order)
         shift = _shift(here, likelihood, error) if forward.adapts else 0.0
-        needed = int(np.clip(np.ceil((shift / _AIM) ** (1 / order)), before, _MOST_PARTS))
+        needed = int(np.clip(np.ceil((shift / _AIM) ** (1 / order)), before, most))
         if needed <= 1.5 * parts:
             return needed, error / needed**order
         coarse, before, parts = runs.readings[..., 0], parts, min(needed, 4 * parts)
@@ -163,14 +163,16 @@ def _meet(
 def extend(
     forward: Forward, likelihood: Likelihood, here: Linearised, rng: np.random.Generator
 ) -> Work[tuple[Linearised | None, np.ndarray | None]]:
-    """Add a whole run near the mode to the rough model, and check that by one far out.
+    """Add an accurate run near the mode to the rough model, and check that by one far out.
 
     Returns:
         The rough model as it is then, unless a run has failed, and `Correction.missed`.
     """
     points = np.vstack([here.point, _far_out(here, rng)])
     weights, rough = likelihood.greatest_weights(here.size), at_level(forward, "trial")
-    whole = yield from forward.run(points, Accuracy("extension", weights))
+    parts = (yield from _steps(forward, likelihood, here, most=2))[0] if forward.adapts else 1
+    level: Level = "extension" if parts == 1 else "revision"
+    whole = yield from forward.run(points, Accuracy(level, weights))
     if not whole.solved.all():
         return None, None
     runs = yield from rough(
