@@ -45,12 +45,11 @@ def approach(
         for _ in range(_MOST_EXTENSIONS * is_reduced):
             if here.distance >= 1:
                 break
-            extended, missed = yield from extend(forward, plain, here, rng)
-            if not extended:
+            if not (known := (yield from extend(forward, plain, here, rng))):
                 break
-            here = yield from descend(trial, plain, extended, reach)
-            if missed is not None or _is_near(here, extended):
-                return (yield from correct(forward, likelihood, here, measures, rng, missed))
+            here = yield from descend(trial, plain, known.here, reach)
+            if known.missed is not None or _is_near(here, known.here):
+                return (yield from correct(forward, likelihood, here, measures, rng, known))
         point = here.point
     else:  # The rough model may be that of a point that was turned down.
         assert here

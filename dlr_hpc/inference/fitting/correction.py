@@ -105,14 +105,14 @@ def correct(
     here: Linearised,
     measures: bool,
     rng: np.random.Generator,
-    missed: np.ndarray | None = None,
+    known: Correction | None = None,
 ) -> Work[Correction]:
     """By an offset; with its slope too, if a far run shows that it must; or else not at all.
 
     Args:
         here: the rough model, near its mode.
         measures: whether to find the error of steps that are not the forward map's own choice.
-        missed: by the rough model, if `extend` has found that it holds.
+        known: from `extend`.
     """
     parts, step, is_reduced = 1, None, here.runs.reduced or forward.is_reduced
     if likelihood.noise.time_is_unknown:
@@ -123,8 +123,9 @@ def correct(
     plain = Corrected(forward, parts, is_reduced)
     if not (forward.is_loose or is_reduced):
         return Correction(plain, here, step, 0 * likelihood.values)
-    if parts == 1 and missed is not None:
-        return Correction(plain, here, step, missed)
+    if parts == 1 and known and known.missed is not None:
+        here = Linearised.of(known.model.applied(here.runs), here.weights, likelihood)
+        return replace(known, here=here, step=step)
     if parts > 1 and is_reduced:
         here = (yield from linearise(plain, likelihood, here.mode, here)) or here
         here = yield from descend(plain, likelihood, here, within=_WITHIN)
@@ -151,22 +152,25 @@ def _meet(
     if not (accurate.solved[:count].all() and rough.solved[:count].all()):
         return Correction(plain, here, None, None)
     model = plain.meeting(accurate, rough, count)
-    runs = model.applied(here.runs) if count == 1 else _first(accurate, count)
-    here = Linearised.of(runs, here.weights, likelihood)
+    runs = model.applied(here.runs) if count == 1 else _only(accurate, slice(count))
+    met = Linearised.of(runs, here.weights, likelihood)
     if not (accurate.solved.all() and rough.solved.all()):
-        return Correction(model, here, None, None)
-    missed = _missed(here, likelihood, accurate, model.applied(rough))
-    here = yield from descend(model, likelihood, here, within=_WITHIN)
+        return Correction(model, met, None, None)
+    missed = _missed(met, likelihood, accurate, model.applied(rough))
+    if count == 1:  # The far run has been a check, and now gives the slope along its way.
+        model = plain.meeting(accurate, rough, 2)
+        met = Linearised.of(model.applied(here.runs), here.weights, likelihood)
+    here = yield from descend(model, likelihood, met, within=_WITHIN)
     return Correction(model, here, None, missed)
 
 
 def extend(
     forward: Forward, likelihood: Likelihood, here: Linearised, rng: np.random.Generator
-) -> Work[tuple[Linearised | None, np.ndarray | None]]:
+) -> Work[Correction | None]:
     """Add an accurate run near the mode to the rough model, and check that by one far out.
 
     Returns:
-        The rough model as it is then, unless a run has failed, and `Correction.missed`.
+        None if a run has failed. Its `here` is the rough model's as it is then, uncorrected.
     """
     points = np.vstack([here.point, _far_out(here, rng)])
     weights, rough = likelihood.greatest_weights(here.size), at_level(forward, "trial")
@@ -174,14 +178,16 @@ def extend(
     level: Level = "extension" if parts == 1 else "revision"
     whole = yield from forward.run(points, Accuracy(level, weights))
     if not whole.solved.all():
-        return None, None
+        return None
     runs = yield from rough(
         np.vstack([here.point, here.point + here.neighbours(), points[1]]), weights
     )
     if not runs.solved.all():
-        return None, None
-    here = Linearised.of(_first(runs, len(here.point) + 1), weights, likelihood)
-    return here, _missed(here, likelihood, whole, runs) if whole.reduced else None
+        return None
+    here = Linearised.of(_only(runs, slice(-1)), weights, likelihood)
+    model = Corrected(forward, 1, True).meeting(whole, _only(runs, [0, -1]), 2)
+    missed = _missed(here, likelihood, whole, runs) if whole.reduced else None
+    return Correction(model, here, None, missed)
 
 
 def _far_out(here: Linearised, rng: np.random.Generator) -> np.ndarray:
@@ -207,12 +213,12 @@ def _missed(
     return slope * np.hypot(1, moved) if error <= _MOST_ERROR else None
 
 
-def _first(runs: Runs, count: int) -> Runs:
+def _only(runs: Runs, some: slice | list[int]) -> Runs:
     return replace(
         runs,
-        points=runs.points[:count],
-        readings=runs.readings[..., :count],
-        solved=runs.solved[:count],
-        failures=runs.failures[:count],
-        states=runs.states[:, :count],
+        points=runs.points[some],
+        readings=runs.readings[..., some],
+        solved=runs.solved[some],
+        failures=runs.failures[some],
+        states=runs.states[:, some],
     )
