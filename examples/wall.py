@@ -21,7 +21,7 @@ def build(file):
     model.initial(inside + (outside - inside) * x + bulge * sin(pi * x))
     model.sensor("Q_in", -T.dx(0) / R, at=[0], std=1.3, unit="W/m²")
     model.sensor("Q_out", -T.dx(0) / R, at=[1], std=3.6, unit="W/m²")
-    time = {"unit": "s", "step": 300, "adaptive": False}  # One step for each row is quicker.
+    time = {"unit": "s", "step": 150, "adaptive": False}  # Two steps for each row are quicker.
     model.set_defaults(time=time, observations={"file": file})
     return model
 

@@ -22,7 +22,9 @@ def test_a_published_file_gives_the_exact_posterior(public_data, name):
     result = SETS[name].run(public_data / "field")
     assert list(result.parameters) == list(SETS[name].exact)
     means, spreads = SETS[name].errors(result).T
-    assert abs(means).max() < 0.25 and abs(spreads).max() < 0.15
+    assert abs(means).max() < 0.15 and abs(spreads).max() < 0.1
+    runs = result.summary["model_runs"]
+    assert result.summary["exact"] and runs["accurate"] + runs["rough"] <= 50
 
 
 def test_the_pumping_test_finds_the_aquifer_behind_the_solution_of_theis(tmp_path):
