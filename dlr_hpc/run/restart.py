@@ -175,8 +175,11 @@ class Restart:
             rows["ensemble"], shared["filter"] = run.snapshot()
             if isinstance(data, Twin):
                 rows["truth"], shared["twin"] = data.snapshot()
-            with run.guarded():  # A checkpoint of NaN would push out a good one.
-                sums = np.array([array.sum() for array in (*rows.values(), run.cycle.theta)])
+            # A checkpoint of NaN would push out a good one. A fit's readings are NaN until solved.
+            first = shared["filter"].get("columns_of_fitting", 0)
+            states = rows | {"ensemble": rows["ensemble"][:, first:]}
+            with run.guarded():
+                sums = np.array([array.sum() for array in (*states.values(), run.cycle.theta)])
                 require_finite(total(self._comm, sums))
             reached = problem.end if run.cycle.sweep else run.t
             about = {
