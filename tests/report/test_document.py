@@ -1,4 +1,3 @@
-import itertools
 import json
 import shutil
 import sys
@@ -57,16 +56,16 @@ def test_the_command_needs_no_stack(copy):
 
 @pytest.mark.parametrize("method", ["filter", "smoother"])
 def test_a_run_that_is_still_going(tmp_path, method):
-    out, seen, calls = tmp_path / "run", [], itertools.count()
+    out, seen = tmp_path / "run", []
 
     def look(t):
-        # A fit makes all the twin's data first.
-        if next(calls) >= 20 * (method == "smoother") and t > 0.42 and not seen:
+        if t > 0.5 and not seen:
             document.write_report([out], tmp_path / "look.html")
             seen.append(Page(tmp_path / "look.html"))
 
     quietly(decay(at_step=look), out, output={"checkpoint_every": 5}, filter={"method": method})
-    assert "still going" in seen[0].text and "t = 0.25 of 1" in seen[0].text
+    reached = 0.25 if method == "filter" else 0  # A fit makes all of a twin's data first.
+    assert "still going" in seen[0].text and f"t = {reached} of 1" in seen[0].text
     predictions = ["sensors", "innovations"] * (method == "filter")
     assert seen[0].figures[: 3 + len(predictions)] == [*FIGURES[:2], *predictions, "field-state"]
     assert "still going" not in Page(out / "report.html").text
