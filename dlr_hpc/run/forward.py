@@ -30,6 +30,8 @@ from dlr_hpc.stepping.stepper import Dynamics, Stepper
 _MOST_UNKNOWNS = 100_000
 # Unknowns times steps of one pass, up to which Monte Carlo takes minutes and not hours.
 AFFORDABLE = {"explicit": 2_000_000, "implicit": 200_000}
+# A steady particle that no kept basis holds needs factorisations of its own, and costs more.
+_OF_OWN_FACTORS = 5
 
 
 def finer_model(
@@ -79,7 +81,10 @@ class TimedForward(ModelForward):
         super().__init__(problem.dynamics, problem.sensors, strides, parameters, settings, finer)
         self._stopwatch, self.refinement = stopwatch, ""
         self.is_black_box = isinstance(problem.model, TimeStepper)
-        self.is_affordable = is_affordable(problem, self.work)
+        is_whole = problem.model.steady and not self.is_reduced
+        self.is_affordable = is_affordable(
+            problem, self.work * (_OF_OWN_FACTORS if is_whole else 1)
+        )
 
     def run(self, points: np.ndarray, accuracy: Accuracy) -> Work[Runs]:
         work, phase = (
