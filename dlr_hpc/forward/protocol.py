@@ -15,7 +15,9 @@ T = TypeVar("T")
 Work = Generator[Any, None, T]
 """Yields between steps, where it may be stopped, and returns its result."""
 
-Level = Literal["survey", "training", "extension", "revision", "trial", "rough", "accurate", "finer"]
+Level = Literal[
+    "survey", "training", "extension", "revision", "trial", "rough", "accurate", "finer"
+]
 
 
 class Accuracy(NamedTuple):

@@ -235,7 +235,7 @@ class Solver:
             return self._of_transpose(columns, out)
         # matSolve would iterate column by column too, but report on the last only.
         in_blocks = getattr(self.ksp, "matSolveTranspose" if transposed else "matSolve", None)
-        is_single = self.iterates or columns.shape[1] == 1
+        is_single = self.iterates or columns.shape[1] <= 1
         if is_single or not in_blocks or (transposed and not _TRANSPOSES_BLOCKS):
             solution, right = self._vectors
             for j in range(columns.shape[1]):

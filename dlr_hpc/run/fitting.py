@@ -218,13 +218,18 @@ class Fitting(Assimilation):
     def expected_passes(self) -> float:
         return max(_USUAL_PASSES, self._passes + 3)
 
+    @property
+    def steps_of_pass(self) -> int:
+        """Their mean so far."""
+        return self._steps_made // max(self._passes, 1)
+
     def progress(self) -> float:
         share = (self._passes + self.share_of_pass() % 1) / self.expected_passes()
         self._shown = 1.0 if self.finished else max(self._shown, min(share, 0.99))
         return self._shown
 
     def activity(self) -> str:
-        return f"pass {self._passes + 1}: {self._activity}"
+        return f"pass {self._passes + (not self.finished)}: {self._activity}"
 
     def at_last_shared_moment(self) -> bool:
         return self.finished

@@ -20,7 +20,7 @@ from dlr_hpc.stack import MPI
 _MOST_STEPS = 60
 _LEAST_STEPS = 4
 _SECONDS = 3.0
-_STEPS_FOR_A_TIME, _USUAL_STEPS = 4, 50
+_STEPS_FOR_A_TIME, _USUAL_STEPS = 4, 30
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def _steps_of_pass(run: Assimilation, tried: int) -> int:
     if problem.grid.step:
         return int(np.ceil(span / problem.grid.step - 1e-6))
     if isinstance(run, Fitting):
-        return run.steps or _USUAL_STEPS
+        return run.steps_of_pass or _USUAL_STEPS
     if (passes := run.cycle.sweep + run.share_of_pass()) >= 1:
         return int(tried / passes)
     # Adaptive steps mostly grow, so they go with the data still to come, and not with the time.

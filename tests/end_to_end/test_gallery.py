@@ -53,7 +53,8 @@ def test_an_example_finds_the_parameters_behind_its_references_data(comm, name):
     result = estimate(entry.build, observations={"data": data}, filter={"error_budget": False})
     assert abs(shifts(result, twin.data.theta[0])).max() < (0.3 if name == "cylinder" else 2.5)
     assert all(found.std < 0.05 * found.mean for found in result.parameters.values())
-    assert ("full order" in " ".join(result.summary["notes"])) == (name != "cylinder")
+    runs = result.summary["model_runs"]
+    assert result.summary["exact"] and runs["accurate"] + runs["rough"] <= 50
 
 
 def test_smiths_rod_gives_the_exact_posterior(public_data):

@@ -87,7 +87,8 @@ def calls(tmp_path, case, *options, processes=1):
     done = launch(*command, "--out", tmp_path, "-log_view", *options, processes=processes)
     assert done.returncode == 0 and "did not use" not in done.stderr, done.stderr
     found = {
-        name: int(n) for name, n in re.findall(r"^((?:DLR )?\w+) +(\d+) \d\.\d ", done.stdout, re.M)
+        name: int(n)
+        for name, n in re.findall(r"^((?:DLR )?\w+) +(\d+) \d+\.\d ", done.stdout, re.M)
     }
     return found, int(re.search(r"(\d+) steps in", done.stdout)[1])
 

@@ -165,7 +165,7 @@ def test_a_solver_leaves_no_options_behind(comm, preconditioner):
 @pytest.mark.slow
 def test_petsc_options_come_from_the_command_line(tmp_path):
     case = [*COMMAND, "run", "heat", "--set", "model.mesh_size=0.2", "--out", tmp_path]
-    case += ["--set", "filter.method=filter"]
+    case += ["--set", "filter.method=filter", "--set", "filter.rank=7"]
     result = launch(*case, "-log_view", "-pc_type", "jacobi", "-ksp_rtlo", "1e-3")
     assert all(f"DLR {phase}" in result.stdout for phase in ("forecast", "analysis", "checkpoint"))
     assert "MatCholFctrNum" not in result.stdout

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _OPEN = 10.0
 _FEWEST_RUNS = 4
 # After a check with an error below this, the draws need only follow the fit.
 _LITTLE_CHANGE = 1.0
+_FAR_FROM_PASSING = 5.0
 
 
 @dataclass(frozen=True)
@@ -102,16 +104,29 @@ class Checked:
     unsolved: float = 0.0
 
 
+class Limits(NamedTuple):
+    """At which a fit gives up: its runs; or if it is far off, its kernel's values in sampling."""
+
+    runs: int
+    kernels: float
+
+
 def fit_and_check(
-    model: Model, likelihood: Likelihood, here: Linearised, most_runs: int, seed: int
+    model: Model, likelihood: Likelihood, here: Linearised, limits: Limits, seed: int
 ) -> Work[Checked]:
     """From a model that is linearised near its mode."""
     fitted, n = Fitted.linear(here.runs, likelihood), len(here.point)
     weights = likelihood.greatest_weights(here.size)
     fitted = replace(fitted, surrogate=replace(fitted.surrogate, metric=_first_metric(here)))
     wide, errors, rng = None, (np.inf, np.inf), generator(seed, "fit")
+    kernels = 0
+
+    def density(points: np.ndarray) -> np.ndarray:
+        nonlocal kernels
+        kernels += len(points) * len(fitted.surrogate.points)
+        return _FLATTENING * fitted.log_density(points)
+
     while True:
-        density = partial(_flattened, fitted)
         if wide and errors[0] < _LITTLE_CHANGE:
             wide = wide.following(density, rng)
         else:
@@ -125,16 +140,14 @@ def fit_and_check(
         before, fitted = fitted, fitted.extended(runs, here)
         errors = _errors(before, fitted, runs.variables, even)
         spent = len(fitted.surrogate.points) + len(fitted.failed)
-        if (errors[0] < MOST_ERROR and errors[1] < MOST_STATE_ERROR) or spent >= most_runs:
+        has_passed = errors[0] < MOST_ERROR and errors[1] < MOST_STATE_ERROR
+        is_far = kernels > limits.kernels and errors[0] > _FAR_FROM_PASSING
+        if has_passed or is_far or spent >= limits.runs:
             break
     unmasked = wide.reweighted(replace(fitted, failed=fitted.failed[:0]).log_density)
     unsolved = float(unmasked.shares @ fitted.fails(unmasked.points))
     draws = wide.following(fitted.log_density, rng)
     return Checked(fitted, draws, int(runs.solved[1:].sum()), *errors, unsolved)
-
-
-def _flattened(fitted: Fitted, points: np.ndarray) -> np.ndarray:
-    return _FLATTENING * fitted.log_density(points)
 
 
 def _guess(here: Linearised, is_open: bool) -> Mixture:

@@ -8,7 +8,7 @@ import numpy as np
 from dlr_hpc.draws import generator
 from dlr_hpc.forward.protocol import Accuracy, Forward, Work
 from dlr_hpc.inference.fitting.approach import approach
-from dlr_hpc.inference.fitting.checking import MOST_ERROR, Checked, Fitted, fit_and_check
+from dlr_hpc.inference.fitting.checking import MOST_ERROR, Checked, Fitted, Limits, fit_and_check
 from dlr_hpc.inference.fitting.correction import Correction
 from dlr_hpc.inference.fitting.sampling import DRAWS, Draws
 from dlr_hpc.inference.fitting.search import finds_another_peak, survey
@@ -20,6 +20,8 @@ Doubt = Literal["", "unchecked", "fit", "failures", "peaks"]
 # Draws of the prior: in a thorough search, and where the rough model is reduced but not cheap.
 THOROUGH, _BRIEF = 200, 12
 _MOST_STARTS, _MOST_SUSPECTS = 3, 10
+# So many values of the fit's kernel cost as much as tempering a cheap model: some seconds.
+_KERNELS_OF_ENSEMBLE = 4e7
 # The share of the posterior that may lie near runs that failed.
 _MOST_UNSOLVED = 0.02
 
@@ -82,7 +84,8 @@ def posterior(
         )
 
     most_runs = (60 + 12 * n) if forward.is_cheap or exact is True else (20 + 8 * n)
-    checked = yield from fit_and_check(correction.model, likelihood, here, most_runs, seed)
+    limits = Limits(most_runs, _KERNELS_OF_ENSEMBLE if forward.is_cheap else np.inf)
+    checked = yield from fit_and_check(correction.model, likelihood, here, limits, seed)
     if not checked.error < MOST_ERROR:
         return Posterior(correction, checked, 0, "fit")
     if checked.unsolved > _MOST_UNSOLVED:
