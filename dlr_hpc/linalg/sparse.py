@@ -76,9 +76,9 @@ def is_symmetric(layout: Layout, matrix: PETSc.Mat, free: np.ndarray) -> bool:
     """To rounding, in the rows and columns that `free` marks. Collective."""
     comm, probe = layout.comm, (free * normal_by_key(layout.keys, 0, "symmetry"))[:, None]
     skew = multiply(comm, matrix, probe) - multiply(comm, matrix, probe, transposed=True)
-    return comm.allreduce(
-        bool((abs(skew[:, 0]) <= 1e-13 * abs(diagonal(matrix)))[free].all()), MPI.LAND
-    )
+    # A diagonal entry is no scale where a coefficient changes its sign.
+    sizes = np.ravel(abs(local_rows(matrix)).sum(axis=1))
+    return comm.allreduce(bool((abs(skew[:, 0]) <= 1e-13 * sizes)[free].all()), MPI.LAND)
 
 
 def from_summands(layout: Layout, parts: Iterable[Rows]) -> PETSc.Mat:
