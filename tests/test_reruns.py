@@ -12,7 +12,7 @@ MARKED = [path for path in TESTS.glob("*/**/test_*.py") if MARK in path.read_tex
 FOLDERS = sorted({path.relative_to(TESTS).parts[0] for path in MARKED})
 PYTEST = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider"]
 # All their cases would take ten minutes on two cores.
-LONG = ("run", "stepping")
+LONG = ("forward", "run", "stepping")
 pytestmark = pytest.mark.slow
 
 

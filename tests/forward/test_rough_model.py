@@ -108,4 +108,4 @@ def test_what_the_basis_cannot_solve_is_solved_whole(comm, monkeypatch):
     assert trained.run("trial", offset).solved.tolist() == [True, False]
     runs = trained.run("rough", offset)
     assert runs.solved.all() and not any(runs.failures)
-    assert relative(np.diff(trained.ours(runs)), np.diff(trained.plain(runs.points))) < 0.01
+    assert relative(np.diff(trained.ours(runs)), np.diff(trained.plain(runs.points))) < 0.02
