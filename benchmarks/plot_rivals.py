@@ -68,7 +68,7 @@ def draw(stored):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path("runs/rivals"))
-    parser.add_argument("--out", type=Path, default=Path("docs/images/rivals.svg"))
+    parser.add_argument("--out", type=Path, default=Path("runs/rivals.svg"))
     options = parser.parse_args()
     paths = [path for name in STYLES for path in options.folder.glob(f"{name}-*.json")]
     if not paths:
