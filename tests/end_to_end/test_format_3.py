@@ -1,4 +1,4 @@
-"""Runs that commit ac554ad left, in format 3.
+"""Runs that commit ac554ad left, in format 3, and fits in format 4.
 
 Each was made with its settings below, by `run_until_crash` or else to its end.
 """
@@ -60,3 +60,14 @@ def test_its_checkpoint_resumes_to_that_commits_result(comm, shared_tmp, name):
     assert taken is None or f"step {taken}," in summary["notes"][-1]
     found = summary["parameters"]["k"]
     assert (found["mean"], found["std"]) == pytest.approx((mean, std), abs=0.03 * std)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["fitting", "finished"])
+def test_a_fit_of_format_4_resumes_to_its_unbroken_result(comm, shared_tmp, name):
+    out, build = shared_tmp / "run", partial(warming, kind="of state")
+    on_root(comm, lambda: shutil.copytree(STORED.with_name("format-4") / name, out))
+    summary = run(build, comm, out, {"filter": {"particles": 16}}, resume=True)[1]
+    assert name == "finished" or "step 45," in " ".join(summary["notes"])
+    found = summary["parameters"]["k"]
+    assert (found["mean"], found["std"]) == pytest.approx((1.098390, 0.059349), abs=0.005)
